@@ -1,0 +1,1 @@
+"""Following the markers, and turning their drift into corrections."""

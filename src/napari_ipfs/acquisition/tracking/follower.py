@@ -1,0 +1,109 @@
+"""What the tracker asks of a method, and what a method may ask of the microscope."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from numpy.typing import NDArray
+
+from napari_ipfs.experiment.settings import Region
+
+
+class Shift(NamedTuple):
+    """A displacement in stage coordinates (µm): add it to a taught place to follow it."""
+
+    x: float = 0.0
+    y: float = 0.0
+    z: float = 0.0
+
+
+class MarkerFrame(NamedTuple):
+    """A whole camera frame in grey levels, with the Z that was commanded for it."""
+
+    z_um: float
+    image: NDArray[Any]
+
+
+class MarkerView(Protocol):
+    """The microscope as a method sees it: one marker, in the marker channel."""
+
+    @property
+    def z_bounds(self) -> tuple[float, float]:
+        """The lowest and highest Z allowed here, from `z_limits` and `max_drift`."""
+
+    @property
+    def toward_sample(self) -> int:
+        """+1 if raising Z brings the objective closer to the sample, else -1."""
+
+    @property
+    def saturation(self) -> float:
+        """The highest grey level that the camera can report."""
+
+    def now(self) -> float:
+        """Return the time in seconds, on the scale that deadlines use."""
+
+    def frames(
+        self, planes_um: Iterable[float], offset_xy_um: tuple[float, float] = (0.0, 0.0)
+    ) -> Iterator[MarkerFrame]:
+        """Image the marker at each Z in turn, with the stage offset from its taught XY.
+
+        Planes outside `z_bounds` are left out. Each is approached toward the sample, so
+        that order is the quickest. A frame is taken only when the iterator is advanced.
+        Device faults and cancels arrive as exceptions, which a method lets pass.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """The outcome of one visit to a marker.
+
+    `drift` is None unless the marker was recognised and its focus measured.
+    """
+
+    drift: Shift | None
+    z_uncertainty_um: float = float("nan")
+    """One standard deviation."""
+    xy_uncertainty_um: float = float("nan")
+    """One standard deviation. NaN where XY was not measured."""
+    match: float = float("nan")
+    """Likeness to the reference, up to 1. NaN for the scan."""
+    curve: tuple[tuple[float, float], ...] = ()
+    """Z (µm) and sharpness of each frame taken."""
+    image: NDArray[Any] | None = None
+    """The marker's region in the frame nearest focus. Its shape never changes."""
+    at_edge: bool = False
+    """A scan peaked at its edge, and had to be re-centred."""
+    searching: bool = False
+    """The marker is lost, and there are places left to look when time allows."""
+    note: str = ""
+    """Why there is no drift, or what was unusual, for the drift table."""
+    warning: str = ""
+    """What the user should be told, as the rest of a sentence that starts with the marker's
+    label: "is fading: ...". Given once, not on every visit."""
+
+
+class Follower(Protocol):
+    """Measures the drift of one marker. Built as `cls(view, marker, focus_settings)`."""
+
+    @property
+    def region(self) -> Region:
+        """The part of the frame that is measured. Known after `teach` or `restore`."""
+
+    def teach(self) -> Measurement:
+        """Learn the marker as it is now, which defines zero drift.
+
+        Raises MarkerError, worded like `Measurement.warning`, if it cannot be tracked.
+        """
+
+    def measure(self, expected: Shift, deadline_s: float) -> Measurement:
+        """Measure the total drift since `teach`, looking first where it is `expected`.
+
+        The first look is always taken. Anything further stops by the deadline, and goes
+        on from there at the next call.
+        """
+
+    def reference(self) -> Mapping[str, NDArray[Any]]:
+        """Return all that `restore` needs after `teach`, as plain arrays for the run folder."""
+
+    def restore(self, reference: Mapping[str, NDArray[Any]]) -> None:
+        """Take up a stored reference in place of `teach`. Moves nothing."""

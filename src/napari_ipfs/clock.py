@@ -1,0 +1,36 @@
+"""Time is injected, so that 40 simulated hours run in seconds on the same code."""
+
+import time
+from typing import Protocol
+
+
+class Clock(Protocol):
+    """A source of time for a run."""
+
+    def now(self) -> float:
+        """Return seconds from any origin. Never jumps when the date is changed."""
+
+    def utc(self) -> float:
+        """Return seconds since 1970. Dates a run and measures the gap before a resume."""
+
+    def sleep(self, seconds: float) -> None:
+        """Let time pass. May return early, so that the caller can look for a cancel."""
+
+
+class SystemClock:
+    """Real time."""
+
+    _LONGEST_SLEEP_S = 0.05
+
+    def now(self) -> float:
+        """Return the monotonic time in seconds."""
+        # time.monotonic ticks only every 16 ms on Windows before Python 3.13.
+        return time.perf_counter()
+
+    def utc(self) -> float:
+        """Return seconds since 1970."""
+        return time.time()
+
+    def sleep(self, seconds: float) -> None:
+        """Sleep, but never so long that a cancel would feel slow."""
+        time.sleep(min(max(seconds, 0.0), self._LONGEST_SLEEP_S))

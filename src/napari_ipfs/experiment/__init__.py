@@ -1,0 +1,1 @@
+"""What the user asks for: settings, presets and readers of their files."""
