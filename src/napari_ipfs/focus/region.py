@@ -1,0 +1,119 @@
+"""Where in a frame the mark's edge is. Solid ink and bare glass say nothing about focus."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+from skimage.measure import block_reduce
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.focus.sharpness import to_grey
+
+MIN_SIDE = 16
+MAX_SIDE = 512
+
+_COARSE_SIDE = 96  # binning to about this averages out noise and dust, and sharpens a blurred edge
+_NOISE_SIGMAS = 6.0
+
+
+class _Edges(NamedTuple):
+    strength: NDArray[np.float64]
+    """The slope of the binned frame, less that of the shading; 0 where it could be noise."""
+    binning: int
+    level: float
+    """How bright the bright parts are."""
+
+
+def choose_region(
+    image: ArrayLike,
+    *,
+    near_xy: tuple[float, float] | None = None,
+    size: int | tuple[int, int] | None = None,
+) -> tuple[int, int, int, int]:
+    """Choose the part of a frame to measure: the one with the most edge in it.
+
+    Parameters
+    ----------
+    image : (rows, columns) or (rows, columns, 3 or 4) array
+    near_xy : (column, row), optional
+        A click. The region is centred on the edge nearest to it.
+    size : int or (width, height), optional
+        Half the frame if absent, but 96 pixels at least. Never more than 512, or the frame.
+
+    Returns
+    -------
+    x, y, width, height : int
+        Inside the frame. Around the click or the frame's centre if there is no edge.
+    """
+    frame = to_grey(image)
+    shape = np.array(frame.shape)
+    if shape.min() < MIN_SIDE:
+        raise InputError(
+            f"A frame of {shape[1]} × {shape[0]} pixels is too small to hold a marker. Use at "
+            f"least {MIN_SIDE} × {MIN_SIDE} of the camera."
+        )
+    if near_xy is not None and not np.isfinite(near_xy).all():
+        raise InputError(f"{near_xy} is not a place in the frame. Give its column and row.")
+    wanted = np.maximum(shape // 2, 96) if size is None else np.broadcast_to(size, 2)[::-1]
+    sides = np.clip(wanted, MIN_SIDE, np.minimum(shape, MAX_SIDE)).astype(int)
+
+    edges = _find_edges(frame)
+    centre = shape / 2 if near_xy is None else np.array(near_xy[::-1], dtype=float)
+    if edges.strength.any():
+        if near_xy is None:
+            cell = _richest_cell(edges.strength, sides / edges.binning)
+        else:
+            cell = _nearest_edge_cell(edges.strength, centre / edges.binning - 0.5)
+        centre = (cell + 0.5) * edges.binning
+    top, left = np.clip(np.rint(centre - sides / 2), 0, shape - sides)
+    return int(left), int(top), int(sides[1]), int(sides[0])
+
+
+def edge_contrast(image: ArrayLike) -> float:
+    """Return roughly the step at the strongest edge, as a fraction of the bright level.
+
+    It is 0 where there is only noise and smooth shading.
+    """
+    edges = _find_edges(to_grey(image))
+    # A unit step, smoothed by a Gaussian of one pixel, has a slope of 1 / sqrt(2 pi).
+    return float(edges.strength.max() * np.sqrt(2 * np.pi) / edges.level) if edges.level else 0.0
+
+
+def bin_frame(frame: NDArray[np.generic], binning: int) -> NDArray[np.float64]:
+    """Average squares of pixels, leaving out the rows and columns that do not fill one."""
+    rows, columns = (side - side % binning for side in frame.shape)
+    return np.asarray(block_reduce(frame[:rows, :columns], binning, np.mean), dtype=np.float64)
+
+
+def _find_edges(frame: NDArray[np.generic]) -> _Edges:
+    binning = max(1, min(frame.shape) // _COARSE_SIDE)
+    coarse = np.nan_to_num(bin_frame(frame, binning), posinf=0.0, neginf=0.0)
+    noise = 1.4826 * float(np.median(np.abs(np.diff(np.diff(coarse, axis=0), axis=1)))) / 2
+    coarse = ndimage.median_filter(coarse, 3)  # hot pixels
+    level = float(np.abs(coarse).max())
+
+    margin = 4
+    padded = np.pad(ndimage.gaussian_filter(coarse, 0.5), margin, "reflect", reflect_type="odd")
+    slopes = []
+    for order in ((1, 0), (0, 1)):
+        slope = ndimage.gaussian_filter(padded, 1.0, order)[margin:-margin, margin:-margin]
+        slopes.append(slope - np.median(slope))
+    strength = np.hypot(*slopes)
+    # The smoothed slope of white noise is 0.2 of it. Shading is as steep nearly everywhere.
+    floor = max(_NOISE_SIGMAS * 0.2 * noise, 3 * float(np.percentile(strength, 35)), 1e-6 * level)
+    return _Edges(np.maximum(strength - floor, 0.0), binning, level)
+
+
+def _richest_cell(strength: NDArray[np.float64], sides: NDArray[np.float64]) -> NDArray[np.intp]:
+    # A window that favours its middle keeps the edge inside when the mark drifts.
+    richness = ndimage.gaussian_filter(strength**1.5, sides / 4, mode="constant")
+    return np.array(np.unravel_index(np.argmax(richness), richness.shape))
+
+
+def _nearest_edge_cell(
+    strength: NDArray[np.float64], click: NDArray[np.float64]
+) -> NDArray[np.intp]:
+    crest = strength >= 0.8 * ndimage.maximum_filter(strength, 5)
+    cells = np.argwhere(crest & (strength >= 0.25 * strength.max()))
+    return np.asarray(cells[np.argmin(np.linalg.norm(cells - click, axis=1))])
