@@ -1,0 +1,105 @@
+"""OME-Zarr images with one uncompressed chunk a frame, each placed by its index."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+PARTIAL_SUFFIX = ".partial"
+
+FrameIndex = tuple[int, int, int]
+"""Time point, channel and plane."""
+
+_AXIS_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+
+
+def write_whole(path: Path, content: bytes | memoryview) -> None:
+    """Write a file so that it is either complete and on disk, or absent."""
+    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with partial.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def create_image(
+    path: Path,
+    *,
+    name: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    channel_names: Sequence[str],
+    brightest: float,
+    interval_s: float | None = None,
+    z_step_um: float | None = None,
+    pixel_size_um: float | None = None,
+) -> None:
+    """Create an empty TCZYX image, unless it exists. A scale that is None gets no unit."""
+    if (path / "zarr.json").exists():
+        return
+    steps = dict(zip("tczyx", (interval_s, None, z_step_um, *[pixel_size_um] * 2), strict=True))
+    axes = [
+        {"name": axis, "type": kind}
+        | ({"unit": "second" if axis == "t" else "micrometer"} if steps[axis] else {})
+        for axis, kind in _AXIS_TYPES.items()
+    ]
+    scale = {"type": "scale", "scale": [step or 1.0 for step in steps.values()]}
+    window = {"min": 0, "max": brightest, "start": 0, "end": brightest}
+    metadata: dict[str, Any] = {
+        "version": "0.5",
+        "multiscales": [
+            {
+                "name": name,
+                "axes": axes,
+                "datasets": [{"path": "0", "coordinateTransformations": [scale]}],
+            }
+        ],
+        "omero": {
+            "channels": [
+                {"label": label, "color": "FFFFFF", "active": True, "window": window}
+                for label in channel_names
+            ]
+        },
+    }
+    if not (path / "0" / "zarr.json").exists():
+        zarr.create_array(
+            path / "0",
+            shape=shape,
+            dtype=dtype,
+            chunks=(1, 1, 1, *shape[3:]),
+            chunk_key_encoding={"name": "default", "separator": "/"},
+            serializer={"name": "bytes", "configuration": {"endian": "little"}},
+            compressors=None,
+            fill_value=0,
+            dimension_names=list(_AXIS_TYPES),
+            zarr_format=3,
+        )
+    zarr.create_group(path, zarr_format=3, attributes={"ome": metadata})
+
+
+def chunk_path(image: Path, index: FrameIndex) -> Path:
+    """Return the file that holds one frame of an image."""
+    return image.joinpath("0", "c", *map(str, index), "0", "0")
+
+
+def write_frame(image: Path, index: FrameIndex, frame: NDArray[Any]) -> None:
+    """Store one frame.
+
+    The chunk is written here and not through zarr, which neither syncs it to the disk nor
+    stores a frame that is all zero.
+    """
+    pixels = np.ascontiguousarray(frame, dtype=frame.dtype.newbyteorder("<"))
+    write_whole(chunk_path(image, index), pixels.data)
+
+
+def open_image(path: Path) -> "zarr.Array[Any] | None":
+    """Open an image for reading, or return None if it was never created."""
+    if not (path / "0" / "zarr.json").exists():
+        return None
+    return zarr.open_array(path / "0", mode="r", zarr_format=3)

@@ -1,0 +1,120 @@
+"""What a run folder says about itself, and where each of its files lies."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from napari_ipfs.errors import StorageError
+
+FORMAT_VERSION = 1
+
+MANIFEST = "run.json"
+EXPERIMENT = "experiment.yaml"
+LOG = "run.log"
+LOCK = "run.lock"
+PENDING_FRAME = "frames.pending"
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class ChannelLayout(_Frozen):
+    """One entry of a position's C axis. A colour camera has three for each channel."""
+
+    name: str
+    planes: tuple[int, ...]
+    """The Z indices that it is imaged at."""
+    every: int = 1
+    """It is imaged at every nth time point."""
+    z_offset_um: float = 0.0
+
+
+class PositionLayout(_Frozen):
+    """One position, or one tile of a grid, as it was taught."""
+
+    name: str
+    x_um: float
+    y_um: float
+    z_um: float
+    """The taught focus; for an absolute stack, its middle."""
+    planes_um: tuple[float, ...]
+    """Height of each Z index above `z_um`."""
+    channels: tuple[ChannelLayout, ...]
+
+
+class Layout(_Frozen):
+    """The shape of a run's images."""
+
+    time_point_count: int
+    interval_s: float
+    """The first interval. The tables hold the true times."""
+    positions: tuple[PositionLayout, ...]
+    frame_shape: tuple[int, int]
+    dtype: str
+    bit_depth: int
+    pixel_size_um: float | None
+
+    def shape(self, position: int) -> tuple[int, int, int, int, int]:
+        """Return the TCZYX shape of a position's images."""
+        layout = self.positions[position]
+        return self.time_point_count, len(layout.channels), len(layout.planes_um), *self.frame_shape
+
+
+class Manifest(_Frozen):
+    """The contents of run.json: written first, at once, and never changed."""
+
+    format_version: int = FORMAT_VERSION
+    written_by: str
+    started: datetime
+    """The moment that every `time_s` counts from."""
+    experiment: dict[str, Any]
+    layout: Layout
+    microscope: dict[str, Any] = {}
+    """The devices and settings at the start, which a resume goes back to."""
+
+
+class _Version(BaseModel):
+    format_version: int
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """Read a run folder's manifest, or say why the folder is not a run that we can open."""
+    try:
+        content = (folder / MANIFEST).read_bytes()
+    except OSError as error:
+        raise StorageError(
+            f'"{folder}" is not a run folder: its {MANIFEST} cannot be read ({error.strerror}). '
+            "Give the folder that the run was written to."
+        ) from error
+    try:
+        version = _Version.model_validate_json(content).format_version
+        if version > FORMAT_VERSION:
+            raise StorageError(
+                f'"{folder}" has format version {version}, and this napari-ipfs reads up to '
+                f"{FORMAT_VERSION}. Upgrade napari-ipfs."
+            )
+        return Manifest.model_validate_json(content)
+    except ValidationError as error:
+        raise StorageError(
+            f'"{folder / MANIFEST}" is damaged, or is not from napari-ipfs. Restore it from a '
+            "copy. The images still open in any OME-Zarr reader."
+        ) from error
+
+
+# Paths are made of indices alone, so that no user's text ever becomes a file name.
+def position_path(folder: Path, position: int) -> Path:
+    """Return the OME-Zarr image of a position."""
+    return folder / "images" / f"p{position:04d}.ome.zarr"
+
+
+def marker_path(folder: Path, marker: int, generation: int) -> Path:
+    """Return the OME-Zarr image of a marker. Each replacement is a new generation."""
+    return folder / "markers" / f"m{marker:03d}_{generation}.ome.zarr"
+
+
+def reference_path(folder: Path, marker: int, generation: int) -> Path:
+    """Return the file that holds a marker's reference."""
+    return folder / "markers" / f"m{marker:03d}_{generation}.npz"

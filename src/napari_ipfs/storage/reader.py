@@ -1,0 +1,194 @@
+"""Reads a run folder, finished or still being written."""
+
+from datetime import datetime
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import zarr
+from numpy.typing import NDArray
+
+from napari_ipfs.experiment.model import Experiment
+from napari_ipfs.storage import manifest as names
+from napari_ipfs.storage.images import chunk_path, open_image
+from napari_ipfs.storage.manifest import Layout, read_manifest
+from napari_ipfs.storage.rows import (
+    CurveRow,
+    DriftRow,
+    FrameRow,
+    NoticeRow,
+    Row,
+    SkippedRow,
+    TimePointRow,
+)
+from napari_ipfs.storage.summary import Summary, outcome_of, time_without_lock_s
+from napari_ipfs.storage.tables import TableTail, decode_rows
+
+_FRAME_INDEX = list(FrameRow._fields[:4])
+
+
+class Run:
+    """A run folder. Images are lazy, and each table is read afresh when asked for."""
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self.manifest = read_manifest(self.path)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        """The experiment as the run was started."""
+        return Experiment.model_validate(self.manifest.experiment)
+
+    @property
+    def started(self) -> datetime:
+        """The moment that every `time_s` counts from."""
+        return self.manifest.started
+
+    @property
+    def layout(self) -> Layout:
+        """The positions, their channels and planes, and the frames' shape and scale."""
+        return self.manifest.layout
+
+    def images(self, position: int) -> da.Array:
+        """Return a position's images as TCZYX. Frames that were not taken are zero."""
+        return _lazy(position_array(self, position))
+
+    def marker_images(self, marker: int) -> da.Array:
+        """Return a marker's region at each time point as TYX, zero where there is none."""
+        marker = range(len(self.experiment.markers))[marker]
+        generations = [_lazy(array)[:, 0, 0] for array in marker_arrays(self, marker)]
+        if len(generations) == 1:
+            return generations[0]
+        # A replacement has a region of its own size, and images at later time points.
+        height, width = np.max([(1, 1), *(array.shape[1:] for array in generations)], axis=0)
+        shape = self.layout.time_point_count, height, width
+        images = da.zeros(shape, dtype=np.uint16, chunks=(1, -1, -1))
+        for array in generations:
+            padding = (0, 0), (0, height - array.shape[1]), (0, width - array.shape[2])
+            images = da.maximum(images, da.pad(array, padding).rechunk(images.chunks))
+        return images  # type: ignore[no-any-return]
+
+    @property
+    def frames(self) -> pd.DataFrame:
+        """A row for each sample frame on disk."""
+        listed, unlisted = _read_frames(self.path)
+        if not unlisted:
+            return listed
+        return pd.concat([listed, decode_rows(FrameRow, unlisted)], ignore_index=True)
+
+    @property
+    def drift(self) -> pd.DataFrame:
+        """A row for each marker measurement."""
+        return self._table(DriftRow)
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """A row for each frame of each marker measurement: sharpness against Z."""
+        return self._table(CurveRow)
+
+    @property
+    def skipped(self) -> pd.DataFrame:
+        """A row for each sample frame that could not be taken, with the reason."""
+        return self._table(SkippedRow)
+
+    @property
+    def time_points(self) -> pd.DataFrame:
+        """A row for each time point begun: when it was due, and how late it was."""
+        return self._table(TimePointRow)
+
+    @property
+    def notices(self) -> pd.DataFrame:
+        """A row for each warning, change of state and change by the user."""
+        return self._table(NoticeRow)
+
+    @property
+    def summary(self) -> Summary:
+        """How the run went, so far."""
+        time_points, frames = self.time_points, self.frames
+        return Summary(
+            outcome=outcome_of(self.notices),
+            time_points_taken=len(time_points),
+            time_points_planned=self.layout.time_point_count,
+            frames_taken=len(frames),
+            frames_skipped=len(self.skipped),
+            time_without_lock_s=time_without_lock_s(
+                self.drift, frames["time_s"].to_numpy().max(initial=0.0)
+            ),
+            worst_lateness_s=float(time_points["lateness_s"].to_numpy().max(initial=0.0)),
+        )
+
+    def _table(self, row_type: type[Row]) -> pd.DataFrame:
+        return TableTail(self.path, row_type).read_new()
+
+
+def open_run(path: str | PathLike[str]) -> Run:
+    """Open a run folder, finished or still running. No image is read until it is computed."""
+    return Run(path)
+
+
+def position_array(run: Run, position: int) -> "zarr.Array[Any]":
+    """Return a position's TCZYX zarr array, which shows new frames as they are written."""
+    count = len(run.layout.positions)
+    if not -count <= position < count:
+        raise IndexError(f"There is no position {position}: the run has {count}.")
+    array = open_image(names.position_path(run.path, position % count))
+    if array is None:  # the run was killed while it made its folder
+        shape = run.layout.shape(position)
+        return zarr.zeros(shape, dtype=run.layout.dtype, chunks=(1, 1, 1, *shape[3:]))
+    return array
+
+
+def marker_arrays(run: Run, marker: int) -> "list[zarr.Array[Any]]":
+    """Return a TCZYX zarr array for each generation of a marker that has images."""
+    paths = (
+        names.marker_path(run.path, marker, generation)
+        for generation in range(generation_count(run, marker))
+    )
+    return [array for array in map(open_image, paths) if array is not None]
+
+
+def generation_count(run: Run, marker: int) -> int:
+    """Return how many times a marker was taught: once, and once more for each replacement."""
+    count = 0
+    while names.reference_path(run.path, marker, count).exists():
+        count += 1
+    return count
+
+
+def read_reference(run: Run, marker: int, generation: int) -> dict[str, NDArray[Any]]:
+    """Return the arrays that were stored when a marker was taught."""
+    with np.load(names.reference_path(run.path, marker, generation), allow_pickle=False) as file:
+        return dict(file)
+
+
+def unlisted_frame(run: Run) -> bytes:
+    """Return the row of a frame that reached the disk just before a kill, or nothing."""
+    return _read_frames(run.path)[1]
+
+
+def _read_frames(folder: Path) -> tuple[pd.DataFrame, bytes]:
+    listed = TableTail(folder, FrameRow).read_new()
+    try:
+        line, line_end, _ = (folder / names.PENDING_FRAME).read_bytes().partition(b"\n")
+        index = decode_rows(FrameRow, line + line_end).loc[0, _FRAME_INDEX].astype(int)
+    except (OSError, ValueError, KeyError):  # no frame was under way
+        return listed, b""
+    time_point, position, channel, plane = index
+    stored = chunk_path(names.position_path(folder, position), (time_point, channel, plane))
+    is_listed = (listed[_FRAME_INDEX].to_numpy() == index.to_numpy()).all(axis=1).any()
+    return listed, line + line_end if stored.exists() and not is_listed else b""
+
+
+def _lazy(array: "zarr.Array[Any]") -> da.Array:
+    # A fresh name each time, so that no cache serves a frame from before it was written.
+    lazy: da.Array = da.from_array(
+        array, chunks=array.chunks, name=False, inline_array=True, meta=np.empty(0, array.dtype)
+    )
+    return lazy

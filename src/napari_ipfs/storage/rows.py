@@ -1,0 +1,109 @@
+"""The rows of a run's tables. A field is a column; `time_s` counts from the run's start."""
+
+from typing import NamedTuple
+
+
+class FrameRow(NamedTuple):
+    """A sample frame that is on disk. The first four fields are its index."""
+
+    time_point: int
+    position: int
+    channel: int
+    plane: int
+    position_name: str
+    channel_name: str
+    time_s: float
+    x_um: float
+    y_um: float
+    z_um: float
+    correction_x_um: float
+    correction_y_um: float
+    correction_z_um: float
+    correction_error_um: float
+    """Estimated error of the Z correction (one standard deviation); empty if unknown."""
+    state: str
+    lateness_s: float
+    """How late its time point began."""
+
+
+class SkippedRow(NamedTuple):
+    """A sample frame that was due and could not be taken."""
+
+    time_point: int
+    position: int
+    channel: int
+    plane: int
+    time_s: float
+    reason: str
+
+
+class TimePointRow(NamedTuple):
+    """The start of a time point."""
+
+    time_point: int
+    due_s: float
+    time_s: float
+    lateness_s: float
+    state: str
+
+
+class DriftRow(NamedTuple):
+    """A measurement of one marker. The drift is empty where it was not measured."""
+
+    measurement: int
+    round: int
+    """Measurements with the same round were combined into one correction."""
+    time_point: int
+    """The time point that came next, or that was under way."""
+    time_s: float
+    marker: int
+    marker_name: str
+    measured: bool
+    dx_um: float
+    dy_um: float
+    dz_um: float
+    z_um: float
+    """The marker's taught Z plus its drift."""
+    z_uncertainty_um: float
+    xy_uncertainty_um: float
+    match: float
+    sharpness: float
+    frame_count: int
+    at_edge: bool
+    note: str
+
+
+class CurveRow(NamedTuple):
+    """One frame of a marker measurement."""
+
+    measurement: int
+    marker: int
+    time_s: float
+    z_um: float
+    sharpness: float
+
+
+class NoticeRow(NamedTuple):
+    """Something that the user was told."""
+
+    time_s: float
+    time_point: int
+    level: str
+    """info, warning or error."""
+    kind: str
+    """A fixed word to filter on, such as state, marker, device or completed."""
+    message: str
+    detail: str
+    """JSON with the values behind the message, or empty."""
+
+
+Row = FrameRow | SkippedRow | TimePointRow | DriftRow | CurveRow | NoticeRow
+
+FILE_NAMES: dict[type[Row], str] = {
+    FrameRow: "frames.csv",
+    SkippedRow: "skipped.csv",
+    TimePointRow: "time_points.csv",
+    DriftRow: "drift.csv",
+    CurveRow: "curves.csv",
+    NoticeRow: "notices.csv",
+}

@@ -1,0 +1,55 @@
+"""How a run went, in a few numbers."""
+
+from dataclasses import dataclass
+from typing import Literal, cast, get_args
+
+import numpy as np
+import pandas as pd
+
+Outcome = Literal["completed", "canceled", "errored", "unfinished"]
+
+
+def format_duration(seconds: float) -> str:
+    """Return a duration in the unit that a person would use."""
+    if seconds < 10:
+        return f"{seconds:.2g} s" if seconds >= 0.005 else "0 s"
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How a run went. One that is still going, or was killed, is "unfinished"."""
+
+    outcome: Outcome
+    time_points_taken: int
+    time_points_planned: int
+    frames_taken: int
+    frames_skipped: int
+    time_without_lock_s: float
+    worst_lateness_s: float
+
+    def __str__(self) -> str:
+        return (
+            f"Run {self.outcome}: {self.time_points_taken} of {self.time_points_planned} time "
+            f"points, {self.frames_taken} frames taken, {self.frames_skipped} skipped, "
+            f"{format_duration(self.time_without_lock_s)} without lock, "
+            f"worst lateness {format_duration(self.worst_lateness_s)}."
+        )
+
+
+def outcome_of(notices: pd.DataFrame) -> Outcome:
+    """Return how a run last ended."""
+    kinds = notices["kind"][notices["kind"].isin(["resumed", *get_args(Outcome)])]
+    if kinds.empty or kinds.iloc[-1] == "resumed":
+        return "unfinished"
+    return cast("Outcome", kinds.iloc[-1])
+
+
+def time_without_lock_s(drift: pd.DataFrame, end_s: float) -> float:
+    """Add up the time from each round that measured no marker to the round after it."""
+    rounds = drift.groupby("round").agg(time_s=("time_s", "max"), locked=("measured", "any"))
+    times = rounds["time_s"].to_numpy()
+    durations = np.diff(times, append=times.max(initial=end_s))
+    return float(durations[~rounds["locked"].to_numpy(bool)].sum())

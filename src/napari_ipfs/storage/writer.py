@@ -1,0 +1,249 @@
+"""Writes a run folder, in order, on a thread of its own."""
+
+import io
+import queue
+import shutil
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from filelock import FileLock, Timeout
+from numpy.typing import NDArray
+
+from napari_ipfs.errors import RunExistsError, StorageError
+from napari_ipfs.storage import manifest as names
+from napari_ipfs.storage.images import (
+    PARTIAL_SUFFIX,
+    chunk_path,
+    create_image,
+    write_frame,
+    write_whole,
+)
+from napari_ipfs.storage.manifest import Manifest
+from napari_ipfs.storage.reader import Run, unlisted_frame
+from napari_ipfs.storage.rows import FILE_NAMES, FrameRow, Row
+from napari_ipfs.storage.tables import TableWriter, encode_row
+
+_QUEUE_LENGTH = 8
+# Kept free, so that the tables can still say why a run stopped.
+RESERVE_BYTES = 20_000_000
+
+
+def check_unused(folder: Path) -> None:
+    """Raise unless the folder is absent or empty."""
+    # What a run leaves if it is killed before it has written anything.
+    leftovers = {names.LOCK, names.MANIFEST + PARTIAL_SUFFIX}
+    if folder.exists() and (
+        not folder.is_dir() or any(entry.name not in leftovers for entry in folder.iterdir())
+    ):
+        can_resume = (folder / names.MANIFEST).exists()
+        raise RunExistsError(
+            f'"{folder}" already exists, and is never overwritten. Choose a new folder'
+            + (", or resume that run." if can_resume else ".")
+        )
+
+
+class RunWriter:
+    """The only writer of a run folder, from `create` or `reopen` until `close`.
+
+    Writes are queued and happen in order. After one fails, `raise_if_failed` raises.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._resources = ExitStack()
+        self._jobs: queue.Queue[Callable[[], None] | None] = queue.Queue(_QUEUE_LENGTH)
+        self._thread = threading.Thread(target=self._work, name="napari-ipfs writer", daemon=True)
+        self._failure: Exception | None = None
+        self._tables: dict[type[Row], TableWriter] = {}
+
+    @classmethod
+    def create(cls, folder: Path, manifest: Manifest, experiment_text: str) -> Self:
+        """Start a new run folder."""
+        writer = cls(folder)
+        with writer._opening():
+            check_unused(folder)
+            folder.mkdir(parents=True, exist_ok=True)
+            writer._lock()
+            check_unused(folder)  # another program may have been quicker
+            write_whole(folder / names.MANIFEST, manifest.model_dump_json(indent=1).encode())
+            writer._open_files(manifest, experiment_text)
+        return writer
+
+    @classmethod
+    def reopen(cls, run: Run) -> Self:
+        """Take up an existing run folder, mending what a kill left half done."""
+        writer = cls(run.path)
+        with writer._opening():
+            writer._lock()
+            unlisted = unlisted_frame(run)
+            writer._open_files(run.manifest, run.experiment.to_yaml())
+            writer._tables[FrameRow].append(unlisted)
+        return writer
+
+    def add_rows(self, rows: Sequence[Row]) -> None:
+        """Append rows, all of one type, to their table."""
+        if rows:
+            lines = b"".join(map(encode_row, rows))
+            self._jobs.put(partial(self._tables[type(rows[0])].append, lines))
+
+    def add_log(self, line: str) -> None:
+        """Append a line to the run's log."""
+        self._jobs.put(partial(self._write_log, line))
+
+    def add_frame(self, row: FrameRow, frame: NDArray[Any]) -> None:
+        """Store a sample frame at the row's index, and only then list it."""
+        if frame.shape != self._layout.frame_shape:
+            raise ValueError(f"A frame of {frame.shape} does not fit {self._layout.frame_shape}.")
+        # A copy, because a camera may use its buffer again while this one is queued.
+        pixels = frame.astype(self._layout.dtype, casting="safe")
+        self._jobs.put(partial(self._write_frame, row, pixels))
+
+    def add_marker_image(
+        self, marker: int, generation: int, time_point: int, image: NDArray[Any]
+    ) -> None:
+        """Store how a marker looked at a time point."""
+        path = names.marker_path(self.folder, marker, generation)
+        self._jobs.put(partial(self._write_marker_image, path, time_point, image))
+
+    def add_reference(
+        self, marker: int, generation: int, arrays: Mapping[str, NDArray[Any]]
+    ) -> None:
+        """Store what is needed to find a marker again."""
+        content = io.BytesIO()
+        np.savez(content, **dict[str, Any](arrays))
+        path = names.reference_path(self.folder, marker, generation)
+        self._jobs.put(partial(write_whole, path, content.getbuffer()))
+
+    def sync(self) -> None:
+        """Make the rows added so far survive a power cut."""
+        self._jobs.put(self._sync_tables)
+
+    def wait(self) -> None:
+        """Return when everything queued has been written, or has failed."""
+        self._jobs.join()
+
+    def require_space(self, needed_bytes: int) -> None:
+        """Raise if the disk cannot take this much more."""
+        try:
+            free = shutil.disk_usage(self.folder).free
+        except OSError as error:
+            raise self._explain(error) from error
+        if free < needed_bytes + RESERVE_BYTES:
+            raise StorageError(
+                f'The disk of "{self.folder}" is full: {free / 1e6:.0f} MB are free, and a time '
+                f"point needs {needed_bytes / 1e6:.0f} MB. Free some space, then resume the run."
+            )
+
+    def raise_if_failed(self) -> None:
+        """Raise if any write has failed."""
+        if self._failure is not None:
+            raise self._explain(self._failure) from self._failure
+
+    def close(self) -> None:
+        """Finish the queued writes and let go of the folder."""
+        if self._thread.is_alive():
+            self.sync()
+            self._jobs.put(None)
+            self._thread.join()
+        self._resources.close()
+
+    @contextmanager
+    def _opening(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self._resources.close()
+            if isinstance(error, OSError) and not isinstance(error, StorageError):
+                raise self._explain(error) from error
+            raise
+        self._thread.start()
+
+    def _explain(self, error: Exception) -> StorageError:
+        return StorageError(
+            f'Writing to "{self.folder}" failed: {error}. Every frame that frames.csv lists is '
+            "safe. Check the disk and its free space, then resume the run."
+        )
+
+    def _lock(self) -> None:
+        lock = FileLock(self.folder / names.LOCK, thread_local=False)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise StorageError(
+                f'Another program is writing "{self.folder}". Stop it first, or choose another '
+                "folder."
+            ) from None
+        self._resources.callback(lock.release)
+
+    def _open_files(self, manifest: Manifest, experiment_text: str) -> None:
+        self._layout = layout = manifest.layout
+        if not (self.folder / names.EXPERIMENT).exists():
+            write_whole(self.folder / names.EXPERIMENT, experiment_text.encode())
+        for row_type in FILE_NAMES:
+            self._tables[row_type] = TableWriter(self.folder, row_type)
+            self._resources.callback(self._tables[row_type].close)
+        keep = self._resources.enter_context
+        self._log = keep((self.folder / names.LOG).open("ab", buffering=0))
+        (self.folder / names.PENDING_FRAME).touch()
+        self._pending = keep((self.folder / names.PENDING_FRAME).open("r+b", buffering=0))
+        for index, position in enumerate(layout.positions):
+            steps = np.diff(position.planes_um)
+            even = steps.size > 0 and np.allclose(steps, steps[0])
+            create_image(
+                names.position_path(self.folder, index),
+                name=position.name,
+                shape=layout.shape(index),
+                dtype=np.dtype(layout.dtype),
+                channel_names=[channel.name for channel in position.channels],
+                brightest=2**layout.bit_depth - 1,
+                interval_s=layout.interval_s,
+                z_step_um=round(abs(float(steps[0])), 9) if even else None,
+                pixel_size_um=layout.pixel_size_um,
+            )
+
+    def _work(self) -> None:
+        while (job := self._jobs.get()) is not None:
+            try:
+                job()
+            except Exception as error:  # later jobs still run: they may be frames that fit
+                self._failure = self._failure or error
+            finally:
+                self._jobs.task_done()
+
+    def _write_frame(self, row: FrameRow, frame: NDArray[Any]) -> None:
+        image = names.position_path(self.folder, row.position)
+        index = row.time_point, row.channel, row.plane
+        if chunk_path(image, index).exists():
+            raise FileExistsError(f"frame {index} of position {row.position} is already stored")
+        # A kill between the chunk and its row would leave a frame unlisted; this note lists it.
+        line = encode_row(row)
+        self._pending.seek(0)
+        self._pending.write(line)
+        write_frame(image, index, frame)
+        self._tables[FrameRow].append(line)
+
+    def _write_marker_image(self, path: Path, time_point: int, image: NDArray[Any]) -> None:
+        # The marker channel may use another camera, and grey levels from colour are not whole.
+        pixels = np.clip(np.rint(image), 0, 65535).astype(np.uint16)
+        create_image(
+            path,
+            name=path.name.partition(".")[0],
+            shape=(self._layout.time_point_count, 1, 1, *pixels.shape),
+            dtype=pixels.dtype,
+            channel_names=["marker"],
+            brightest=max(int(pixels.max()), 1),
+            interval_s=self._layout.interval_s,
+        )
+        write_frame(path, (time_point, 0, 0), pixels)
+
+    def _write_log(self, line: str) -> None:
+        self._log.write(line.encode("utf-8", "replace") + b"\n")
+
+    def _sync_tables(self) -> None:
+        for table in self._tables.values():
+            table.sync()
