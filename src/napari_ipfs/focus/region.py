@@ -80,6 +80,13 @@ def edge_contrast(image: ArrayLike) -> float:
     return float(edges.strength.max() * np.sqrt(2 * np.pi) / edges.level) if edges.level else 0.0
 
 
+def pixel_noise(frame: NDArray[np.generic]) -> float:
+    """Return the standard deviation of a pixel's noise, little affected by edges and shading."""
+    twists = np.abs(np.diff(np.diff(frame.astype(np.float64), axis=0), axis=1))
+    # The mean of the smaller four fifths. A median would be 0 on a quiet 8-bit camera.
+    return float(twists[twists <= np.percentile(twists, 80)].mean()) / (2 * 0.559)
+
+
 def bin_frame(frame: NDArray[np.generic], binning: int) -> NDArray[np.float64]:
     """Average squares of pixels, leaving out the rows and columns that do not fill one."""
     rows, columns = (side - side % binning for side in frame.shape)
@@ -89,7 +96,7 @@ def bin_frame(frame: NDArray[np.generic], binning: int) -> NDArray[np.float64]:
 def _find_edges(frame: NDArray[np.generic]) -> _Edges:
     binning = max(1, min(frame.shape) // _COARSE_SIDE)
     coarse = np.nan_to_num(bin_frame(frame, binning), posinf=0.0, neginf=0.0)
-    noise = 1.4826 * float(np.median(np.abs(np.diff(np.diff(coarse, axis=0), axis=1)))) / 2
+    noise = pixel_noise(coarse)
     coarse = ndimage.median_filter(coarse, 3)  # hot pixels
     level = float(np.abs(coarse).max())
 

@@ -1,0 +1,139 @@
+"""A smooth surface through the Z drift of the markers, at one moment.
+
+It is a Gaussian process with four parts: an offset, a tilt, a quadratic bow and a local ripple.
+How much bow and ripple there is comes from the markers themselves, so a plane stays a plane.
+"""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
+
+_Floats = NDArray[np.float64]
+
+# Sizes of the parts, in units of the spread of the markers' drift.
+_OFFSET, _TILT = 30.0, 10.0
+_BOWS = np.geomspace(1e-3, 3, 8)
+_RIPPLES = np.geomspace(1e-3, 1, 7)
+# Factors by which the stated uncertainties may be too small, and the odds of each.
+_UNDERSTATED = {1.0: 1.0, 5.0: 0.02, 25.0: 0.005}
+_GUESSES = np.array(list(itertools.product(_BOWS, _RIPPLES, _UNDERSTATED)))
+_LOG_ODDS = np.log([_UNDERSTATED[factor] for factor in _GUESSES[:, 2]])
+
+# How far each part is followed beyond the markers, as a share of their span in that direction.
+_TILT_REACH, _BEND_REACH = 1.0, 0.15
+_MIN_RADIUS_UM = 200.0  # markers much closer together than this are one place
+_NEAR_UM = 2000.0
+
+
+class Layout:
+    """Where the markers are, along and across their longest direction, in units of their radius."""
+
+    def __init__(self, xy_um: _Floats) -> None:
+        self._centre = xy_um.mean(axis=0)
+        offsets = xy_um - self._centre
+        self._radius = max(float(np.linalg.norm(offsets, axis=1).max()), _MIN_RADIUS_UM)
+        self._axes = np.linalg.eigh(offsets.T @ offsets)[1] / self._radius
+        self.places = self.place(xy_um)
+        self._low, self._high = self.places.min(axis=0), self.places.max(axis=0)
+        self.span = self._high - self._low
+
+    def place(self, xy_um: _Floats) -> _Floats:
+        """Convert stage coordinates."""
+        return (xy_um - self._centre) @ self._axes
+
+    def confine(self, place: _Floats, margin: _Floats) -> _Floats:
+        """Return the nearest place in the box around the markers, widened by `margin`."""
+        return np.minimum(np.maximum(place, self._low - margin), self._high + margin)
+
+    def is_far(self, xy_um: _Floats) -> bool:
+        """Tell whether a place is beyond the markers by half their span, and by 2 mm at least."""
+        place = self.place(xy_um)
+        margin = np.maximum(self.span / 2, _NEAR_UM / self._radius)
+        return bool((self.confine(place, margin) != place).any())
+
+
+class BentSurface:
+    """The likeliest surface through `z_um`, each known to `sigma_um`, at `xy_um`.
+
+    `doubt_um` is further uncertainty that counts toward the error but moves nothing.
+    """
+
+    def __init__(
+        self, xy_um: _Floats, z_um: _Floats, sigma_um: _Floats, doubt_um: _Floats | float = 0.0
+    ) -> None:
+        self._layout = Layout(xy_um)
+        self._shares = sigma_um**-2 / np.sum(sigma_um**-2)
+        self._mean = float(z_um[0] + self._shares @ (z_um - z_um[0]))
+        self._unit = max(float(z_um.std()), 1e-3 * float(sigma_um.min()))
+        self._z = (z_um - self._mean) / self._unit
+        self._noise = (sigma_um / self._unit) ** 2 + 1e-9
+        places = self._layout.places
+        self._parts = _covariances(places, places, places)
+
+        odds = self._weigh_guesses()
+        # An average, unlike the best guess, changes smoothly from one round to the next.
+        bow, ripple, understated = np.exp(odds @ np.log(_GUESSES))
+        self._sizes = np.array([_TILT, bow, ripple]) ** 2
+        self._inverse = np.linalg.inv(
+            _OFFSET**2
+            + np.tensordot(self._sizes, self._parts, 1)
+            + np.diag(self._noise * understated**2)
+        )
+        # The fit allows any tilt, but the error expects one like that already seen.
+        bow, ripple, understated = odds @ _GUESSES
+        self._error_sizes = np.array([1.0, bow, ripple]) ** 2
+        self._error_covariance = np.tensordot(self._error_sizes, self._parts, 1) + np.diag(
+            self._noise * understated**2 + (doubt_um / self._unit) ** 2
+        )
+
+    def at(self, xy_um: _Floats) -> tuple[float, float]:
+        """Return the height at a place, and its standard deviation."""
+        layout = self._layout
+        place = layout.place(xy_um)
+        for_tilt = np.array([layout.confine(place, _TILT_REACH * layout.span), place])
+        for_bend = np.array([layout.confine(place, _BEND_REACH * layout.span), place])
+        parts = _covariances(for_tilt, for_bend, layout.places)
+        weights = self._inverse @ (_OFFSET**2 + self._sizes @ parts[:, 0])
+        weights += (1 - weights.sum()) * self._shares
+
+        reach = place @ place
+        variance = self._error_sizes @ (reach, reach**2, 1.0) + weights @ (
+            self._error_covariance @ weights - 2 * self._error_sizes @ parts[:, 1]
+        )
+        height = self._mean + self._unit * float(weights @ self._z)
+        return height, self._unit * max(float(variance), 0.0) ** 0.5
+
+    @cached_property
+    def misfit_um(self) -> float:
+        """How far each marker lies from what the others predict, beyond its noise, as an RMS.
+
+        NaN if the markers are no more than it takes to fix a tilt.
+        """
+        directions = int(np.sum(self._layout.span > 0.1))
+        if self._z.size <= directions + 1:
+            return float("nan")
+        # A marker that the others have no means to predict says little, and counts for little.
+        precision = np.diag(self._inverse)
+        misses = self._inverse @ self._z / precision
+        from_noise = self._inverse**2 @ self._noise / precision**2
+        excess = float(np.average(misses**2 - from_noise, weights=precision))
+        return float(self._unit * np.sqrt(max(excess, 0.0)))
+
+    def _weigh_guesses(self) -> _Floats:
+        """Return the probability of each guess at the bow, the ripple and the noise."""
+        varying = np.array([*self._parts[1:], np.diag(self._noise)])
+        covariances = _OFFSET**2 + _TILT**2 * self._parts[0] + np.tensordot(_GUESSES**2, varying, 1)
+        surprise = np.linalg.solve(covariances, self._z) @ self._z
+        log_odds = _LOG_ODDS - (surprise + np.linalg.slogdet(covariances)[1]) / 2
+        odds = np.exp(log_odds - log_odds.max())
+        return np.asarray(odds / odds.sum())
+
+
+def _covariances(for_tilt: _Floats, for_bend: _Floats, markers: _Floats) -> _Floats:
+    """Return how a unit of tilt, of bow and of ripple (Matérn 3/2) tie places to the markers."""
+    distance = np.sqrt(3) * cdist(for_bend, markers)
+    ripple = (1 + distance) * np.exp(-distance)
+    return np.array([for_tilt @ markers.T, (for_bend @ markers.T) ** 2, ripple])
