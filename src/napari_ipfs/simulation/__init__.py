@@ -1,0 +1,19 @@
+"""A virtual microscope: the default where there is no hardware, and the test bench."""
+
+from napari_ipfs.simulation.clock import VirtualClock
+from napari_ipfs.simulation.faults import Fault, Faults
+from napari_ipfs.simulation.microscope import VirtualMicroscope
+from napari_ipfs.simulation.scenarios import SCENARIOS, Scenario
+from napari_ipfs.simulation.scene import Scene
+from napari_ipfs.simulation.trace import DriftTrace
+
+__all__ = [
+    "SCENARIOS",
+    "DriftTrace",
+    "Fault",
+    "Faults",
+    "Scenario",
+    "Scene",
+    "VirtualClock",
+    "VirtualMicroscope",
+]

@@ -1,0 +1,180 @@
+"""The virtual camera."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from pymmcore_plus.experimental.unicore import CameraDevice
+
+from napari_ipfs.simulation.clock import spend
+from napari_ipfs.simulation.faults import FaultKind
+from napari_ipfs.simulation.imaging import View
+from napari_ipfs.simulation.optics import OBJECTIVES, Channel
+from napari_ipfs.simulation.rig import Rig
+from napari_ipfs.simulation.sensor import FULL_WELL_ELECTRONS, Sensor
+
+EXPOSURES_MS: dict[Channel, float] = {"BF": 10.0, "Phase": 10.0, "GFP": 50.0}
+"""Exposures that suit the channels at the usual light."""
+
+_ELECTRONS_PER_MS: dict[Channel, float] = {"BF": 1400.0, "Phase": 1000.0, "GFP": 160.0}
+_SPOILERS: tuple[FaultKind, ...] = (
+    "blank_frame",
+    "dark_frame",
+    "saturated_frame",
+    "repeated_frame",
+)
+_BINNINGS = (1, 2, 4)
+_LIVE_PERIOD_S = 0.05  # of real time, so that a fast clock does not flood the viewer
+
+
+class Camera(CameraDevice):
+    """A camera with a region of interest, binning and sequence acquisition."""
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__()
+        self._rig = rig
+        self._sensor = Sensor(rig.scene, rig.seed)
+        self._exposure_ms = EXPOSURES_MS[rig.channel]
+        self._binning = 1
+        self._last: NDArray[Any] | None = None
+        self.clear_roi()
+        self.set_property_allowed_values("Binning", _BINNINGS)
+        self.register_property("BitDepth", default_value=rig.scene.bit_depth, is_read_only=True)
+
+    def initialize(self) -> None:
+        """Give this camera noise of its own."""
+        self._random = self._rig.random(self.get_label())
+
+    def get_exposure(self) -> float:
+        """Return the exposure (ms)."""
+        return self._exposure_ms
+
+    def set_exposure(self, exposure: float) -> None:
+        """Set the exposure (ms)."""
+        self._rig.answer(self.get_label())
+        if not 0 <= float(exposure) < math.inf:
+            raise ValueError(f"The exposure cannot be {exposure} ms.")
+        self._exposure_ms = float(exposure)
+        self.core.events.exposureChanged.emit(self.get_label(), self._exposure_ms)
+
+    def get_binning(self) -> int:
+        """Return the binning."""
+        return self._binning
+
+    def set_binning(self, binning: int) -> None:
+        """Set the binning. A change clears the region, as on most cameras."""
+        if int(binning) != self._binning:
+            self._binning = int(binning)
+            self.clear_roi()
+
+    def get_roi(self) -> tuple[int, int, int, int]:
+        """Return x, y, width and height in binned pixels."""
+        return self._roi
+
+    def set_roi(self, x: int, y: int, width: int, height: int) -> None:
+        """Read out only part of the chip."""
+        rows, columns = (side // self._binning for side in self._rig.scene.frame_shape)
+        if not (0 <= x < x + width <= columns and 0 <= y < y + height <= rows):
+            raise ValueError(
+                f"The region {x, y, width, height} is not on the {columns}×{rows} chip."
+            )
+        self._roi = (x, y, width, height)
+
+    def clear_roi(self) -> None:
+        """Read out the whole chip."""
+        rows, columns = (side // self._binning for side in self._rig.scene.frame_shape)
+        self._roi = (0, 0, columns, rows)
+
+    def shape(self) -> tuple[int, int] | tuple[int, int, int]:
+        """Return the shape of a frame."""
+        _, _, width, height = self._roi
+        return (height, width, 3) if self._rig.scene.colour else (height, width)
+
+    def dtype(self) -> DTypeLike:
+        """Return the type of a pixel."""
+        return self._sensor.dtype
+
+    def start_sequence(
+        self, n: int | None, get_buffer: Callable[[Sequence[int], DTypeLike], NDArray[Any]]
+    ) -> Iterator[Mapping[str, Any]]:
+        """Take `n` frames, or live frames until stopped. A snap is a sequence of one."""
+        # Not a generator itself, so that a failure to start reaches the caller's thread.
+        self._rig.obey(self.get_label())
+        if self._rig.strikes("failed_snap", self.get_label()):
+            raise RuntimeError(f'Error in device "{self.get_label()}": the snap failed')
+        return self._deliver(self._live() if n is None else self._burst(n), get_buffer)
+
+    @staticmethod
+    def _deliver(
+        frames: Iterator[NDArray[Any]],
+        get_buffer: Callable[[Sequence[int], DTypeLike], NDArray[Any]],
+    ) -> Iterator[Mapping[str, Any]]:
+        for frame in frames:
+            get_buffer(frame.shape, frame.dtype)[...] = frame
+            yield {}
+
+    def _live(self) -> Iterator[NDArray[Any]]:
+        while True:
+            due_s = time.perf_counter() + _LIVE_PERIOD_S
+            yield self._expose("", live=True)
+            time.sleep(max(due_s - time.perf_counter(), 0.005))
+
+    def _burst(self, count: int) -> Iterator[NDArray[Any]]:
+        rig, label = self._rig, self.get_label()
+        for _ in itertools.repeat(None, count):
+            if step := rig.triggered:
+                step()
+            if count > 1 and rig.strikes("dropped_frame", label):
+                self._expose("dropped_frame")
+            else:
+                struck = [kind for kind in _SPOILERS if rig.strikes(kind, label)]
+                yield self._expose(struck[0] if struck else "")
+
+    def _expose(self, fault: str, *, live: bool = False) -> NDArray[Any]:
+        """Image the slide as it is at the start of the frame, then let the frame's time pass."""
+        rig, scene, exposure_ms = self._rig, self._rig.scene, self._exposure_ms
+        with rig.mutex:
+            time_s, stage, channel = rig.now(), rig.stage(), rig.channel
+            view = View(OBJECTIVES[rig.objective], channel, scene.frame_shape)
+            light = rig.brightness(self.get_label(), exposure_ms / 1000)
+            state = {"moving": rig.moving(), "locked": rig.lock.holds(time_s)}
+
+        electrons = np.ones(view.shape, np.float32)
+        if fault == "saturated_frame":
+            electrons *= 2 * FULL_WELL_ELECTRONS / 0.15  # even in the weakest colour
+        else:
+            if light and fault not in ("blank_frame", "dark_frame"):
+                electrons = rig.specimen.light(view, stage, time_s)
+            flicker = max(1 + scene.flicker * self._random.normal(), 0)
+            dose = light * scene.light * flicker * exposure_ms * _ELECTRONS_PER_MS[channel]
+            electrons *= 0 if fault == "dark_frame" else dose
+        frame = self._sensor.read(
+            electrons, self._roi, self._binning, channel == "GFP", self._random
+        )
+        if fault == "repeated_frame":
+            if self._last is not None and self._last.shape == frame.shape:
+                frame = self._last
+            else:
+                fault = ""
+        if fault != "dropped_frame":
+            self._last = frame
+
+        if not live:
+            rig.truth.record_frame(
+                time_s,
+                stage,
+                frame,
+                channel=channel,
+                camera=self.get_label(),
+                objective=rig.objective,
+                exposure_ms=exposure_ms,
+                light=light,
+                fault=fault,
+                **state,
+            )
+        spend(rig.clock, time_s + max(scene.frame_time_s, exposure_ms / 1000) - rig.now())
+        return frame

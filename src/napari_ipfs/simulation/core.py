@@ -1,0 +1,133 @@
+"""A pymmcore-plus core loaded with the virtual devices."""
+
+import weakref
+from typing import Any
+
+from pymmcore_plus.experimental.unicore import Device, UniMMCore
+
+from napari_ipfs.simulation.camera import Camera
+from napari_ipfs.simulation.optics import OBJECTIVES
+from napari_ipfs.simulation.rig import Rig
+from napari_ipfs.simulation.stages import PIEZO_TRAVEL_UM, LockOffset, XYStage, ZDrive
+from napari_ipfs.simulation.switches import CHANNELS, FilterTurret, LockSwitch, Nosepiece, Shutter
+
+# The methods that are overridden below carry Micro-Manager's names.
+# ruff: noqa: N802, N803
+
+_BUFFERED_FRAMES = 256
+
+
+class VirtualCore(UniMMCore):
+    """A UniMMCore that treats Python devices as MMCore treats real ones.
+
+    A plain UniMMCore knows no bit depth between 8 and 16, no pixel size that depends on the
+    objective, and no preset that switches the camera or the shutter.
+    """
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__()
+        self._rig = rig
+        scene = rig.scene
+        for label, device in _devices(rig).items():
+            self.loadPyDevice(label, device)
+            self.initializeDevice(label)
+        self.setCameraDevice(rig.camera_for(rig.channel))
+        self.setShutterDevice(rig.shutter_for(rig.channel))
+        self.setXYStageDevice("XY")
+        self.setFocusDevice("Piezo" if scene.piezo else "Z")
+        self.setAutoShutter(True)
+        frame_mb = self.getImageBufferSize() / 2**20
+        self.setCircularBufferMemoryFootprint(int(min(max(_BUFFERED_FRAMES * frame_mb, 64), 1024)))
+        self._define_presets()
+        self.updateSystemStateCache()
+
+        core = weakref.proxy(self)
+        rig.auto_shutter = lambda: core.getShutterDevice() if core.getAutoShutter() else None
+
+    def _define_presets(self) -> None:
+        rig, scene = self._rig, self._rig.scene
+        for channel in CHANNELS:
+            self.defineConfig("Channel", channel, "Filter", "Label", channel)
+            if scene.marker_shutter:
+                self.defineConfig("Channel", channel, "Core", "Shutter", rig.shutter_for(channel))
+            if scene.marker_camera:
+                self.defineConfig("Channel", channel, "Core", "Camera", rig.camera_for(channel))
+            if scene.marker_objective:
+                label = OBJECTIVES[rig.objective_for(channel)].label
+                self.defineConfig("Channel", channel, "Objective", "Label", label)
+        self.setChannelGroup("Channel")
+        for name, objective in OBJECTIVES.items():
+            self.defineConfig("Objective", name, "Objective", "Label", objective.label)
+        self.definePixelSizeConfig("Virtual")
+        self.setPixelSizeUm("Virtual", OBJECTIVES[scene.objective].pixel_um)
+
+    def _is_virtual(self) -> bool:
+        """Tell whether the camera is still ours: another configuration may have been loaded."""
+        camera = self.getCameraDevice()
+        return self.isPyDevice(camera) and self.getDeviceLibrary(camera) == Camera.__module__
+
+    def getImageBitDepth(self) -> int:
+        """Return the camera's bit depth."""
+        return self._rig.scene.bit_depth if self._is_virtual() else super().getImageBitDepth()
+
+    def getPixelSizeUm(self, cached: bool = False) -> float:
+        """Return the pixel size for the objective and binning in use."""
+        if not self._is_virtual():
+            return super().getPixelSizeUm(cached)
+        binning = int(self.getProperty(self.getCameraDevice(), "Binning"))
+        return OBJECTIVES[self._rig.objective].pixel_um * binning
+
+    def getProperty(self, label: str, propName: str) -> Any:
+        """Return a property, the core's choice of a Python device included."""
+        if label == "Core" and propName in ("Camera", "Shutter"):
+            return self.getCameraDevice() if propName == "Camera" else self.getShutterDevice()
+        return super().getProperty(label, propName)
+
+    def getPropertyFromCache(self, deviceLabel: str, propName: str) -> Any:
+        """Return a property's last value, the core's choice of a Python device included."""
+        if deviceLabel == "Core" and propName in ("Camera", "Shutter"):
+            return self.getProperty(deviceLabel, propName)
+        return super().getPropertyFromCache(deviceLabel, propName)
+
+    def setProperty(self, label: str, propName: str, propValue: bool | float | int | str) -> None:
+        """Set a property, the core's choice of a Python device included."""
+        if (label, propName) == ("Core", "Camera"):
+            self.setCameraDevice(str(propValue))
+        elif (label, propName) == ("Core", "Shutter"):
+            self.setShutterDevice(str(propValue))
+        else:
+            super().setProperty(label, propName, propValue)
+
+    def setConfig(self, groupName: str, configName: str) -> None:
+        """Apply a preset. A device that fails is not tried again, so that the caller sees it."""
+        if not self._is_virtual():
+            super().setConfig(groupName, configName)
+            return
+        for device, name, value in self.getConfigData(groupName, configName):
+            self.setProperty(device, name, value)
+        self.events.configSet.emit(groupName, configName)
+
+    def setShutterOpen(self, *args: Any) -> None:
+        """Open or close a shutter, and name it in the signal that preset widgets listen to."""
+        super().setShutterOpen(*((self.getShutterDevice(), *args) if len(args) == 1 else args))
+
+
+def _devices(rig: Rig) -> dict[str, Device]:
+    scene = rig.scene
+    devices: dict[str, Device] = {
+        "Camera": Camera(rig),
+        "XY": XYStage(rig),
+        "Z": ZDrive(rig),
+        "Shutter": Shutter(rig),
+        "Filter": FilterTurret(rig),
+        "Objective": Nosepiece(rig),
+    }
+    if scene.piezo:
+        devices["Piezo"] = ZDrive(rig, rig.piezo, PIEZO_TRAVEL_UM)
+    if scene.marker_shutter:
+        devices["Lamp"] = Shutter(rig)
+    if scene.marker_camera:
+        devices["Camera2"] = Camera(rig)
+    if scene.hardware_lock:
+        devices |= {"PFS": LockSwitch(rig), "PFSOffset": LockOffset(rig)}
+    return devices

@@ -1,0 +1,120 @@
+"""Faults to inject into the virtual devices."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal, Self, get_args
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.simulation.seeds import stream
+
+FaultKind = Literal[
+    "timeout",
+    "dead",
+    "failed_snap",
+    "repeated_frame",
+    "dropped_frame",
+    "blank_frame",
+    "dark_frame",
+    "saturated_frame",
+    "lag",
+    "no_arrival",
+    "slow_move",
+    "lock_fails",
+]
+_PASSING: tuple[FaultKind, ...] = tuple(kind for kind in get_args(FaultKind) if kind != "dead")
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One kind of fault, and when it strikes. It strikes where all the given conditions hold.
+
+    Parameters
+    ----------
+    kind
+        What goes wrong.
+    device
+        The label of the device. By default, every device that can have this fault.
+    rate
+        The chance that it strikes a call.
+    calls
+        The calls that it strikes, counted from 1 among those that match `device` and `between`.
+    between
+        From when to when it strikes, in seconds on the microscope's clock.
+    """
+
+    kind: FaultKind
+    _: KW_ONLY
+    device: str | None = None
+    rate: float = 1.0
+    calls: Collection[int] | None = None
+    between: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in get_args(FaultKind):
+            kinds = ", ".join(get_args(FaultKind))
+            raise InputError(f'There is no fault "{self.kind}". Choose from {kinds}.')
+        if not 0 <= self.rate <= 1:
+            raise InputError(f"A fault's rate is {self.rate}. Give a chance from 0 to 1.")
+
+
+class Faults(tuple[Fault, ...]):
+    """The faults of one microscope: `Faults(Fault("lag", rate=0.1), ...)`."""
+
+    __slots__ = ()
+
+    def __new__(cls, *faults: Fault) -> Self:
+        """Collect the faults."""
+        return super().__new__(cls, faults)
+
+    def __getnewargs__(self) -> tuple[Fault, ...]:
+        return tuple(self)
+
+    @classmethod
+    def random(cls, rate: float) -> Self:
+        """Return every kind of fault from which a device recovers, each at this rate."""
+        return cls(*(Fault(kind, rate=rate) for kind in _PASSING))
+
+
+class Injector:
+    """Decides which calls fail."""
+
+    def __init__(self, seed: int, start_s: float, record: Callable[[float, str, str], None]):
+        self.faults = Faults()
+        self._random = stream(seed, "faults", round(start_s * 1000))
+        self._record = record
+        self._calls: Counter[int] = Counter()
+        self._dead: set[str] = set()
+        self._lock = threading.Lock()
+
+    def use(self, faults: Faults) -> None:
+        """Replace the faults, count calls afresh, and revive dead devices."""
+        with self._lock:
+            self.faults = faults
+            self._calls.clear()
+            self._dead.clear()
+
+    def strikes(self, kind: FaultKind, device: str, time_s: float) -> bool:
+        """Count a call at which this fault could strike, and tell whether it does."""
+        with self._lock:
+            if kind == "dead" and device in self._dead:
+                return True
+            struck = False
+            for index, fault in enumerate(self.faults):
+                if fault.kind != kind or fault.device not in (None, device):
+                    continue
+                if fault.between and not fault.between[0] <= time_s < fault.between[1]:
+                    continue
+                self._calls[index] += 1
+                if fault.calls is None or self._calls[index] in fault.calls:
+                    struck |= self._random.random() < fault.rate
+            if struck:
+                self._record(time_s, device, kind)
+                if kind == "dead":
+                    self._dead.add(device)
+            return struck
+
+    def is_dead(self, device: str) -> bool:
+        """Tell whether a device has died."""
+        return device in self._dead

@@ -1,0 +1,81 @@
+"""A reflection-based focus lock, like Nikon's PFS."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_ipfs.simulation.mechanics import Axis
+from napari_ipfs.simulation.scene import Scene
+
+LOCKED = "Locked in focus"
+_SEARCHING = "Focusing"
+_FAILED = "Focus lock failed"
+_IN_RANGE = "Within range of focus search"
+_OUT_OF_RANGE = "Out of focus search range"
+
+_ENGAGE_S = 0.4
+_FOLLOW_STEP_S = 30.0
+
+
+class FocusLock:
+    """Holds the objective at an offset from the glass, while that stays within its range.
+
+    Parameters
+    ----------
+    glass_z
+        For a time, the Z drive's position that focuses the glass; NaN with no slide.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        drive: Axis,
+        glass_z: Callable[[float], float],
+        random: np.random.Generator,
+    ) -> None:
+        self.on = False
+        self.offset_um = 0.0
+        self._scene, self._drive, self._glass_z, self._random = scene, drive, glass_z, random
+        self._failed = False
+        self._engaged_s = math.inf
+        self._followed_s = 0.0
+
+    def switch_on(self, time_s: float, *, fails: bool) -> None:
+        """Start to search for the glass."""
+        self.on, self._failed = True, fails
+        self._engaged_s = self._followed_s = max(time_s, self._drive.arrival_s) + _ENGAGE_S
+
+    def switch_off(self, time_s: float) -> None:
+        """Leave the objective where it is."""
+        self.follow(time_s)
+        self.on = False
+
+    def holds(self, time_s: float) -> bool:
+        """Tell whether it is locked."""
+        self.follow(time_s)
+        return self.on and not self._failed and time_s >= self._engaged_s
+
+    def status(self, time_s: float) -> str:
+        """Return what its status property says."""
+        if self.holds(time_s):
+            return LOCKED
+        if self.on:
+            return _SEARCHING if time_s < self._engaged_s else _FAILED
+        return _OUT_OF_RANGE if self._goal_um(time_s) is None else _IN_RANGE
+
+    def follow(self, time_s: float) -> None:
+        """Catch up with the glass, in steps, so that only a true jump loses it."""
+        while self.on and not self._failed and time_s >= self._followed_s:
+            self._followed_s = min(self._followed_s + _FOLLOW_STEP_S, time_s)
+            if (goal_um := self._goal_um(self._followed_s)) is None:
+                self._failed = True
+                return
+            self._drive.place(goal_um + self._random.normal(0, self._scene.lock_noise))
+            if self._followed_s == time_s:
+                return
+
+    def _goal_um(self, time_s: float) -> float | None:
+        goal_um = self._glass_z(time_s) + self.offset_um
+        in_range = abs(goal_um - self._drive.load_um(time_s)) <= self._scene.lock_range
+        return goal_um if in_range else None

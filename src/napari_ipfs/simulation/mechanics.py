@@ -1,0 +1,68 @@
+"""Axes that take time to move, and have play."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Axis:
+    """One motor. Its encoder sees neither the play nor the scatter of the load."""
+
+    target_um: float
+    speed_um_per_s: float
+    overhead_s: float
+    resolution_um: float = 0.0
+    play_um: float = 0.0
+    """Signed: where the load rests, from the motor, after a move away from the sample."""
+
+    def __post_init__(self) -> None:
+        self.place(self.target_um)
+
+    def place(self, position_um: float) -> None:
+        """Be there at once, with the play taken up."""
+        self.target_um = self._from_um = self._to_um = self._load_from_um = position_um
+        self._start_s = self.arrival_s = self.idle_s = float("-inf")
+        self._scatter_um = 0.0
+
+    def travel_time_s(self, target_um: float, time_s: float) -> float:
+        """Return how long a healthy move takes."""
+        return self.overhead_s + abs(target_um - self.encoder_um(time_s)) / self.speed_um_per_s
+
+    def move(
+        self,
+        target_um: float,
+        time_s: float,
+        *,
+        busy_s: float,
+        lag_s: float = 0.0,
+        reach: float = 1.0,
+        scatter_um: float = 0.0,
+    ) -> None:
+        """Start a move that covers `reach` of the way, and goes on for `lag_s` once idle."""
+        self._load_from_um = self.load_um(time_s) - self._scatter_um
+        self._from_um = self.encoder_um(time_s)
+        self.target_um = target_um
+        end_um = target_um + (1 - reach) * (self._from_um - target_um)
+        if self.resolution_um:
+            end_um = round(end_um / self.resolution_um) * self.resolution_um
+        if end_um != self._from_um:
+            self._scatter_um = scatter_um
+        self._to_um = end_um
+        self._start_s, self.idle_s = time_s, time_s + busy_s
+        self.arrival_s = self.idle_s + lag_s
+
+    def stop(self, time_s: float) -> None:
+        """Halt where it is."""
+        self.move(self.encoder_um(time_s), time_s, busy_s=0)
+
+    def encoder_um(self, time_s: float) -> float:
+        """Return the position that the device reports."""
+        if time_s >= self.arrival_s:
+            return self._to_um
+        done = max(time_s - self._start_s, 0) / max(self.arrival_s - self._start_s, 1e-9)
+        return self._from_um + done * (self._to_um - self._from_um)
+
+    def load_um(self, time_s: float) -> float:
+        """Return the true position."""
+        motor_um = self.encoder_um(time_s)
+        low_um, high_um = sorted((motor_um, motor_um + self.play_um))
+        return min(max(self._load_from_um, low_um), high_um) + self._scatter_um

@@ -1,0 +1,170 @@
+"""The physical state that the virtual devices share."""
+
+import math
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_ipfs.clock import Clock
+from napari_ipfs.simulation.clock import VirtualClock, spend
+from napari_ipfs.simulation.faults import FaultKind, Injector
+from napari_ipfs.simulation.hardware_lock import FocusLock
+from napari_ipfs.simulation.mechanics import Axis
+from napari_ipfs.simulation.optics import Channel, Magnification
+from napari_ipfs.simulation.scene import Scene
+from napari_ipfs.simulation.seeds import stream
+from napari_ipfs.simulation.slide import Slide
+from napari_ipfs.simulation.specimen import Specimen
+from napari_ipfs.simulation.truth import Point, Truth
+
+_TIMEOUT_S = 5.0
+_SLOW_MOVE_S = 8.0
+_LAG_S = 1.0
+_SHORT_REACH = 0.5
+_LONGEST_POLL_S = 0.5
+
+
+class Rig:
+    """A microscope stand with a slide on it."""
+
+    def __init__(
+        self, scene: Scene, seed: int, clock: Clock, start: Point | None = None, log: bool = True
+    ) -> None:
+        self.scene, self.seed, self.clock = scene, seed, clock
+        self._origin_s = 0.0 if isinstance(clock, VirtualClock) else clock.now()
+        self.mutex = threading.RLock()
+        """Held to read or change the state, but never while time passes."""
+        self.slide = Slide(scene, seed)
+        self.specimen = Specimen(scene, seed, self.slide)
+        self.truth = Truth(scene, self.slide, self.now, log)
+        self.injector = Injector(seed, self.now(), self.truth.record_fault)
+
+        start = start or (self.truth.marker() if scene.markers else self.truth.position())
+        play_um = self.slide.toward_sample * scene.backlash
+        self.x, self.y = Axis(start.x, 10_000, 0.05), Axis(start.y, 10_000, 0.05)
+        self.z = Axis(start.z, 1000, 0.01, scene.z_resolution, play_um)
+        self.piezo = Axis(0.0, 20_000, 0.003, 0.001)
+        self._scatter = self.random("stage")
+        self.lock = FocusLock(scene, self.z, self._glass_z, self.random("lock"))
+        self.triggered: Callable[[], None] | None = None
+        """Steps a drive through its sequence, before each frame of the camera's."""
+
+        self.channel: Channel = scene.marker_channel
+        self.objective: Magnification = self.objective_for(self.channel)
+        self.opened_s: dict[str, float] = {}
+        """When each open shutter was opened."""
+        self.auto_shutter: Callable[[], str | None] = lambda: self.shutter_for(self.channel)
+        """The shutter that the core would open for a frame. UniMMCore does not do so itself."""
+
+    def now(self) -> float:
+        """Return the time in the scene."""
+        return self.clock.now() - self._origin_s
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """Return a stream that a microscope started at a later time does not repeat."""
+        later_ms = round(self.now() * 1000) if isinstance(self.clock, VirtualClock) else 0
+        return stream(self.seed, purpose, later_ms)
+
+    def shutter_for(self, channel: Channel) -> str:
+        """Return the shutter that lights a channel."""
+        return "Lamp" if self.scene.marker_shutter and channel != "GFP" else "Shutter"
+
+    def camera_for(self, channel: Channel) -> str:
+        """Return the camera that a channel's light goes to."""
+        return "Camera2" if self.scene.marker_camera and channel != "GFP" else "Camera"
+
+    def objective_for(self, channel: Channel) -> Magnification:
+        """Return the objective of a channel."""
+        return (channel != "GFP" and self.scene.marker_objective) or self.scene.objective
+
+    def brightness(self, camera: str, exposure_s: float) -> float:
+        """Return the fraction of the full light that reaches a camera in an exposure begun now."""
+        shutter = self.shutter_for(self.channel)
+        lit = shutter in self.opened_s or shutter == self.auto_shutter()
+        if not lit or camera != self.camera_for(self.channel):
+            return 0.0
+        if not self.scene.lamp_settle_s:
+            return 1.0
+        lit_s = self.now() - self.opened_s.get(shutter, self.now()) + exposure_s / 2
+        return float(1 - 0.6 * 60 ** (-lit_s / self.scene.lamp_settle_s))
+
+    def stage(self) -> Point:
+        """Return where the objective truly looks."""
+        time_s = self.now()
+        self.lock.follow(time_s)
+        z_um = self.z.load_um(time_s) + self.piezo.load_um(time_s)
+        return Point(self.x.load_um(time_s), self.y.load_um(time_s), z_um)
+
+    def moving(self) -> bool:
+        """Tell whether any drive is truly moving."""
+        return self.now() < max(axis.arrival_s for axis in (self.x, self.y, self.z, self.piezo))
+
+    def strikes(self, kind: FaultKind, device: str) -> bool:
+        """Tell whether a fault strikes this call."""
+        return self.injector.strikes(kind, device, self.now())
+
+    def answer(self, device: str) -> None:
+        """Fail a query if the device has died."""
+        if self.injector.is_dead(device):
+            raise RuntimeError(f'Error in device "{device}": the device does not respond')
+
+    def obey(self, device: str) -> None:
+        """Fail a command if the device dies or times out."""
+        self.strikes("dead", device)
+        self.answer(device)
+        if self.strikes("timeout", device):
+            spend(self.clock, _TIMEOUT_S)
+            raise RuntimeError(f'Error in device "{device}": the command timed out')
+
+    def move(self, device: str, *goals: tuple[Axis, float], triggered: bool = False) -> None:
+        """Log a command to a drive, and start to obey it.
+
+        A step `triggered` by the camera is spared the faults, which nobody could notice.
+        """
+        if not all(math.isfinite(target_um) for _, target_um in goals):
+            raise RuntimeError(f'Error in device "{device}": the position is not a number')
+        with self.mutex:
+            self.lock.follow(self.now())
+            told = {id(axis): target_um for axis, target_um in goals}
+            x, y, z, piezo = (
+                told.get(id(axis), axis.target_um) for axis in (self.x, self.y, self.z, self.piezo)
+            )
+            sideways = id(self.x) in told
+            target_um = math.nan if sideways else goals[0][1]
+            self.truth.record_move(device, target_um, Point(x, y, z + piezo), self.moving())
+        if not triggered:
+            self.obey(device)
+        with self.mutex:
+            time_s = self.now()
+            if not sideways:
+                self.lock.switch_off(time_s)
+            busy_s = max(axis.travel_time_s(target_um, time_s) for axis, target_um in goals)
+            if not triggered and self.strikes("slow_move", device):
+                busy_s = _SLOW_MOVE_S
+            lag_s = _LAG_S if not triggered and self.strikes("lag", device) else 0.0
+            reach = _SHORT_REACH if not triggered and self.strikes("no_arrival", device) else 1.0
+            for axis, target_um in goals:
+                scatter_um = self._scatter.normal(0, self.scene.xy_repeatability) if sideways else 0
+                axis.move(
+                    target_um,
+                    time_s,
+                    busy_s=busy_s,
+                    lag_s=lag_s,
+                    reach=reach,
+                    scatter_um=scatter_um,
+                )
+
+    def busy_until(self, device: str, idle_s: float) -> bool:
+        """Answer a poll. On a virtual clock that takes time, or `waitForDevice` would never end."""
+        self.answer(device)
+        if isinstance(self.clock, VirtualClock) and self.now() < idle_s:
+            self.clock.sleep(min(idle_s - self.now() + 1e-9, _LONGEST_POLL_S))
+        return self.now() < idle_s
+
+    def _glass_z(self, time_s: float) -> float:
+        if self.scene.during(self.scene.slide_removed, time_s):
+            return math.nan
+        shift_x, shift_y = self.slide.shift_xy(time_s)
+        x_um, y_um = self.x.load_um(time_s) - shift_x, self.y.load_um(time_s) - shift_y
+        return self.slide.glass_z(x_um, y_um, time_s) - self.piezo.load_um(time_s)

@@ -1,0 +1,110 @@
+"""The named scenes that tests, benchmarks and the demo share."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+from napari_ipfs.experiment.model import Experiment
+from napari_ipfs.simulation.microscope import VirtualMicroscope
+from napari_ipfs.simulation.scene import Scene
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A scene, and the settings that it calls for."""
+
+    description: str
+    scene: Scene
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """Arguments for `VirtualMicroscope.experiment`."""
+
+    def experiment(self, microscope: VirtualMicroscope, **changes: Any) -> Experiment:
+        """Return this scenario's experiment on a microscope that shows its scene."""
+        settings = {**self.settings, **changes}
+        if settings.get("method", "lock") != "lock" and "correct_xy" not in changes:
+            settings.pop("correct_xy", None)  # only the lock measures XY
+        return microscope.experiment(**settings)
+
+
+def _ring(count: int, radius_um: float, turn: float) -> tuple[tuple[float, float], ...]:
+    angles = (turn + 2 * math.pi * index / count for index in range(count))
+    return tuple((round(radius_um * math.cos(a)), round(radius_um * math.sin(a))) for a in angles)
+
+
+_XY = {"correct_xy": True, "xy_deadband": 0.0}
+
+# Events fall between the time points of a run of 30.
+SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
+    {
+        "clean": Scenario("An ink mark under the coverslip, beads, 20x.", Scene()),
+        "clean-40x": Scenario("The same at 40x, NA 0.95.", Scene(objective="40x")),
+        "clean-100x": Scenario(
+            "A growing colony at 100x, NA 1.4.", Scene(objective="100x", sample="colony")
+        ),
+        "colony": Scenario("Growing colonies at 20x.", Scene(sample="colony")),
+        "sample-side": Scenario("The mark is on the sample's side.", Scene(mark_depth=1)),
+        "bubbles": Scenario("Bubbles form on the mark.", Scene(bubbles_from=0.2)),
+        "invasion": Scenario(
+            "A colony grows into the marker's field.",
+            Scene(sample="colony", mark_depth=3, invasion_from=0.15),
+        ),
+        "xy-drift": Scenario(
+            "The slide drifts by half the field; the camera is turned and mirrored.",
+            Scene(xy_drift=(32, -20), camera_angle=33, camera_mirrored=True),
+            _XY,
+        ),
+        "rough-stage": Scenario(
+            "XY drift on a stage that repeats only to 0.5 µm.",
+            Scene(xy_drift=(32, -20), xy_repeatability=0.5),
+            {"correct_xy": True},
+        ),
+        "dim": Scenario(
+            "A quarter of the light, with 3% flicker.", Scene(light=0.25, flicker=0.03)
+        ),
+        "dirty-camera": Scenario(
+            "Camera dust, shading, fixed-pattern noise and sideways walk, with XY drift.",
+            Scene(
+                camera_dust=25,
+                shading=0.3,
+                fixed_pattern=0.02,
+                walk=(0.08, -0.05),
+                xy_drift=(12, 8),
+            ),
+            _XY,
+        ),
+        "jump": Scenario("The slide jumps by 30 µm in Z.", Scene(jumps=((0.41, 0, 0, 30),))),
+        "slide-removed": Scenario(
+            "The slide is taken off, and put back 45 µm aside and 12 µm lower.",
+            Scene(slide_removed=(0.38, 0.41), jumps=((0.39, 36, -27, -12),)),
+            _XY,
+        ),
+        "mark-gone": Scenario(
+            "The mark vanishes for two hours, then comes back.", Scene(mark_hidden=(0.28, 0.68))
+        ),
+        "bending": Scenario(
+            "The slide tilts and bows by 2.2 µm RMS under seven markers.",
+            Scene(
+                markers=((0, 0), *_ring(6, 5000, 0)),
+                positions=(*_ring(3, 3600, 0.5), *_ring(3, 2000, 1.6)),
+                bending=2.2,
+            ),
+        ),
+        "fading-ink": Scenario("Oil slowly eats the ink.", Scene(ink_loss=0.6)),
+        "shrinking-pad": Scenario(
+            "The sample leaves the glass by 4 µm, which no marker can show.",
+            Scene(pad_shrinkage=4),
+            {"sequence": {"z_plan": {"range": 10, "step": 1}}},
+        ),
+        "dust": Scenario("Specks of dust serve as the marker.", Scene(mark="dust")),
+        "scratch": Scenario("A transparent scratch serves as the marker.", Scene(mark="scratch")),
+        "phase-contrast": Scenario(
+            "A scratch in phase contrast.", Scene(mark="scratch", marker_channel="Phase")
+        ),
+        "fluorescent-mark": Scenario(
+            "A fluorescent mark.", Scene(mark="fluorescent", marker_channel="GFP")
+        ),
+        "z-down": Scenario("Lowering Z nears the sample.", Scene(toward_sample="down")),
+    }
+)

@@ -1,0 +1,138 @@
+"""What the virtual microscope is made of, what lies on it, and what happens to that."""
+
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import ConfigDict, Field, ValidationError, model_validator
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.settings import Direction, Settings
+from napari_ipfs.simulation.optics import Channel, Magnification
+from napari_ipfs.simulation.trace import DriftTrace
+
+Pair = tuple[float, float]
+
+
+class Scene(Settings):
+    """A microscope and a slide. Lengths are µm.
+
+    Events are timed in fractions of `duration_s`, so changing that stretches the whole story.
+    """
+
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
+    duration_s: float = Field(5 * 3600.0, gt=0, description="The length of the story.")
+
+    # The slide
+    markers: tuple[Pair, ...] = Field(((0, 0),), description="XY of each marker.")
+    positions: tuple[Pair, ...] = Field(
+        ((900, 400), (1300, 400), (1700, 400), (1700, 800), (1300, 800), (900, 800)),
+        description="XY of each position.",
+    )
+    sample: Literal["beads", "colony"] = Field(
+        "beads", description="What is at the positions. Beads lie everywhere else."
+    )
+    tilt: Pair = Field((0.002, -0.001), description="Fixed slope of the slide along X and Y.")
+    mark: Literal["ink", "dust", "scratch", "fluorescent"] = Field(
+        "ink", description="What the markers are made of."
+    )
+    mark_image: Path | None = Field(
+        None, description="A picture whose dark part gives the mark its shape."
+    )
+    mark_size: float = Field(50.0, ge=5, le=400, description="Diameter of the mark.")
+    mark_depth: float = Field(
+        100.0, description="How far the mark is below the sample. About 0 on the sample's side."
+    )
+    marker_channel: Channel = Field("BF", description="The light that markers are imaged in.")
+
+    # Drift
+    drift_per_hour: float = Field(0.7, description="Steady Z drift.")
+    wander: float = Field(1.0, ge=0, description="Random Z drift; 1 is like the paper's.")
+    trace: DriftTrace | None = Field(None, description="Recorded Z drift, in place of those two.")
+    xy_drift: Pair = Field((0, 0), description="Steady XY drift over the duration.")
+    bending: float = Field(0.0, ge=0, description="RMS tilt and bow gained over the duration.")
+    pad_shrinkage: float = Field(
+        0.0, description="How far the sample leaves the glass over the duration."
+    )
+
+    # Events
+    jumps: tuple[tuple[float, float, float, float], ...] = Field(
+        (), description="Sudden moves of the slide: when, X, Y and Z."
+    )
+    slide_removed: Pair | None = Field(None, description="From when to when the slide is off.")
+    mark_hidden: Pair | None = Field(None, description="From when to when the marks are gone.")
+    bubbles_from: float | None = Field(None, description="When bubbles start to form on marks.")
+    invasion_from: float | None = Field(
+        None, description="When a colony starts to grow into each marker's field."
+    )
+    ink_loss: float = Field(
+        0.0, ge=0, le=1, description="How much of the ink oil eats over the duration; 1 is all."
+    )
+
+    # Light and camera
+    objective: Magnification = Field("20x", description="The objective.")
+    frame_shape: tuple[int, int] = Field((256, 256), description="Rows and columns, 16 to 2048.")
+    bit_depth: int = Field(16, ge=8, le=16, description="Bits of a pixel.")
+    colour: bool = Field(False, description="An RGB camera.")
+    frame_time_s: float = Field(0.3, ge=0, description="The least time that a frame takes.")
+    light: float = Field(1.0, ge=0, description="Brightness of the lamps.")
+    flicker: float = Field(0.0, ge=0, le=0.3, description="RMS change of light between frames.")
+    lamp_settle_s: float = Field(0.0, ge=0, description="How long a lamp takes to reach 99%.")
+    noise: bool = Field(True, description="Shot and read noise.")
+    camera_angle: float = Field(0.0, description="Turn of the camera against the stage (degrees).")
+    camera_mirrored: bool = Field(False, description="The image is mirrored.")
+    camera_dust: int = Field(0, ge=0, le=1000, description="Number of specks on the sensor.")
+    shading: float = Field(0.0, ge=0, lt=1, description="Loss of light in the darkest corner.")
+    fixed_pattern: float = Field(0.0, ge=0, le=0.2, description="RMS spread of the pixels' gain.")
+    walk: Pair = Field((0, 0), description="Sideways shift of the image for each µm of defocus.")
+
+    # Drives
+    toward_sample: Direction = Field("up", description="Which way Z nears the sample.")
+    backlash: float = Field(0.3, ge=0, description="Play of the Z drive.")
+    z_resolution: float = Field(0.025, ge=0, description="Smallest step of the Z drive.")
+    xy_repeatability: float = Field(
+        0.0, ge=0, description="RMS error of each XY move on each axis, unseen by the read-back."
+    )
+    sequenceable: bool = Field(False, description="The camera can trigger Z through a stack.")
+    piezo: bool = Field(False, description="Add a piezo, as the core's focus device.")
+    hardware_lock: bool = Field(False, description="Add a focus lock like Nikon's PFS.")
+    lock_range: float = Field(10.0, gt=0, description="How far from focus that lock can engage.")
+    lock_noise: float = Field(0.1, ge=0, description="RMS error of that lock.")
+
+    # What else the marker channel switches
+    marker_shutter: bool = Field(False, description="Transmitted light has its own shutter.")
+    marker_camera: bool = Field(False, description="Transmitted light has its own camera.")
+    marker_objective: Magnification | None = Field(
+        None, description="Transmitted light switches to this objective."
+    )
+
+    def __init__(self, **fields: Any) -> None:
+        try:
+            super().__init__(**fields)
+        except ValidationError as error:
+            causes = (" ".join([*map(str, e["loc"]), e["msg"]]) for e in error.errors())
+            raise InputError(f"The scene cannot be built: {'; '.join(causes)}.") from None
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if not all(16 <= side <= 2048 for side in self.frame_shape):
+            raise ValueError("each side of frame_shape must be from 16 to 2048")
+        if not self.markers and not self.positions:
+            raise ValueError("give at least one marker or position")
+        if len(set(self.markers)) < len(self.markers):
+            raise ValueError("give each marker its own place")
+        if self.trace is not None and len(self.trace) not in (1, len(self.markers)):
+            raise ValueError(f"the trace has {len(self.trace)} curves, so give as many markers")
+        return self
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return type(self)(**{**dict(self), **changes})
+
+    def progress(self, time_s: float) -> float:
+        """Return a time as a fraction of the duration."""
+        return time_s / self.duration_s
+
+    def during(self, event: Pair | None, time_s: float) -> bool:
+        """Tell whether an event, such as `slide_removed`, is under way."""
+        return event is not None and event[0] <= self.progress(time_s) < event[1]

@@ -1,0 +1,96 @@
+"""Where the slide is at any time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ipfs.simulation.scene import Scene
+from napari_ipfs.simulation.seeds import stream
+from napari_ipfs.simulation.trace import DriftTrace
+
+MARK_Z_UM = 1300.0
+"""Z of a mark at the origin, before any drift."""
+
+_WANDER_STEP_S = 600.0
+_WANDER_STEPS = 30 * 144
+
+
+class Slide:
+    """The drift and shape of a slide.
+
+    A point of the slide is named by the stage XY that showed it at time zero.
+    """
+
+    def __init__(self, scene: Scene, seed: int) -> None:
+        self._scene = scene
+        self.toward_sample = 1 if scene.toward_sample == "up" else -1
+        self._trace = scene.trace or _wandering_trace(scene, seed)
+        self._markers = np.array(scene.markers, dtype=float).reshape(-1, 2)
+        sites = np.array(scene.markers + scene.positions, dtype=float)
+        self._centre = sites.mean(axis=0)
+        self._radius_um = max(float(np.hypot(*(sites - self._centre).T).max()), 1.0)
+        self._tilt_angle, self._bow_angle = stream(seed, "bending").uniform(0, 2 * np.pi, 2)
+        bends = self._bend(*sites.T)
+        self._bend_mean = float(bends.mean())
+        self._bend_um = scene.bending / (float(bends.std()) or 1.0)
+        if len(self._trace) > 1:
+            self._kriging = np.linalg.pinv(self._likeness(self._markers[:, None]))
+
+    def shift_xy(self, time_s: float) -> tuple[float, float]:
+        """Return how far the slide has moved sideways."""
+        progress = self._scene.progress(time_s)
+        x_um, y_um = (total * progress for total in self._scene.xy_drift)
+        for when, jump_x, jump_y, _ in self._scene.jumps:
+            if progress >= when:
+                x_um, y_um = x_um + jump_x, y_um + jump_y
+        return x_um, y_um
+
+    def drift_z(self, x_um: float, y_um: float, time_s: float) -> float:
+        """Return how far the glass has moved in Z."""
+        progress = self._scene.progress(time_s)
+        curves = self._trace.at(time_s)
+        drift_um = float(curves.mean())
+        if len(curves) > 1:  # exact at each marker, and smooth between them
+            likeness = self._likeness(np.array([x_um, y_um]))
+            drift_um += float(likeness @ self._kriging @ (curves - drift_um))
+        if self._bend_um:
+            bend = float(self._bend(np.array(x_um), np.array(y_um))) - self._bend_mean
+            drift_um += self._bend_um * bend * progress
+        return drift_um + sum(z_um for when, _, _, z_um in self._scene.jumps if progress >= when)
+
+    def mark_z(self, x_um: float, y_um: float, time_s: float) -> float:
+        """Return the Z that focuses a mark."""
+        slope_x, slope_y = self._scene.tilt
+        return MARK_Z_UM + slope_x * x_um + slope_y * y_um + self.drift_z(x_um, y_um, time_s)
+
+    def glass_z(self, x_um: float, y_um: float, time_s: float) -> float:
+        """Return the Z that focuses the sample's side of the glass."""
+        return self.mark_z(x_um, y_um, time_s) + self.toward_sample * self._scene.mark_depth
+
+    def sample_z(self, x_um: float, y_um: float, time_s: float) -> float:
+        """Return the Z that focuses the sample."""
+        gap_um = self._scene.pad_shrinkage * self._scene.progress(time_s)
+        return self.glass_z(x_um, y_um, time_s) + self.toward_sample * gap_um
+
+    def _bend(self, x_um: NDArray[np.float64], y_um: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A tilt and an oval, off-centre bow that no polynomial fits exactly."""
+        place = (x_um - self._centre[0] + 1j * (y_um - self._centre[1])) / self._radius_um
+        tilt = (place * np.exp(1j * self._tilt_angle)).real
+        turned = place * np.exp(1j * self._bow_angle)
+        bow = np.cos(1.2 * (turned.real - 0.15)) * np.cos(0.9 * turned.imag)
+        return np.asarray(tilt + 2 * bow, dtype=np.float64)
+
+    def _likeness(self, xy_um: NDArray[np.float64]) -> NDArray[np.float64]:
+        distance = 3 * np.linalg.norm(xy_um - self._markers, axis=-1) / self._radius_um
+        return np.asarray((1 + distance) * np.exp(-distance))
+
+
+def _wandering_trace(scene: Scene, seed: int) -> DriftTrace:
+    """A month of drift like the paper's: a steady creep, a slow wander and rare steps."""
+    random = stream(seed, "wander")
+    kicks = random.normal(0, 0.25, _WANDER_STEPS)
+    steps = random.random(_WANDER_STEPS) < 0.03
+    kicks += steps * random.choice([-1, 1], _WANDER_STEPS) * random.uniform(1, 2.2, _WANDER_STEPS)
+    kicks[0] = 0
+    wander = np.convolve(kicks, 0.97 ** np.arange(300))[:_WANDER_STEPS]
+    times_s = _WANDER_STEP_S * np.arange(_WANDER_STEPS)
+    return DriftTrace((times_s, scene.drift_per_hour * times_s / 3600 + scene.wander * wander))

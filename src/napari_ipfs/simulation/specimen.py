@@ -1,0 +1,102 @@
+"""Everything on the slide, seen together."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_ipfs.simulation.imaging import Imager, Thing, View
+from napari_ipfs.simulation.marks import AgedMark, Bubbles, Mark
+from napari_ipfs.simulation.optics import OBJECTIVES, Image
+from napari_ipfs.simulation.samples import Beads, Colony
+from napari_ipfs.simulation.scene import Scene
+from napari_ipfs.simulation.slide import Slide
+
+_AGES = 120  # slow changes take this many steps over the duration, so that tiles can be reused
+_SAMPLE_FADES_UM = (15.0, 30.0)  # of blur, by when a bead has a thousandth of its contrast
+_COLONY_REACH_UM = 35.0
+_INVADER_HEIGHT_UM = 3.0
+_AUTOFLUORESCENCE = 0.01
+_STRAY_LIGHT = 0.015
+
+
+class Specimen:
+    """The marks and the sample on a drifting slide."""
+
+    def __init__(self, scene: Scene, seed: int, slide: Slide) -> None:
+        self._scene, self._seed, self._slide = scene, seed, slide
+        self._imager = Imager(scene.camera_angle, scene.camera_mirrored)
+        objective = OBJECTIVES[scene.marker_objective or scene.objective]
+        self._field_um = min(scene.frame_shape) * objective.pixel_um
+        self._marks = [Mark(scene, seed, i, self._field_um) for i in range(len(scene.markers))]
+        colonies = scene.positions if scene.sample == "colony" else ()
+        self._colonies = np.reshape(colonies, (-1, 2))
+        clusters = () if colonies else scene.positions
+        # A mark on the sample's side is drawn where there is no sample.
+        beside_marks = scene.markers if abs(scene.mark_depth) < 30 else ()
+        self._beads = Beads(seed, clusters, colonies + beside_marks, max(scene.mark_size, 80))
+
+    def light(self, view: View, stage_um: tuple[float, float, float], time_s: float) -> Image:
+        """Return the light at each pixel. An empty bright field gives 1, and so does a bead's core."""
+        fluorescence = view.channel == "GFP"
+        light = np.full(view.shape, 0 if fluorescence else 1, np.float32)
+        shift_x, shift_y = self._slide.shift_xy(time_s)
+        x_um, y_um = stage_um[0] - shift_x, stage_um[1] - shift_y
+        walk_x, walk_y = self._scene.walk
+        for thing, focus_um, strength in self._things(view, x_um, y_um, stage_um[2], time_s):
+            defocus_um = self._slide.toward_sample * (stage_um[2] - focus_um)
+            centre_um = x_um - walk_x * defocus_um, y_um - walk_y * defocus_um
+            contrast = self._imager.image(thing, view, centre_um, defocus_um)
+            if contrast is not None and fluorescence:
+                light += strength * contrast
+            elif contrast is not None:
+                light *= np.maximum(1 + strength * contrast, 0)
+        if fluorescence:
+            return np.maximum(light + _AUTOFLUORESCENCE, 0)
+        return light * (1 - _STRAY_LIGHT) + _STRAY_LIGHT
+
+    def _things(
+        self, view: View, x_um: float, y_um: float, z_um: float, time_s: float
+    ) -> Iterator[tuple[Thing, float, float]]:
+        """Yield what may be in view, with the Z that focuses it and how much it counts."""
+        scene, slide = self._scene, self._slide
+        if scene.during(scene.slide_removed, time_s):
+            return
+        age = math.floor(scene.progress(time_s) * _AGES) / _AGES
+        sight_um = math.hypot(*view.shape) / 2 * view.objective.pixel_um
+
+        def blur_um(focus_um: float) -> float:
+            return view.objective.blur_um(view.channel, z_um - focus_um)
+
+        for mark in self._marks:
+            gap_um = math.dist(mark.site_um, (x_um, y_um)) - mark.reach_um - sight_um
+            if gap_um > 500 or gap_um > blur_um(focus_um := slide.mark_z(*mark.site_um, time_s)):
+                continue
+            if not scene.during(scene.mark_hidden, time_s):
+                yield AgedMark(mark, min(scene.ink_loss * age, 1)), focus_um, 1
+            if growth := _growth(scene.bubbles_from, age):
+                yield Bubbles(mark, growth), focus_um, 1
+            if growth := _growth(scene.invasion_from, age):
+                height_um = slide.toward_sample * _INVADER_HEIGHT_UM
+                yield self._invader(mark, growth), focus_um + height_um, 1
+
+        focus_um = slide.sample_z(x_um, y_um, time_s)
+        if strength := float(np.interp(blur_um(focus_um), _SAMPLE_FADES_UM, (1, 0))):
+            yield self._beads, focus_um, strength
+            distance_um = np.hypot(*(self._colonies - (x_um, y_um)).T)
+            for index in np.flatnonzero(distance_um < sight_um + 2 * _COLONY_REACH_UM).tolist():
+                colony = Colony(self._seed + index, scene.positions[index], Colony.cells_at(age))
+                yield colony, focus_um, strength
+
+    def _invader(self, mark: Mark, growth: float) -> Colony:
+        """A thick colony that starts in a corner of the marker's field."""
+        offset_um = 0.33 * self._field_um
+        centre_um = mark.site_um[0] + offset_um, mark.site_um[1] - offset_um
+        return Colony(mark.seed, centre_um, Colony.cells_at(0.3 + growth), density=0.5)
+
+
+def _growth(start: float | None, age: float) -> float:
+    """Return how far something that began at `start` has come: 1 at the end of the story."""
+    if start is None or age <= start:
+        return 0.0
+    return min((age - start) / max(1 - start, 0.1), 1.0)

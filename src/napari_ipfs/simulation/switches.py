@@ -1,0 +1,104 @@
+"""The virtual shutters, turrets and hardware lock."""
+
+from typing import get_args
+
+from pymmcore_plus.experimental.unicore import GenericDevice, ShutterDevice, StateDevice
+
+from napari_ipfs.simulation.optics import OBJECTIVES, Channel
+from napari_ipfs.simulation.rig import Rig
+
+CHANNELS: tuple[Channel, ...] = get_args(Channel)
+
+
+class Shutter(ShutterDevice):
+    """A shutter in front of a lamp."""
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__()
+        self._rig = rig
+
+    def get_open(self) -> bool:
+        """Tell whether it is open."""
+        self._rig.answer(self.get_label())
+        return self.get_label() in self._rig.opened_s
+
+    def set_open(self, open: bool) -> None:  # noqa: A002 - the base class names it
+        """Open or close it."""
+        self._rig.obey(self.get_label())
+        with self._rig.mutex:
+            if open:
+                self._rig.opened_s.setdefault(self.get_label(), self._rig.now())
+            else:
+                self._rig.opened_s.pop(self.get_label(), None)
+
+
+class FilterTurret(StateDevice):
+    """Chooses bright field, fluorescence or phase contrast."""
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__(enumerate(CHANNELS))
+        self._rig = rig
+
+    def get_state(self) -> int:
+        """Return the place of the channel in use."""
+        self._rig.answer(self.get_label())
+        return CHANNELS.index(self._rig.channel)
+
+    def set_state(self, position: int) -> None:
+        """Turn to a channel."""
+        self._rig.obey(self.get_label())
+        self._rig.channel = CHANNELS[int(position)]
+
+
+class Nosepiece(StateDevice):
+    """Holds three parfocal objectives."""
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__(enumerate(objective.label for objective in OBJECTIVES.values()))
+        self._rig = rig
+
+    def get_state(self) -> int:
+        """Return the place of the objective in use."""
+        self._rig.answer(self.get_label())
+        return list(OBJECTIVES).index(self._rig.objective)
+
+    def set_state(self, position: int) -> None:
+        """Turn to an objective."""
+        self._rig.obey(self.get_label())
+        self._rig.objective = list(OBJECTIVES)[int(position)]
+
+
+class LockSwitch(GenericDevice):
+    """The State and Status of a hardware focus lock."""
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__()
+        self._rig = rig
+        self.register_property(
+            "State",
+            default_value="Off",
+            allowed_values=("Off", "On"),
+            getter=LockSwitch._get_state,
+            setter=LockSwitch._set_state,
+        )
+        self.register_property(
+            "Status", property_type=str, getter=LockSwitch._get_status, is_read_only=True
+        )
+
+    def _get_state(self) -> str:
+        self._rig.answer(self.get_label())
+        return "On" if self._rig.lock.on else "Off"
+
+    def _set_state(self, state: str) -> None:
+        rig = self._rig
+        rig.obey(self.get_label())
+        with rig.mutex:
+            if state == "Off":
+                rig.lock.switch_off(rig.now())
+            elif not rig.lock.holds(rig.now()):
+                rig.lock.switch_on(rig.now(), fails=rig.strikes("lock_fails", self.get_label()))
+
+    def _get_status(self) -> str:
+        self._rig.answer(self.get_label())
+        with self._rig.mutex:
+            return self._rig.lock.status(self._rig.now())

@@ -1,0 +1,165 @@
+"""What really happened. For tests, benchmarks and the demo's score; never for the tracker."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from napari_ipfs.simulation.scene import Scene
+from napari_ipfs.simulation.slide import Slide
+
+
+class Point(NamedTuple):
+    """A place or a displacement in stage coordinates (µm)."""
+
+    x: float
+    y: float
+    z: float
+
+
+class _Frame(NamedTuple):
+    time_s: float
+    channel: str
+    kind: str
+    site: int
+    focus_error_um: float
+    x_error_um: float
+    y_error_um: float
+    x_um: float
+    y_um: float
+    z_um: float
+    visible: bool
+    camera: str
+    objective: str
+    exposure_ms: float
+    light: float
+    moving: bool
+    locked: bool
+    fault: str
+    checksum: str
+
+
+class _Move(NamedTuple):
+    time_s: float
+    device: str
+    target_um: float
+    x_um: float
+    y_um: float
+    z_um: float
+    moving: bool
+
+
+class _Strike(NamedTuple):
+    time_s: float
+    device: str
+    kind: str
+
+
+class Truth:
+    """Where everything truly is, and logs of frames, moves and faults.
+
+    Attributes
+    ----------
+    logging
+        Set it to False to stop the logs from growing.
+    """
+
+    def __init__(self, scene: Scene, slide: Slide, now: Callable[[], float], logging: bool) -> None:
+        self.logging = logging
+        self._scene, self._slide, self._now = scene, slide, now
+        self._markers = np.reshape(scene.markers, (-1, 2))
+        self._positions = np.reshape(scene.positions, (-1, 2))
+        self._frames: list[_Frame] = []
+        self._moves: list[_Move] = []
+        self._strikes: list[_Strike] = []
+
+    @property
+    def frames(self) -> pd.DataFrame:
+        """A row for each frame taken, other than live ones."""
+        return pd.DataFrame(self._frames[:], columns=_Frame._fields)
+
+    @property
+    def sample_frames(self) -> pd.DataFrame:
+        """The rows of `frames` that were taken at positions."""
+        frames = self.frames
+        return frames[frames["kind"] == "position"].reset_index(drop=True)
+
+    @property
+    def moves(self) -> pd.DataFrame:
+        """A row for each command to a drive, in order, obeyed or not."""
+        return pd.DataFrame(self._moves[:], columns=_Move._fields)
+
+    @property
+    def faults(self) -> pd.DataFrame:
+        """A row for each fault that struck."""
+        return pd.DataFrame(self._strikes[:], columns=_Strike._fields)
+
+    def clear(self) -> None:
+        """Empty the logs."""
+        self._frames, self._moves, self._strikes = [], [], []
+
+    @staticmethod
+    def checksum(image: ArrayLike) -> str:
+        """Return the fingerprint of a frame's pixels, as in `frames`."""
+        pixels = np.ascontiguousarray(image, dtype=np.uint16)
+        return hashlib.sha1(pixels.data, usedforsecurity=False).hexdigest()[:16]
+
+    def drift(self, x_um: float, y_um: float, time_s: float | None = None) -> Point:
+        """Return how far the glass at a place has moved since time zero."""
+        time_s = self._now() if time_s is None else time_s
+        return Point(*self._slide.shift_xy(time_s), self._slide.drift_z(x_um, y_um, time_s))
+
+    def marker(self, index: int = 0, time_s: float | None = None) -> Point:
+        """Return the stage coordinates that show a marker in focus, by default now."""
+        return self._follow(self._scene.markers[index], self._slide.mark_z, time_s)
+
+    def position(self, index: int = 0, time_s: float | None = None) -> Point:
+        """Return the stage coordinates that show a position in focus, by default now."""
+        return self._follow(self._scene.positions[index], self._slide.sample_z, time_s)
+
+    def _follow(
+        self,
+        site_um: tuple[float, float],
+        focus: Callable[[float, float, float], float],
+        time_s: float | None,
+    ) -> Point:
+        time_s = self._now() if time_s is None else time_s
+        shift_x, shift_y = self._slide.shift_xy(time_s)
+        return Point(site_um[0] + shift_x, site_um[1] + shift_y, focus(*site_um, time_s))
+
+    def record_frame(self, time_s: float, stage: Point, image: ArrayLike, **columns: Any) -> None:
+        """Log a frame against the nearest marker or position."""
+        if not self.logging:
+            return
+        scene = self._scene
+        shift_x, shift_y = self._slide.shift_xy(time_s)
+        x_um, y_um = stage.x - shift_x, stage.y - shift_y
+        candidates = []
+        for kind, sites in (("marker", self._markers), ("position", self._positions)):
+            if len(sites):
+                index = int(np.hypot(*(sites - (x_um, y_um)).T).argmin())
+                site_x, site_y = sites[index].tolist()
+                if kind == "marker":
+                    focus_um = self._slide.mark_z(site_x, site_y, time_s)
+                else:
+                    focus_um = self._slide.sample_z(x_um, y_um, time_s)
+                errors_um = stage.z - focus_um, x_um - site_x, y_um - site_y
+                candidates.append((sum(e * e for e in errors_um), kind, index, errors_um))
+        _, kind, index, errors_um = min(candidates)
+        hidden = kind == "marker" and scene.during(scene.mark_hidden, time_s)
+        visible = not (hidden or scene.during(scene.slide_removed, time_s))
+        row = (time_s, columns.pop("channel"), kind, index, *errors_um, *stage, visible)
+        self._frames.append(_Frame(*row, **columns, checksum=self.checksum(image)))
+
+    def record_move(self, device: str, target_um: float, goal: Point, moving: bool) -> None:
+        """Log a command, with where all the drives were told to be after it."""
+        if self.logging:
+            self._moves.append(_Move(self._now(), device, target_um, *goal, moving))
+
+    def record_fault(self, time_s: float, device: str, kind: str) -> None:
+        """Log a fault."""
+        if self.logging:
+            self._strikes.append(_Strike(time_s, device, kind))
