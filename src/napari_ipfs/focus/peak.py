@@ -1,22 +1,22 @@
 """The peak of a sharpness curve: where it is, how well it is known, and whether it is there."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import optimize, signal, special
 
 from napari_ipfs.errors import InputError
+from napari_ipfs.focus.bell import fit_bell
 
 _Floats = NDArray[np.float64]
 
-_FALSE_ALARM = 1e-4  # the chance that noise alone passes one test of significance
+_FALSE_ALARM = 5e-5  # the chance that noise alone passes one test of significance
 _RIVAL_HEIGHT = 0.15  # a second peak counts if it stands this share of the curve's span high
 _FEW_PLANES = 8  # below this, a curve cannot show its own noise
 _ASSUMED_NOISE = 0.01
-_REACH = 3.0  # planes further than this many widths from the peak have no say
-_MAX_TAIL = 2.0
+_PLAUSIBLE_NOISE = 0.03
+_SHAPE_ERROR_STEPS = 0.05  # what a peak that few planes sample may be off by, for its shape
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,14 +45,6 @@ class Peak:
         return self.rival_z_um is not None
 
 
-class _Bell(NamedTuple):
-    centre: float
-    uncertainty: float
-    residuals: _Floats
-    noise: float
-    freedom: float
-
-
 def find_peak(
     z_um: ArrayLike, sharpness: ArrayLike, *, fit: bool = True, noise: float | None = None
 ) -> Peak:
@@ -78,9 +70,9 @@ def find_peak(
     y = (values - values.min()) / span
     if z.size < _FEW_PLANES:
         scatter = max(_ASSUMED_NOISE if noise is None else noise, 1e-9) * size / span
-        peak = _peak_of_few(z, y, scatter)
+        peak = _peak_of_few(z, y, values, scatter)
     else:
-        peak = _peak_of_many(z, y)
+        peak = _peak_of_many(z, y, values)
     if fit or not peak.found:
         return peak
     if sharpest in (z[0], z[-1]):
@@ -107,43 +99,71 @@ def _step_at(z: _Floats, place: float) -> float:
     return float(np.interp(place, z, np.gradient(z)))
 
 
-def _peak_of_few(z: _Floats, y: _Floats, noise: float) -> Peak:
+def _peak_of_few(z: _Floats, y: _Floats, values: _Floats, noise: float) -> Peak:
     top = int(np.argmax(y))
-    if noise > 1 / 3:
+    if np.ptp(y) < 3 * noise:
         return Peak(z_um=float(z[top]), flat=True)
-    if top in (0, z.size - 1):
-        return Peak(z_um=float(z[top]), at_edge=True)
     first, last, rival = _basin(z, y, noise)
-    z, y = z[first:last], y[first:last]
-    bell = _fit_bell(z, y, noise)
-    # So few planes do not pin down the bell's shape, which moves its centre a little.
-    error = np.hypot(bell.uncertainty, 0.05 * _step_at(z, bell.centre))
-    return Peak(z_um=bell.centre, uncertainty_um=float(error), rival_z_um=rival)
+    if top in (0, z.size - 1):
+        return Peak(z_um=float(z[top]), at_edge=True, rival_z_um=rival)
+    noise *= np.ptp(values) / np.ptp(y)
+    centre, error = np.nan, np.nan
+    if last - first >= 5:
+        centre, error, *_ = fit_bell(z[first:last], values[first:last], noise, noise_known=True)
+    if not z[0] < centre < z[-1]:
+        three = slice(top - 1, top + 2)
+        centre, error = _vertex(z[three], values[three], noise)
+    error = np.hypot(error, _SHAPE_ERROR_STEPS * _step_at(z, centre))
+    return Peak(z_um=float(centre), uncertainty_um=float(error), rival_z_um=rival)
 
 
-def _peak_of_many(z: _Floats, y: _Floats) -> Peak:
+def _vertex(z: _Floats, values: _Floats, noise: float) -> tuple[float, float]:
+    """Return the top of the Gaussian, or else parabola, through three planes, and its error."""
+    errors = np.full(3, noise)
+    if values.min() > 3 * noise:
+        values, errors = np.log(values), noise / values
+    x = z - z[1]
+    solve = np.linalg.inv(np.vander(x))
+    bend, slope, _ = solve @ (values - values[1])
+    if bend >= 0:
+        return float(z[1]), float(np.ptp(z))
+    top = -slope / (2 * bend)
+    response = -(solve[1] + 2 * top * solve[0]) / (2 * bend)
+    return float(z[1] + top), float(np.linalg.norm(response * errors))
+
+
+def _peak_of_many(z: _Floats, y: _Floats, values: _Floats) -> Peak:
     sharpest = float(z[np.argmax(y)])
-    roughness = _roughness(z, y)
-    first, last, rival = _basin(z, y, roughness)
-    if last - first < _FEW_PLANES:
-        # The noise that the whole curve shows stands in for that of so short a stretch.
-        few = _peak_of_few(z[first:last], y[first:last], roughness)
-        if roughness > 0.03:
+    # A peak a plane or two wide looks rough, so a curve that only rises and then falls is
+    # given the benefit of the doubt.
+    plausible = _PLAUSIBLE_NOISE * np.abs(values).max() / np.ptp(values)
+    noise = min(_roughness(z, y), max(plausible, 3 * np.sqrt(_misfit_to_peak(y) / z.size)))
+    first, last, rival = _basin(z, y, noise)
+    z, y, values = z[first:last], y[first:last], values[first:last]
+    if z.size < 5:
+        if noise > _RIVAL_HEIGHT / 5:
             return Peak(z_um=sharpest, flat=True)
-        return Peak(**{**vars(few), "rival_z_um": rival})
-    z, y = z[first:last], y[first:last]
-    bell = _fit_bell(z, y)
-    rising, falling = (
-        float(np.sum((y - optimize.isotonic_regression(y, increasing=way).x) ** 2))
-        for way in (True, False)
-    )
-    misfit = float(np.sum(bell.residuals**2))
-    threshold = special.stdtrit(z.size - 4, _FALSE_ALARM) ** 2 * misfit / (z.size - 4)
-    if min(rising, falling) > threshold and z[0] < bell.centre < z[-1]:
+        return replace(_peak_of_few(z, y, values, noise), rival_z_um=rival)
+
+    bell = fit_bell(z, values, noise * np.ptp(values) / np.ptp(y))
+    # A peak was seen only if it suits the planes far better than any curve that just rises or falls.
+    peaked, rising, falling = _misfit_to_peak(y), _misfit_to_rise(y), _misfit_to_rise(-y)
+    variance = max((bell.noise * np.ptp(y) / np.ptp(values)) ** 2, peaked / z.size)
+    threshold = special.stdtrit(bell.freedom + 2, _FALSE_ALARM) ** 2 * variance
+    if min(rising, falling) > peaked + threshold and z[0] < bell.centre < z[-1]:
         return Peak(z_um=bell.centre, uncertainty_um=bell.uncertainty, rival_z_um=rival)
-    if np.sum((y - y.mean()) ** 2) - misfit > 1.5 * threshold:
+    if abs(rising - falling) > threshold:
         return Peak(z_um=float(z[-1 if rising < falling else 0]), at_edge=True, rival_z_um=rival)
     return Peak(z_um=sharpest, flat=True)
+
+
+def _misfit_to_rise(y: _Floats) -> float:
+    return float(np.sum((y - optimize.isotonic_regression(y).x) ** 2))
+
+
+def _misfit_to_peak(y: _Floats) -> float:
+    top = int(np.argmax(y))
+    return _misfit_to_rise(y[: top + 1]) + _misfit_to_rise(-y[top:])
 
 
 def _roughness(z: _Floats, y: _Floats) -> float:
@@ -152,7 +172,7 @@ def _roughness(z: _Floats, y: _Floats) -> float:
     gaps = near_z[:, :, None] - near_z[:, None, :] + np.eye(5)
     weights = 1 / gaps.prod(axis=2)
     misses = np.abs(np.vecdot(weights, near_y)) / np.linalg.norm(weights, axis=1)
-    return float(np.percentile(misses, 68))
+    return float(np.median(misses)) / 0.6745
 
 
 def _basin(z: _Floats, y: _Floats, noise: float) -> tuple[int, int, float | None]:
@@ -165,34 +185,3 @@ def _basin(z: _Floats, y: _Floats, noise: float) -> tuple[int, int, float | None
     first = 0 if below is None else below + int(np.argmin(y[below:top]))
     last = z.size if above is None else top + int(np.argmin(y[top : above + 1])) + 1
     return first, last, float(z[max(rivals, key=lambda i: y[i])]) if rivals else None
-
-
-def _bell(u: _Floats, tail: float) -> _Floats:
-    """Return a Gaussian for a tail near 0, and a Lorentzian for a tail of 1."""
-    return np.asarray(np.exp(-np.log1p(tail * u**2) / tail))
-
-
-def _fit_bell(z: _Floats, y: _Floats, noise: float | None = None) -> _Bell:
-    step, length = float(np.median(np.diff(z))), float(z[-1] - z[0])
-    centres = np.linspace(z[0], z[-1], min(2 * z.size - 1, 61))
-    centres = np.append(centres, z[np.argmax(y)])
-    widths = np.geomspace(0.7 * step, 2 * length, 10)
-    shapes = _bell((z - centres[:, None, None]) / widths[:, None], 1.0)
-    shapes -= shapes.mean(axis=2, keepdims=True)
-    scores = shapes @ y / np.linalg.norm(shapes, axis=2).clip(1e-12)
-    i, j = np.unravel_index(np.argmax(scores), scores.shape)
-    centre, width = centres[i], widths[j]
-
-    def residuals(p: _Floats) -> _Floats:
-        shape = _bell((z - centre - p[0] * width) / (width * np.exp(p[1])), 1.0)
-        design = np.column_stack([np.ones_like(z), shape])
-        return np.asarray(y - design @ np.linalg.lstsq(design, y)[0])
-
-    limits = ([(z[0] - centre) / width - 1e-9, -0.7], [(z[-1] - centre) / width + 1e-9, 0.7])
-    solution = optimize.least_squares(residuals, [0.0, 0.0], bounds=limits)
-    freedom = max(z.size - 4, 1)
-    scatter = max(noise or 0.0, float(np.sqrt(2 * solution.cost / freedom)))
-    error = scatter * width / max(float(np.linalg.norm(solution.jac[:, 0])), 1e-12)
-    return _Bell(
-        float(centre + solution.x[0] * width), float(error), solution.fun, scatter, freedom
-    )
