@@ -1,0 +1,75 @@
+"""A reference tied to the stage: all that the lock knows of a marker."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ipfs.acquisition.tracking.follower import Shift
+from napari_ipfs.acquisition.tracking.lock_look import Look
+from napari_ipfs.focus.lock.fit import Fit
+from napari_ipfs.focus.lock.reference import Reference
+from napari_ipfs.focus.lock.stage_map import StageMap
+from napari_ipfs.focus.lock.zero import Zero
+
+# Interpolating the reference costs this share of the spacing, and more the further off centre.
+_SPLINE_ERROR = 0.001
+_OFF_CENTRE_ERROR = 0.003
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """Turns a fit into drift."""
+
+    reference: Reference
+    zero: Zero
+    stage_map: StageMap
+    match: float
+    """What the mark scored when the reference was new."""
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Return the anchor as plain arrays."""
+        own = {"zero": np.array(self.zero), "match": np.array(self.match)}
+        return self.reference.to_arrays() | self.stage_map.to_arrays() | own
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """Undo `to_arrays`."""
+        return cls(
+            Reference.from_arrays(arrays),
+            Zero(*map(float, arrays["zero"])),
+            StageMap.from_arrays(arrays),
+            float(arrays["match"]),
+        )
+
+
+class Sighting(NamedTuple):
+    """A look in which something resembles the mark."""
+
+    anchor: Anchor
+    look: Look
+    fit: Fit
+
+    @property
+    def drift(self) -> Shift:
+        """The drift, if it is the mark."""
+        x, y = self.anchor.stage_map.drift_um(self.look.offset_um, self.fit.place.shift_px)
+        return Shift(float(x), float(y), self.fit.focus_um - self.anchor.zero.z_um)
+
+    @property
+    def off_centre(self) -> float:
+        """How far the focus is from the middle frame, in spacings."""
+        return abs(self.fit.focus_um - self.look.centre_um) / self.anchor.reference.spacing_um
+
+    @property
+    def z_sigma_um(self) -> float:
+        """The part of the Z error that another look would reduce, the focus drive's aside."""
+        model = np.hypot(_SPLINE_ERROR, _OFF_CENTRE_ERROR * self.off_centre)
+        return float(np.hypot(self.fit.focus_sigma_um, model * self.anchor.reference.spacing_um))
+
+    @property
+    def xy_sigma_um(self) -> float:
+        """The XY error on each axis."""
+        return self.anchor.stage_map.sigma_um(self.fit.place.shift_px, self.fit.shift_covariance)

@@ -1,0 +1,67 @@
+"""Move the stage a little, to see how the camera sits against it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_ipfs.acquisition.tracking.follower import MarkerView
+from napari_ipfs.acquisition.tracking.lock_look import take_look
+from napari_ipfs.focus.lock.fit import Fit, Place
+from napari_ipfs.focus.lock.reference import Reference
+from napari_ipfs.focus.lock.tiles import Floats
+
+_FIRST_MOVE_UM = 1.5
+_LARGEST_MOVE_UM = 40.0
+_SHARE_OF_FRAME = 0.2
+_MAX_TRIALS = 5
+
+
+class Station(NamedTuple):
+    """What one look during teaching found, without its frames."""
+
+    time_s: float
+    offset_um: Floats
+    fit: Fit
+
+
+def visit_stations(
+    view: MarkerView, reference: Reference, home: Fit, frame_side_px: int, radius_um: float
+) -> list[Station]:
+    """Look at the mark from four sides and then from its own place.
+
+    The pixel size is unknown, so trial moves first find how far shifts it by a fifth of the frame.
+    """
+    stations: list[Station] = []
+    directions = reference.measurable_directions()
+
+    def shift_at(offset_um: Floats) -> float | None:
+        last = stations[-1].fit if stations else home
+        look = take_look(view, last.focus_um, reference.spacing_um, offset_um)
+        fit = look.match(reference, Place(np.zeros(2)))
+        if fit is None or fit.match < 0.6 * home.match:
+            return None
+        stations.append(Station(look.time_s, offset_um, fit))
+        return float(np.linalg.norm(directions @ (fit.place.shift_px - home.place.shift_px)))
+
+    wanted_px = _SHARE_OF_FRAME * frame_side_px
+    largest = min(_LARGEST_MOVE_UM, radius_um)
+    move = min(_FIRST_MOVE_UM, largest)
+    # One axis may run along a straight edge.
+    axes = np.eye(2)[: 3 - len(directions)]
+    for _ in range(_MAX_TRIALS if largest > 0 else 0):
+        shifts = [shift_at(move * axis) for axis in axes]
+        if None in shifts:
+            move = largest = move / 3
+            continue
+        shift_px = max(shift or 0.0 for shift in shifts)
+        growth = wanted_px / max(shift_px, 1e-9)
+        if move == largest and shift_px < 0.5:
+            break  # the image does not answer the stage
+        move = min(move * min(growth, 6), largest)
+        if growth < 6 or (move == largest and shift_px > 0.5):
+            for side in ((1, 0), (-1, 0), (0, 1), (0, -1)):
+                if shift_at(move * np.array(side)) is None:
+                    shift_at(move * np.array(side) / 3)
+            break
+    shift_at(np.zeros(2))
+    return stations

@@ -1,0 +1,134 @@
+"""Find where a mark is in focus, and over what depth, from as few frames as will tell.
+
+The lock is told neither the aperture nor the pixel size, so this depth is its unit of Z.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_ipfs.focus.lock.tiles import Floats, Image, bin_pixels, brightness
+
+_MAX_FRAMES = 40
+_BLOCK = 8
+_CLEAR = 1.0  # a peak this many times the noise's own energy needs no coarser scale
+_FAINT = 0.15  # a lower one may be flicker
+_NOISE_GAIN = 0.0249  # the variance that the band-pass leaves of white noise
+
+
+class Depth(NamedTuple):
+    """The range of Z in which a mark shows detail."""
+
+    centre_um: float
+    half_width_um: float
+    """To where the energy of the finest clear detail has fallen by half."""
+    scale: int
+    """The binning at which that detail is best seen."""
+
+
+class DepthSurvey:
+    """Says which plane to take next, until the peak of detail is outlined.
+
+    A transparent object has a peak on each side of its focus. They count as one.
+    """
+
+    def __init__(
+        self, start_um: float, step_um: float, bounds_um: tuple[float, float], away: int
+    ) -> None:
+        self._start, self._step, self._bounds, self._away = start_um, step_um, bounds_um, away
+        self._energies: dict[float, Floats] = {}
+        self._noises: list[Floats] = []
+        self._scales: list[int] = []
+
+    def add(self, z_um: float, region: Image, frame: Image) -> None:
+        """Take note of the marker's region in a frame."""
+        finest = -(-max(region.shape) // 1024)
+        self._scales = [finest] + [
+            finest * 2**k for k in (1, 2, 3) if min(region.shape) >= 32 * finest * 2**k
+        ]
+        image = np.nan_to_num(bin_pixels(region, finest) / brightness(frame))
+        measured = []
+        for _ in self._scales:
+            measured.append(_detail(image))
+            image = bin_pixels(image, 2)
+        self._energies[z_um], noise = np.array(measured).T
+        self._noises.append(noise)
+
+    def next_plane(self) -> float | None:
+        """Return the Z to look at, or None when there is no more to learn."""
+        if not self._energies:
+            return self._start
+        if len(self._energies) >= _MAX_FRAMES:
+            return None
+        z, energy, _, prominence = self._curve()
+        for side in (self._away, -self._away):
+            end, bound = (z[-1], self._bounds[1]) if side > 0 else (z[0], self._bounds[0])
+            if end != bound and not (prominence > _FAINT and _has_fallen(energy[::side])):
+                further = self._start + side * max(2 * abs(end - self._start), self._step)
+                other = z[0] if side > 0 else z[-1]
+                # Keep the two sides level, so that the nearer peak is the one found.
+                other_open = other not in self._bounds and not _has_fallen(energy[::-side])
+                if not (other_open and abs(end - self._start) > abs(other - self._start) + 1e-9):
+                    return float(np.clip(further, *self._bounds))
+        if prominence <= _FAINT:
+            return None
+        low, high = _half_crossings(z, energy)
+        gaps = np.diff(z) * ((z[1:] > low) & (z[:-1] < high))
+        widest = int(np.argmax(gaps))
+        if gaps[widest] > max(0.45 * (high - low), 0.02):
+            return float(z[widest] + gaps[widest] / 2)
+        return None
+
+    def result(self) -> Depth | None:
+        """Return the depth, or None if nothing changes with focus."""
+        z, energy, scale, prominence = self._curve()
+        if prominence <= _FAINT or len(z) < 3:
+            return None
+        low, high = _half_crossings(z, energy)
+        cut_short = (low == z[0]) != (high == z[-1])
+        if not cut_short:
+            return Depth((low + high) / 2, (high - low) / 2, scale)
+        peak = float(z[np.argmax(energy)])
+        return Depth(peak, max(peak - low, high - peak), scale)
+
+    def _curve(self) -> tuple[Floats, Floats, int, float]:
+        """Return Z and energy at the finest scale with a clear peak, the scale and how clear."""
+        z = np.array(sorted(self._energies))
+        energies = np.array([self._energies[plane] for plane in z])
+        floor = np.median(self._noises, axis=0) + 0.05 * energies.min(axis=0) + 1e-14
+        prominence = np.ptp(energies, axis=0) / floor
+        best = int(np.argmax(np.minimum(prominence, _CLEAR)))
+        return z, energies[:, best], self._scales[best], float(prominence[best])
+
+
+def _detail(image: Floats) -> tuple[float, float]:
+    """Return the energy of fine detail in the busiest quarter, and what noise alone would give."""
+    smooth = ndimage.gaussian_filter(image, 1.2, truncate=3)
+    band = smooth - ndimage.gaussian_filter(smooth, 2.1, truncate=3)
+    blocks = np.sort(bin_pixels(band[3:-3, 3:-3] ** 2, _BLOCK), axis=None)
+    chequer = np.diff(np.diff(image, axis=0)[::2], axis=1)[:, ::2]
+    noise = _NOISE_GAIN * float(np.mean(chequer**2)) / 4
+    return float(blocks[3 * len(blocks) // 4 :].mean()), noise
+
+
+def _has_fallen(energy: Floats) -> bool:
+    """Return whether the curve's last point is well down its far slope."""
+    peak, end = energy.max(), energy[-1]
+    if end < 0.3 * peak:
+        return True
+    # Dust and noise add a floor, so also stop where the fall levels out.
+    return len(energy) > 2 and energy[-2] - end < 0.25 * (peak - end) and end < 0.85 * peak
+
+
+def _half_crossings(z: Floats, energy: Floats) -> tuple[float, float]:
+    """Return the outermost Z at which the energy is half way up, or else the curve's ends."""
+    floor = energy.min()
+    half = (energy.max() + floor) / 2
+    first, last = np.flatnonzero(energy >= half)[[0, -1]]
+    low, high = z[first], z[last]
+    if first > 0:
+        low = np.interp(half, energy[[first - 1, first]], z[[first - 1, first]])
+    if last < len(z) - 1:
+        high = np.interp(half, energy[[last + 1, last]], z[[last + 1, last]])
+    return float(low), float(high)

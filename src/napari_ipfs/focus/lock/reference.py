@@ -1,0 +1,157 @@
+"""How a mark looks at every height: a few component images, mixed by smooth curves."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+
+from napari_ipfs.focus.lock.tiles import SIDE, Floats, Image, Tiles, brightness
+
+MIN_PLANES = 4
+
+_MAX_TILES = 256
+_MIN_TILES = 6
+_MAX_COMPONENTS = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A reference stack, kept only in the tiles that change with focus.
+
+    A *height* is a frame's Z less the Z of the stack's centre (µm).
+    """
+
+    heights_um: Floats
+    """(plane,), ascending."""
+    mixtures: Floats
+    """(plane, component). Component 0 is the mean, with all that is fixed to the camera."""
+    components: Floats
+    """(tile, component, 3, sample): the values, their slope down and their slope along."""
+    corners: Floats
+    """(tile, 2), in camera pixels."""
+    scale: int
+    spacing_um: float
+    """The distance between the three frames of a look."""
+
+    @cached_property
+    def _curves(self) -> CubicSpline:
+        return CubicSpline(self.heights_um, self.mixtures)
+
+    @cached_property
+    def overlaps(self) -> Floats:
+        """(tile, component, component): the scalar products of the components."""
+        values = self.components[:, :, 0]
+        return np.asarray(values @ values.transpose(0, 2, 1))
+
+    @property
+    def extent_px(self) -> Floats:
+        """The rows and columns that the tiles span."""
+        return np.asarray(np.ptp(self.corners, axis=0) + SIDE * self.scale)
+
+    def mixture(self, heights_um: Floats) -> Floats:
+        """Return (..., component). Beyond its ends, the stack looks like its last plane."""
+        inside = np.clip(heights_um, self.heights_um[0], self.heights_um[-1])
+        return np.asarray(self._curves(inside), dtype=np.float32)
+
+    def mixture_slope(self, heights_um: Floats) -> Floats:
+        """Return the change of `mixture` per µm."""
+        inside = np.clip(heights_um, self.heights_um[0], self.heights_um[-1])
+        slope = self._curves(inside, 1) * (inside == heights_um)[..., None]
+        return np.asarray(slope, dtype=np.float32)
+
+    def contrast(self, heights_um: Floats) -> Floats:
+        """Return the mixtures of frames at heights (..., frame), less their mean."""
+        mixture = self.mixture(heights_um)
+        return np.asarray(mixture - mixture.mean(axis=-2, keepdims=True))
+
+    def measurable_directions(self) -> Floats:
+        """Return unit rows for the directions in which a shift shows: one for a straight edge."""
+        look = self.contrast(self.spacing_um * np.array([-1.0, 0.0, 1.0]))
+        slopes = np.einsum("fc,tcds->dfts", look, self.components[:, :, 1:], optimize=True)
+        grid = slopes.reshape(2, -1, 8).astype(np.float64)
+        strength, directions = np.linalg.eigh(np.einsum("ars,brs->ab", grid, grid))
+        return np.asarray(directions.T[strength > 0.04 * strength[-1]])
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Return the reference as plain arrays."""
+        return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """Undo `to_arrays`."""
+        return cls(
+            heights_um=np.asarray(arrays["heights_um"]),
+            mixtures=np.asarray(arrays["mixtures"]),
+            components=np.asarray(arrays["components"]),
+            corners=np.asarray(arrays["corners"]),
+            scale=int(arrays["scale"]),
+            spacing_um=float(arrays["spacing_um"]),
+        )
+
+
+def build_reference(
+    stack: Iterable[tuple[float, Image]], corners: NDArray[Any], *, scale: int, spacing_um: float
+) -> Reference:
+    """Condense a stack into a reference.
+
+    Parameters
+    ----------
+    stack : iterable of (height in µm, whole frame)
+        At least four distinct heights, in any order. The frames are not kept.
+    corners : (tile, 2) array
+        The tiles to choose from.
+    scale : int
+        See `tiles`.
+    spacing_um : float
+        The distance between the frames of a look.
+    """
+    corners = np.asarray(corners, dtype=np.float64)
+    sampled = {}
+    for height, image in stack:
+        tiles = Tiles([image], [brightness(image)], corners, scale)
+        sampled[height] = np.concatenate([tiles.values(), *tiles.slopes()], axis=1)
+    if len(sampled) < MIN_PLANES:
+        raise ValueError(f"A reference needs {MIN_PLANES} planes, not {len(sampled)}.")
+    heights = np.array(sorted(sampled))
+    chosen = _telling_tiles(heights, np.stack([sampled[h][:, 0] for h in heights]), spacing_um)
+    planes = np.stack([sampled[height][chosen] for height in heights])
+
+    mean = planes.mean(axis=0)
+    planes -= mean
+    values = planes[:, :, 0].reshape(len(heights), -1).astype(np.float64)
+    energy, modes = np.linalg.eigh(values @ values.T)
+    energy, modes = energy[:0:-1], modes[:, :0:-1]  # strongest first; the mean took the weakest
+    # In a finely spaced stack the weak components are noise, which would blur the slope in Z.
+    above_noise = np.count_nonzero(energy > 1.5 * np.median(energy[len(energy) // 2 :]))
+    count = min(above_noise, _MAX_COMPONENTS) if len(heights) > _MAX_COMPONENTS else len(energy)
+    modes = modes[:, : max(count, 2)]
+    components = np.concatenate([mean[None], np.tensordot(modes.T.astype(np.float32), planes, 1)])
+    return Reference(
+        heights_um=heights,
+        mixtures=np.column_stack([np.ones(len(heights)), modes]),
+        components=np.ascontiguousarray(components.swapaxes(0, 1)),
+        corners=corners[chosen],
+        scale=scale,
+        spacing_um=spacing_um,
+    )
+
+
+def _telling_tiles(heights_um: Floats, values: Floats, spacing_um: float) -> NDArray[np.intp]:
+    """Return the tiles that change smoothly, and so not by noise, near the stack's centre."""
+    nearest = np.argsort(np.abs(heights_um))
+    count = max(np.count_nonzero(np.abs(heights_um) <= 2 * spacing_um), MIN_PLANES)
+    near = values[np.sort(nearest[:count])]
+    near = near - near.mean(axis=0)
+    total = np.mean(near**2, axis=(0, 2))
+    smooth = np.mean(near[1:] * near[:-1], axis=(0, 2))
+    if count < 8:  # so few planes need not resemble their neighbours
+        smooth = total - np.quantile(total, 0.1)
+    order = np.argsort(-smooth)[:_MAX_TILES]
+    typical = smooth[order[min(_MIN_TILES, len(order)) // 2]]
+    telling = smooth[order] > np.maximum(0.01 * typical, 0.1 * total[order])
+    telling[:_MIN_TILES] = True
+    return np.sort(order[telling])

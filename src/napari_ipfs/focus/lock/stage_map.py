@@ -1,0 +1,100 @@
+"""How the camera sits against the XY stage: scale, rotation and mirror."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ipfs.focus.lock.tiles import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class StageMap:
+    """Turns the mark's shift in the frame into drift. The default knows of no direction.
+
+    Stage vectors are (x, y) in µm, and shifts (rows, columns) in pixels.
+    """
+
+    px_per_um: Floats = field(default_factory=lambda: np.zeros((2, 2)))
+    """What a stage move does to the image. Zero along any direction that cannot be measured."""
+    origin_px: Floats = field(default_factory=lambda: np.zeros(2))
+    """The shift with no drift and no offset."""
+    repeatability_um: float = 0.0
+    """How far the stage lands from where it is sent: one standard deviation, on each axis."""
+    relative_error: float = 0.0
+
+    @property
+    def directions(self) -> int:
+        """How many directions are measured: 2, 1 at a straight edge, or 0."""
+        return int(np.linalg.matrix_rank(self.px_per_um, rtol=1e-6))
+
+    def shift_px(self, offset_um: Floats, drift_um: Floats) -> Floats:
+        """Return where the mark is expected in the frame."""
+        return np.asarray(self.origin_px + self.px_per_um @ (offset_um - drift_um))
+
+    def move_um(self, shift_px: Floats) -> Floats:
+        """Return the shortest stage move that shifts the image so."""
+        return np.asarray(np.linalg.pinv(self.px_per_um, rtol=1e-6) @ shift_px)
+
+    def drift_um(self, offset_um: Floats, shift_px: Floats) -> Floats:
+        """Return the offset that would put the mark back where it was."""
+        return self.move_um(self.px_per_um @ offset_um - (shift_px - self.origin_px))
+
+    def sigma_um(self, shift_px: Floats, shift_covariance: Floats) -> float:
+        """Return the uncertainty of `drift_um` on each axis, or NaN unless both are measured."""
+        if self.directions < 2:
+            return float("nan")
+        inverse = np.linalg.inv(self.px_per_um)
+        seen = np.trace(inverse @ shift_covariance @ inverse.T) / 2
+        scaled = self.relative_error * np.linalg.norm(inverse @ (shift_px - self.origin_px))
+        return float(np.sqrt(seen + scaled**2 + self.repeatability_um**2))
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Return the map as plain arrays."""
+        return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """Undo `to_arrays`."""
+        return cls(
+            np.asarray(arrays["px_per_um"]),
+            np.asarray(arrays["origin_px"]),
+            float(arrays["repeatability_um"]),
+            float(arrays["relative_error"]),
+        )
+
+
+def fit_stage_map(offsets_um: Floats, shifts_px: Floats, directions: Floats) -> StageMap:
+    """Fit the map to the mark's shifts at some stage offsets.
+
+    Parameters
+    ----------
+    offsets_um, shifts_px : (look, 2) arrays
+    directions : (1 or 2, 2) array
+        Unit rows: the directions of the frame in which the mark shows a shift.
+    """
+    design = np.column_stack([np.ones(len(offsets_um)), offsets_um])
+    spare = len(design) - 3
+    if spare < 1 or np.linalg.matrix_rank(design) < 3:
+        return StageMap()
+    shifts = shifts_px @ directions.T @ directions
+    solution = np.linalg.lstsq(design, shifts)[0]
+    scatter_px = np.sqrt(np.sum((shifts - design @ solution) ** 2) / (spare * len(directions)))
+    variances = np.diag(np.linalg.inv(design.T @ design))
+    slope_error = scatter_px * np.sqrt(variances[1:].max())
+
+    left, gains, right = np.linalg.svd(solution[1:].T)
+    least = max(4 * slope_error, 0.5 / np.abs(offsets_um).max(), 0.3 * gains[0])
+    answers = gains > least
+    if not answers.any():
+        return StageMap()
+    if answers.all() and gains[0] - gains[1] < 3 * slope_error:
+        gains[:] = gains.mean()  # square pixels and a square stage, as far as can be told
+    gain = gains[answers].mean()
+    # Few moves give a rough scatter, so it is taken generously. The origin has its share too.
+    repeatability = scatter_px / gain * np.sqrt((1 + variances[0]) * (1 + 2 / spare))
+    return StageMap(
+        (left * gains * answers) @ right, solution[0], repeatability, slope_error / gain
+    )

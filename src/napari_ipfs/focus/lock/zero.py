@@ -1,0 +1,54 @@
+"""Where a marker's focus lay when teaching began, though the slide kept drifting."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_ipfs.focus.lock.tiles import Floats
+
+_DRIVE_SIGMA_UM = 0.005  # what the steps of a good focus drive add to a look
+
+
+class Zero(NamedTuple):
+    """The focus that counts as no drift."""
+
+    z_um: float
+    sigma_um: float
+    """What every measurement shares: the error of `z_um`."""
+    repeatability_um: float
+    """What the focus drive adds to each look."""
+
+
+def find_zero(
+    times_s: Floats, focus_um: Floats, sigmas_um: Floats, offsets_um: Floats, *, jump_um: float
+) -> Zero:
+    """Extrapolate some looks back to time 0 and no stage offset.
+
+    Parameters
+    ----------
+    times_s, focus_um, sigmas_um : (look,) arrays
+        In order of time.
+    offsets_um : (look, 2) array
+    jump_um : float
+        Looks that miss a steady drift by more than this saw a jump. Only the first then counts.
+    """
+    noise = float(np.sqrt(np.mean(sigmas_um**2)))
+    least = float(np.hypot(noise, _DRIVE_SIGMA_UM))
+    since_s = times_s - times_s.mean()
+    design = np.column_stack([np.ones(len(times_s)), since_s, offsets_um])
+    inverse = np.linalg.pinv(design)
+    solution = inverse @ focus_um
+    spare = len(design) - np.linalg.matrix_rank(design)
+    scatter = np.sqrt(np.sum((focus_um - design @ solution) ** 2) / spare) if spare else 0.0
+    if scatter > max(jump_um, 4 * least):
+        return Zero(float(focus_um[0]), float(np.hypot(least, 0.1 * jump_um)), _DRIVE_SIGMA_UM)
+
+    each = max(float(scatter), least)
+    mean_sigma, rate_sigma = each * np.linalg.norm(inverse[:2], axis=1)
+    # A rate that chance could give would only add its noise.
+    belief = 1 - (2 * rate_sigma / solution[1]) ** 2 if abs(solution[1]) > 2 * rate_sigma else 0.0
+    return Zero(
+        float(solution[0] - belief * solution[1] * times_s.mean()),
+        float(np.hypot(mean_sigma, max(belief, 0.3) * rate_sigma * times_s.mean())),
+        float(np.sqrt(each**2 - noise**2)),
+    )
