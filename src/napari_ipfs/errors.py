@@ -9,6 +9,10 @@ class InputError(IPFSError, ValueError):
     """A file or a setting cannot be used. Nothing has moved."""
 
 
+class CoordinatesError(InputError):
+    """The stage's coordinates look re-zeroed, so a resume needs the user's word to move."""
+
+
 class LimitError(IPFSError):
     """A move was refused because it would leave the Z limits."""
 

@@ -141,9 +141,7 @@ class FocusSettings(Settings):
                 "z_range."
             )
         if self.correct_xy and self.method == "scan":
-            raise ValueError(
-                "The scan measures Z only. Use method: lock, or turn correct_xy off."
-            )
+            raise ValueError("The scan measures Z only. Use method: lock, or turn correct_xy off.")
         return self
 
 

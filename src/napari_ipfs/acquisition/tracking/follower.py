@@ -16,6 +16,14 @@ class Shift(NamedTuple):
     y: float = 0.0
     z: float = 0.0
 
+    def plus(self, other: "Shift") -> "Shift":
+        """Return the sum of two shifts."""
+        return Shift(self.x + other.x, self.y + other.y, self.z + other.z)
+
+    def minus(self, other: "Shift") -> "Shift":
+        """Return the difference of two shifts."""
+        return Shift(self.x - other.x, self.y - other.y, self.z - other.z)
+
 
 class MarkerFrame(NamedTuple):
     """A whole camera frame in grey levels, with the Z that was commanded for it."""

@@ -1,0 +1,299 @@
+"""The MDA engine: runs an experiment on the core's own runner."""
+
+import signal
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from types import FrameType
+from typing import Any, Self
+
+from numpy.typing import NDArray
+from psygnal import Signal
+from pymmcore_plus import CMMCorePlus
+from pymmcore_plus.core import SequencedEvent
+from pymmcore_plus.mda import MDAEngine, RunState
+from pymmcore_plus.metadata import FrameMetaV1, SummaryMetaV1, frame_metadata
+from useq import CustomAction, MDAEvent, MDASequence
+
+from napari_ipfs.acquisition.events import describe_shot
+from napari_ipfs.acquisition.patience import Cancel
+from napari_ipfs.acquisition.resuming import check_resumable
+from napari_ipfs.acquisition.sampler import Shot
+from napari_ipfs.acquisition.sitting import Sitting
+from napari_ipfs.acquisition.status import Activity, Notice, Status
+from napari_ipfs.acquisition.targets import Place
+from napari_ipfs.acquisition.time_lapse import TimeLapse
+from napari_ipfs.clock import Clock, SystemClock
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.model import Experiment
+from napari_ipfs.experiment.settings import Marker
+from napari_ipfs.storage.reader import Run, open_run
+from napari_ipfs.storage.summary import Outcome
+
+
+class FocusEngine(MDAEngine):
+    """An MDA engine that runs one experiment into one folder, and keeps it in focus.
+
+    Making it checks the experiment and moves nothing. Call `run`, or set it as the core's
+    engine and give `core.mda.run` the experiment's sequence. `status`, `pause`, `proceed`,
+    `cancel`, `move_position` and `replace_marker` may be used from any thread.
+
+    Parameters
+    ----------
+    core
+        The microscope.
+    experiment
+        What to image and which markers to follow.
+    output
+        The run folder, which must not exist or be empty.
+    clock
+        The source of time. Real time unless given.
+    """
+
+    notified = Signal(Notice)
+    """Emitted on the run's thread for each warning, each change of state, and the end."""
+
+    def __init__(
+        self,
+        core: CMMCorePlus,
+        experiment: Experiment,
+        output: str | PathLike[str],
+        *,
+        clock: Clock | None = None,
+    ) -> None:
+        self._prepare(core, experiment, Path(output).expanduser().absolute(), clock, None)
+
+    @classmethod
+    def resuming(
+        cls,
+        core: CMMCorePlus,
+        folder: str | PathLike[str],
+        *,
+        clock: Clock | None = None,
+        trust_coordinates: bool = False,
+    ) -> Self:
+        """Make an engine that goes on with a run that stopped.
+
+        Raises CoordinatesError if the stage looks re-zeroed, unless `trust_coordinates`.
+        """
+        stored = open_run(folder)
+        engine = cls.__new__(cls)
+        cls._prepare(engine, core, stored.experiment, stored.path, clock, stored, trust_coordinates)
+        return engine
+
+    def _prepare(
+        self,
+        core: CMMCorePlus,
+        experiment: Experiment,
+        folder: Path,
+        clock: Clock | None,
+        stored: Run | None,
+        trust_coordinates: bool = False,
+    ) -> None:
+        _require_idle(core)
+        super().__init__(core, use_hardware_sequencing=experiment.hardware.sequencing)
+        self._sitting = Sitting(
+            core, experiment, folder, clock or SystemClock(), self.notified.emit, stored
+        )
+        if stored:
+            check_resumable(stored, self._sitting.microscope, trust_coordinates=trust_coordinates)
+        # It stands for the whole run. Given the sequence itself, napari-micromanager would
+        # keep a second copy of every frame.
+        self._whole_run = [MDAEvent(action=CustomAction(name="napari-ipfs"))]
+        self._shot: tuple[MDAEvent, Shot] | None = None
+        self._error: BaseException | None = None
+        self._is_used = self._is_complete = self._is_finished = self._was_interrupted = False
+
+    def run(self) -> Run:
+        """Run to the end on this thread, and return the run folder.
+
+        Ctrl-C stops cleanly, and then raises KeyboardInterrupt. A cancel returns normally.
+        """
+        runner = self.mmcore.mda
+        _require_idle(self.mmcore)
+        previous = runner.set_engine(self)
+        try:
+            with self._stopping_on_signals():
+                runner.run(self._whole_run)
+        finally:
+            self._finish()
+            if previous is not None and not runner.is_running():
+                runner.set_engine(previous)
+        if self._error is not None:
+            raise self._error
+        if self._was_interrupted:
+            raise KeyboardInterrupt
+        return open_run(self._sitting.folder)
+
+    @property
+    def status(self) -> Status:
+        """A snapshot of the run."""
+        time_lapse = self._sitting.time_lapse
+        count = len(self._sitting.plan.times_s)
+        status = time_lapse.status if time_lapse else Status(time_point_count=count)
+        if self._is_finished:
+            return replace(
+                status, activity=Activity.FINISHED, next_time_point_in_s=None, end_in_s=None
+            )
+        return status
+
+    def pause(self, *, retract: bool = False) -> None:
+        """Stand still once the present position is done; `status` says when.
+
+        With `retract`, the objective first backs off to its limit, to take the slide off.
+        """
+        controls = self._sitting.controls
+        if retract:
+            controls.retract.set()
+        controls.pause.set()
+
+    def proceed(self) -> None:
+        """End a pause. The markers are measured before anything is imaged."""
+        controls = self._sitting.controls
+        controls.retract.clear()
+        controls.pause.clear()
+        self.mmcore.mda.set_paused(False)
+
+    def cancel(self) -> None:
+        """End the run as soon as possible, and park. It can be resumed."""
+        self._sitting.controls.cancel.set()
+        if self.mmcore.mda.engine is self:
+            self.mmcore.mda.set_paused(False)
+
+    def move_position(
+        self, position: int, x: float, y: float, z: float, *, lock_offset: float | None = None
+    ) -> None:
+        """While paused, give a position the stage coordinates at which it is in focus now."""
+        place = Place(float(x), float(y), float(z), lock_offset)
+        self._paused().targets.check(position, place)
+        self._sitting.controls.changes.positions[position] = place
+
+    def replace_marker(self, index: int, marker: Marker) -> None:
+        """While paused, replace a marker with a mark that is in focus now at these coordinates."""
+        self._paused()
+        experiment, (low, high) = self._sitting.experiment, self._sitting.microscope.z_bounds
+        if experiment.focus.method == "none" or not 0 <= index < len(experiment.markers):
+            raise InputError(f"The run follows no marker {index}.")
+        if not low <= marker.z <= high:
+            raise InputError(f"A marker's Z must be inside z_limits, {low:g} to {high:g} µm.")
+        self._sitting.controls.changes.markers[index] = marker
+
+    def setup_sequence(self, sequence: MDASequence) -> SummaryMetaV1 | None:
+        """Describe the system. The run opens with its first event."""
+        if self._is_used:
+            raise InputError("A FocusEngine runs once. Make a new one, or resume the run.")
+        self._is_used = True
+        with suppress(Exception):  # it asks every device, and one may fail
+            return self.get_summary_metadata(mda_sequence=sequence)
+        return None
+
+    def event_iterator(self, events: Iterable[MDAEvent]) -> Iterator[MDAEvent]:
+        """Give each event when it is due, measuring the markers in the pauses."""
+        with self._noting_the_end():
+            if events is not self._whole_run and events != self._sitting.experiment.sequence:
+                raise InputError(_WRONG_EVENTS)
+            time_lapse = self._sitting.open()
+            if self.use_hardware_sequencing:
+                time_lapse.sampler.use_sequences()
+            sequence = events if isinstance(events, MDASequence) else None
+            for shot in time_lapse.shots():
+                self._shot = describe_shot(shot, self._sitting.plan, sequence), shot
+                yield self._shot[0]
+                self._sitting.microscope.patience.checkpoint()
+            self._is_complete = True
+        if not self._is_complete:
+            # Unless an event follows a cancel, the runner reports the run as completed.
+            yield self._whole_run[0]
+
+    def setup_event(self, event: MDAEvent) -> None:
+        """Refuse any event that is not ours. The moves belong to each frame's own tries."""
+        if self._shot is None or event is not self._shot[0]:
+            self._error = InputError(_WRONG_EVENTS)
+            raise self._error
+
+    def exec_event(
+        self, event: MDAEvent
+    ) -> Iterator[tuple[NDArray[Any], MDAEvent, FrameMetaV1] | None]:
+        """Take and store the event's frames. None stands for one that was skipped."""
+        time_lapse = self._sitting.time_lapse
+        assert time_lapse is not None
+        assert self._shot is not None
+        events = event.events if isinstance(event, SequencedEvent) else (event,)
+        with self._noting_the_end():
+            for each, frame in zip(events, time_lapse.sampler.take(self._shot[1]), strict=True):
+                if frame is None:
+                    yield None
+                    continue
+                metadata = frame_metadata(
+                    self.mmcore, cached=True, mda_event=each, runner_time_ms=frame.time_s * 1000
+                )
+                metadata["hardware_triggered"] = len(events) > 1
+                yield frame.image, each, metadata
+
+    def teardown_event(self, event: MDAEvent) -> None:
+        """Do nothing: each shot cleans up after itself."""
+
+    def teardown_sequence(self, sequence: MDASequence) -> None:
+        """Park, restore the user's settings and close the folder."""
+        self._finish()
+
+    def _finish(self) -> None:
+        if not self._is_finished:
+            try:
+                outcome: Outcome = "completed" if self._is_complete else "canceled"
+                self._error = self._sitting.close(outcome, self._error)
+            except Exception as error:  # the runner would only log it
+                self._error = self._error or error
+            finally:
+                self._is_finished = True
+
+    def _paused(self) -> TimeLapse:
+        time_lapse = self._sitting.time_lapse
+        if time_lapse is None or self.status.activity != Activity.PAUSED:
+            raise InputError("Pause the run, and wait until it stands still, to change it.")
+        return time_lapse
+
+    @contextmanager
+    def _noting_the_end(self) -> Iterator[None]:
+        """Turn a cancel into the runner's, and keep an error for the run's last notice."""
+        try:
+            yield
+        except (Cancel, KeyboardInterrupt) as stop:
+            self._was_interrupted |= isinstance(stop, KeyboardInterrupt)
+            self._sitting.controls.cancel.set()
+            self.mmcore.mda.cancel()
+        except Exception as error:
+            self._error = error
+            raise
+
+    @contextmanager
+    def _stopping_on_signals(self) -> Iterator[None]:
+        """Make Ctrl-C a cancel. Raised in mid-step, it would leave the runner stuck."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def stop(number: int, frame: FrameType | None) -> None:
+            self._was_interrupted = True
+            self._sitting.controls.cancel.set()
+
+        previous = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for each, handler in previous.items():
+                signal.signal(each, handler or signal.SIG_DFL)
+
+
+_WRONG_EVENTS = (
+    "A FocusEngine runs only its own experiment. Give the runner experiment.sequence itself, or "
+    "call the engine's run()."
+)
+
+
+def _require_idle(core: CMMCorePlus) -> None:
+    if core.mda.status.phase != RunState.IDLE:
+        raise InputError("The microscope is running another acquisition. Stop that one first.")

@@ -1,0 +1,308 @@
+"""The paper's Algorithm 1: measure in the pauses, then image every position."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+from napari_ipfs.acquisition.controls import Changes, Controls
+from napari_ipfs.acquisition.journal import Journal
+from napari_ipfs.acquisition.microscope import Microscope
+from napari_ipfs.acquisition.patience import DeviceFault, Pause
+from napari_ipfs.acquisition.plan import Plan, Visit
+from napari_ipfs.acquisition.sampler import Sampler, Shot, Stay
+from napari_ipfs.acquisition.schedule import RecentDurations, Schedule
+from napari_ipfs.acquisition.status import Activity, FocusState, Status
+from napari_ipfs.acquisition.targets import Targets
+from napari_ipfs.acquisition.tracking.tracker import Tracker
+from napari_ipfs.errors import MarkerError
+from napari_ipfs.experiment.model import Experiment
+from napari_ipfs.storage.manifest import Layout
+from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.rows import TimePointRow
+from napari_ipfs.storage.summary import format_duration
+from napari_ipfs.storage.writer import RunWriter
+
+T = TypeVar("T")
+
+# After a resume or with the slide put back, finding the markers matters more than the clock.
+_SEARCH_AFTER_GAP_S = 600.0
+_SHORTEST_WATCH_INTERVAL_S = 0.01
+_PAUSE_POLL_S = 0.02
+_LATE_S = 5.0
+
+
+class TimeLapse:
+    """One sitting of a run: from its start, or from a resume, to its end."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        plan: Plan,
+        layout: Layout,
+        microscope: Microscope,
+        writer: RunWriter,
+        journal: Journal,
+        controls: Controls,
+    ) -> None:
+        self._focus = focus = experiment.focus
+        self._plan = plan
+        self._microscope = microscope
+        self._clock = microscope.patience.clock
+        self._writer = writer
+        self._journal = journal
+        self._controls = controls
+        self.tracker = Tracker(experiment, microscope, writer, journal, self._look_for_pause)
+        self.targets = Targets(plan, focus, microscope.z_bounds, self.tracker.field, journal)
+        self.sampler = Sampler(plan, layout, microscope, self.targets, writer, journal)
+        self._tracks = self.tracker.state != FocusState.OFF
+        self._schedule = Schedule(plan.times_s)
+        self._measuring = RecentDurations()
+        self._approaching = RecentDurations()
+        self._activity = Activity.PREPARING
+        self._is_scheduled = False
+        self._is_resumed = False
+        self._next_time_point = 0
+        self._time_points_done = 0
+        self._unfinished: list[Visit] = []
+        self._measured_at_s = -math.inf
+        self._lateness_s = 0.0
+
+    def shots(self) -> Iterator[Shot]:
+        """Give each shot when it is time to take it, measuring the markers in between."""
+        self._outlast_pauses(self._begin)
+        if self._unfinished:
+            yield from self._image(self._next_time_point - 1, self._unfinished, None)
+        for time_point in range(self._next_time_point, len(self._schedule)):
+            self._journal.time_point = time_point
+            visits = self._plan.visits(time_point)
+            first_stay = self._outlast_pauses(partial(self._await, time_point, visits))
+            self._start(time_point, visits)
+            yield from self._image(time_point, visits, first_stay)
+
+    @property
+    def status(self) -> Status:
+        """A snapshot, safe to take from any thread."""
+        now, count, upcoming = self._clock.now(), len(self._schedule), self._next_time_point
+
+        def time_to(time_point: int) -> float | None:
+            known = self._is_scheduled and time_point < count
+            return max(self._schedule.due_s(time_point) - now, 0.0) if known else None
+
+        return Status(
+            activity=self._activity,
+            state=self.tracker.state,
+            time_points_done=self._time_points_done,
+            time_point_count=count,
+            time_s=now,
+            next_time_point_in_s=time_to(upcoming),
+            end_in_s=time_to(count - 1),
+            lateness_s=self._lateness_s,
+        )
+
+    def restore(self, run: Run) -> None:
+        """Take up a run that stopped."""
+        self.tracker.restore(run)
+        self.targets.restore(run.notices)
+        self._is_resumed = True
+        time_points = run.time_points
+        if time_points.empty:
+            return
+        last = int(time_points["time_point"].iloc[-1])
+        self._journal.time_point = self._time_points_done = last
+        self._next_time_point = last + 1
+        self._schedule.pin(last, float(time_points["due_s"].iloc[-1]))
+        self._is_scheduled = True
+        # A position that was begun stays as it is: its stack is not spliced across the gap.
+        columns = ["position", "channel", "plane"]
+        settled = {
+            index
+            for table in (run.frames, run.skipped)
+            for index in table.loc[table["time_point"] == last, columns].itertuples(index=False)
+        }
+        begun = {position for position, _, _ in settled}
+        for visit in self._plan.visits(last):
+            if visit.position in begun:
+                reason = "The run stopped in the middle of this position."
+                self.sampler.skip(last, visit.frames, reason, apart_from=settled)
+            else:
+                self._unfinished.append(visit)
+        self._time_points_done += not self._unfinished
+
+    def _begin(self) -> None:
+        self._activity = Activity.MEASURING
+        began_s = self._clock.now()
+        self.tracker.teach()
+        self._measuring.guess(self._clock.now() - began_s)
+        self._measured_at_s = self._clock.now()
+        if self._is_resumed:
+            self._find_markers(_SEARCH_AFTER_GAP_S)
+            upcoming = self._next_time_point - bool(self._unfinished)
+            if self._is_scheduled and upcoming < len(self._schedule):
+                self._schedule.postpone(upcoming, self._clock.now() + self._lead_s)
+
+    def _await(self, time_point: int, visits: list[Visit]) -> Stay | None:
+        """Spend the pause before a time point, and end it ready for the first frame."""
+        self._look_for_pause()
+        if self._is_scheduled and self._tracks:
+            self._watch(self._schedule.due_s(time_point))
+        elif self._is_scheduled:
+            self._wait_until(self._schedule.due_s(time_point) - self._lead_s)
+        stay = None
+        if visits:
+            stay = self._stay(time_point, visits[0])
+            began_s = self._clock.now()
+            with suppress(DeviceFault):  # it is tried again, and recorded, with the frame
+                self.sampler.approach(stay, visits[0].frames[0])
+                self._approaching.add(self._clock.now() - began_s)
+        if not self._is_scheduled:
+            self._schedule.pin(time_point, self._clock.now())
+            self._is_scheduled = True
+        self._wait_until(self._schedule.due_s(time_point))
+        return stay
+
+    def _watch(self, due_s: float) -> None:
+        """Measure now and then, and last of all just before the time point."""
+        interval_s = max(self._focus.watch_interval, _SHORTEST_WATCH_INTERVAL_S)
+        while True:
+            last_start_s = due_s - self._lead_s
+            gap_s = _SHORTEST_WATCH_INTERVAL_S if self.tracker.is_searching else interval_s
+            extra_start_s = max(self._measured_at_s + gap_s, self._clock.now())
+            latest_end_s = last_start_s - self._measuring.allowance_s
+            if extra_start_s <= latest_end_s:
+                self._wait_until(extra_start_s)
+                self._measure(latest_end_s, latest_end_s)
+                continue
+            self._wait_until(last_start_s)
+            soft_s = due_s - self._lead_s
+            self._measure(soft_s, max(due_s, self._clock.now()) + self._focus.max_delay)
+            # Until it has been timed, a measurement can be allowed far too much time.
+            if due_s - self._clock.now() < max(3 * self._lead_s, 1.0):
+                return
+
+    def _start(self, time_point: int, visits: list[Visit]) -> None:
+        now, due_s = self._clock.now(), self._schedule.due_s(time_point)
+        self._lateness_s = max(now - due_s, 0.0)
+        self._writer.require_space(sum(len(v.frames) for v in visits) * self.sampler.frame_bytes)
+        self._writer.add_rows(
+            [TimePointRow(time_point, due_s, now, self._lateness_s, self.tracker.state)]
+        )
+        self._next_time_point = time_point + 1
+        self._journal.warn_while(
+            self._lateness_s > _LATE_S and self._plan.times_s[-1] > 0,
+            "late",
+            None,
+            f"Time point {time_point} began {format_duration(self._lateness_s)} late. None is "
+            "dropped, and the tables hold the true times.",
+        )
+        self.tracker.store_images(time_point)
+
+    def _image(self, time_point: int, visits: list[Visit], stay: Stay | None) -> Iterator[Shot]:
+        for visit in visits:
+            if stay is None:
+                if visit.between_stacks:
+                    self._outlast_pauses(self._between_positions)
+                stay = self._stay(time_point, visit)
+            stay.lateness_s = self._lateness_s
+            self._activity = Activity.IMAGING
+            yield from self.sampler.shots(stay, visit.frames)
+            stay = None
+        self._time_points_done = time_point + 1
+        self.targets.warn()
+        self._writer.sync()
+
+    def _between_positions(self) -> None:
+        self._look_for_pause()
+        oldest_s = self._focus.between_positions
+        if oldest_s is not None and self._clock.now() - self._measured_at_s >= oldest_s:
+            self._find_markers(self._focus.max_delay * (self.tracker.state == FocusState.LOCKED))
+
+    def _stay(self, time_point: int, visit: Visit) -> Stay:
+        return Stay(time_point, visit.position, self.targets.at(visit.position), self.tracker.state)
+
+    @property
+    def _lead_s(self) -> float:
+        """How long before a time point its last measurement has to start."""
+        return self._measuring.allowance_s * self._tracks + self._approaching.allowance_s
+
+    def _find_markers(self, patience_s: float) -> None:
+        if self._tracks:
+            now = self._clock.now()
+            self._measure(now, now + patience_s)
+
+    def _measure(self, soft_deadline_s: float, hard_deadline_s: float) -> None:
+        self._activity = Activity.MEASURING
+        began_s = self._clock.now()
+        self.tracker.measure(soft_deadline_s, hard_deadline_s)
+        self._measured_at_s = self._clock.now()
+        if not self.tracker.is_searching:
+            self._measuring.add(self._measured_at_s - began_s)
+
+    def _wait_until(self, time_s: float) -> None:
+        self._activity = Activity.WAITING
+        while (remaining_s := time_s - self._clock.now()) > 1e-6:
+            self._microscope.patience.checkpoint()
+            self._look_for_pause()
+            self._clock.sleep(remaining_s)
+
+    def _look_for_pause(self) -> None:
+        if self._controls.wants_pause():
+            raise Pause
+
+    def _outlast_pauses(self, step: Callable[[], T]) -> T:
+        """Do a step, starting it again after each pause that interrupts it."""
+        patience_s: float | None = None
+        while True:
+            try:
+                if patience_s is not None:
+                    self._carry_on(patience_s)
+                    patience_s = None
+                return step()
+            except Pause:
+                patience_s = max(self._stand_still(), patience_s or 0.0)
+
+    def _stand_still(self) -> float:
+        """Sit out a pause, and return how long the markers may be searched for after it."""
+        microscope, controls = self._microscope, self._controls
+        with suppress(DeviceFault):
+            microscope.camera.light_off()
+            microscope.release_lock()
+        patience_s = self._focus.max_delay
+        self._journal.tell(
+            "info", "paused", "Paused. Nothing moves until the run is told to go on."
+        )
+        while controls.wants_pause():
+            if controls.retract.is_set():
+                self._activity = Activity.WAITING
+                microscope.forget()
+                microscope.back_off()
+                controls.retract.clear()
+                patience_s = _SEARCH_AFTER_GAP_S
+                self._journal.tell("info", "retracted", "The objective is retracted.")
+            self._activity = Activity.PAUSED
+            microscope.patience.checkpoint()
+            time.sleep(_PAUSE_POLL_S)  # a person's time, whatever the run's clock
+        self._activity = Activity.MEASURING
+        self._journal.tell("info", "continued", "The run goes on.")
+        microscope.forget()
+        microscope.camera.stop_live_view()
+        return patience_s
+
+    def _carry_on(self, patience_s: float) -> None:
+        """Measure afresh, so that the user's changes count only the drift that is to come."""
+        self.tracker.teach()
+        changes = self._controls.changes
+        self._find_markers(self._focus.max_delay if changes.markers else patience_s)
+        for index, marker in list(changes.markers.items()):
+            try:
+                self.tracker.replace_marker(index, marker)
+            except (MarkerError, DeviceFault) as error:
+                self._journal.tell("warning", "marker", f"{error} The old marker is kept.")
+            del changes.markers[index]
+        for position, place in changes.positions.items():
+            self.targets.move(position, place)
+        self._controls.changes = Changes()
+        if self._is_scheduled and self._next_time_point < len(self._schedule):
+            self._schedule.postpone(self._next_time_point, self._clock.now() + self._lead_s)
