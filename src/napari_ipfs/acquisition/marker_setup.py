@@ -131,8 +131,11 @@ def find_focus(
             f"{view.z_bounds[0]:g} to {view.z_bounds[1]:g} µm. Check its direction and z_limits."
         )
 
-    fine = focus_settings.model_copy(update={"normalize": True, "fit_peak": True})
-    centres, visited = _coarse_peaks(view, low, high, focus_settings), []
+    fine = focus_settings.model_copy(
+        update={"metric": "redondo", "normalize": True, "fit_peak": True}
+    )
+    centres = _coarse_peaks(view, low, high, focus_settings)
+    visited: list[float] = []
     while centres and len(visited) < _FINE_SCANS:
         visited.append(centres.pop(0))
         planes = [z for z in planes_around(view, visited[-1], fine) if low <= z <= high]

@@ -42,11 +42,11 @@ class Layout:
 
     def place(self, xy_um: _Floats) -> _Floats:
         """Convert stage coordinates."""
-        return (xy_um - self._centre) @ self._axes
+        return np.asarray((xy_um - self._centre) @ self._axes)
 
     def confine(self, place: _Floats, margin: _Floats) -> _Floats:
         """Return the nearest place in the box around the markers, widened by `margin`."""
-        return np.minimum(np.maximum(place, self._low - margin), self._high + margin)
+        return np.asarray(np.minimum(np.maximum(place, self._low - margin), self._high + margin))
 
     def is_far(self, xy_um: _Floats) -> bool:
         """Tell whether a place is beyond the markers by half their span, and by 2 mm at least."""

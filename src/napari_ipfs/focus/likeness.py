@@ -1,5 +1,7 @@
 """Whether the sharp thing in view is the mark. Only a check: it plays no part in finding focus."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -10,19 +12,24 @@ from napari_ipfs.focus.region import bin_frame
 _SIDE = 64
 
 
-def detail(image: NDArray[np.generic]) -> float:
+def detail(image: NDArray[Any]) -> float:
     """Return the strength of a region's edges, relative to its brightness."""
     level = abs(float(np.mean(image, dtype=np.float64)))
     return float(_outline(image, image.shape).std()) / level if level else 0.0
 
 
-def likeness(mark: NDArray[np.generic], frame: NDArray[np.generic]) -> float:
-    """Return the best correlation, up to 1, of the edges in `mark` with any part of `frame`."""
-    template, scene = _outline(mark, mark.shape), _outline(frame, mark.shape)
+def likeness(mark: NDArray[Any], frame: NDArray[Any], x: int, y: int) -> float:
+    """Return the best correlation, up to 1, of the edges in `mark` with those in `frame`.
+
+    The mark was cut out at column `x` and row `y`, and may have moved by its own size since.
+    """
+    rows, columns = mark.shape
+    nearby = frame[max(y - rows, 0) : y + 2 * rows, max(x - columns, 0) : x + 2 * columns]
+    template, scene = _outline(mark, mark.shape), _outline(nearby, mark.shape)
     return float(match_template(scene, template, pad_input=True).max())
 
 
-def _outline(image: NDArray[np.generic], mark_shape: tuple[int, ...]) -> NDArray[np.float64]:
+def _outline(image: NDArray[Any], mark_shape: tuple[int, ...]) -> NDArray[np.float64]:
     coarse = bin_frame(image, max(1, min(mark_shape) // _SIDE))
     fine, broad = (ndimage.gaussian_filter(coarse, sigma) for sigma in (0.8, 2.0))
     return np.asarray(fine - broad)

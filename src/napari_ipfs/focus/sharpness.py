@@ -44,19 +44,26 @@ def sharpness(image: ArrayLike, metric: Metric = "redondo", *, normalize: bool =
     frame = to_grey(image)
     if frame.dtype.kind == "f" and not np.isfinite(frame).all():
         return float("nan")
-    if metric in _FILTERS and not normalize:
-        return _filter_energy(frame, metric)
-
-    mean = abs(float(frame.mean(dtype=np.float64)))
     if metric == "entropy":
-        bits = _entropy(frame if np.asarray(image).dtype.kind == "f" else np.rint(frame))
-        # Dividing by the mean narrows every bin by that factor.
-        return bits - float(np.log2(mean)) if normalize and mean else bits
-    if mean == 0:
-        return 0.0
-    if metric == "variance":
-        return float(frame.var(dtype=np.float64)) / (mean**2 if normalize else mean)
-    return _filter_energy(frame, metric) / mean**2
+        averaged = np.ndim(image) == 3 and np.asarray(image).dtype.kind != "f"
+        value = _entropy(np.rint(frame) if averaged else frame)
+    elif metric == "variance":
+        mean = _mean(frame)
+        value = float(frame.var(dtype=np.float64)) / mean if mean else 0.0
+    else:
+        value = _filter_energy(frame, metric)
+    if not normalize:
+        return value
+    mean = _mean(frame)
+    return float(per_unit_light(value, mean, metric)) if mean else 0.0
+
+
+def per_unit_light(value: ArrayLike, mean: ArrayLike, metric: Metric) -> NDArray[np.float64]:
+    """Return what a sharpness would be, had the frame been divided by its mean intensity."""
+    if metric == "entropy":
+        # The histogram is the same, but each bin is narrower by that factor.
+        return np.asarray(np.subtract(value, np.log2(mean)))
+    return np.asarray(np.divide(value, np.power(mean, 1 if metric == "variance" else 2)))
 
 
 def to_grey(image: ArrayLike) -> NDArray[Any]:
@@ -71,6 +78,10 @@ def to_grey(image: ArrayLike) -> NDArray[Any]:
         f"An array of shape {frame.shape} and type {frame.dtype} is not a frame. Give rows by "
         "columns of numbers, with any colours last."
     )
+
+
+def _mean(frame: NDArray[Any]) -> float:
+    return abs(float(frame.mean(dtype=np.float64)))
 
 
 def _filter_energy(frame: NDArray[Any], metric: str) -> float:

@@ -44,7 +44,7 @@ class DriftField:
     def update(self, markers: Mapping[int, tuple[Sequence[float], float, float]]) -> None:
         """Take in one round: `{index: (drift_xyz, z_sigma_um, xy_sigma_um)}` of the good markers.
 
-        Drift counts from when that marker was taught. An XY sigma of NaN means that XY was not
+        Drift is the total since the run's start. An XY sigma of NaN means that XY was not
         measured. A marker that is left out is carried along by the others.
         """
         drift, sigma = np.full(self._zero.shape, np.nan), np.full((len(self._zero), 2), np.nan)
@@ -73,13 +73,13 @@ class DriftField:
         return frozenset(self._stretches[-1].suspects)
 
     def replace(self, marker_index: int, xy_um: Sequence[float]) -> None:
-        """Give a slot to a marker that has just been taught, and whose own drift is now zero."""
+        """Give a slot to a new marker, whose drift goes on from what `at` now gives there."""
         last = self._stretches[-1]
         xy = last.xy.copy()
         xy[self._slot(marker_index)] = _places([xy_um])[0]
         # What has been measured so far is kept as it is, and further drift is added to it.
         self._zero += np.column_stack([last.shifts.drift, last.heights.drift])
-        self._zero[marker_index] = 0.0
+        self._zero[marker_index] = self.at(*xy[marker_index])[:3]
         self._stretches.append(_Stretch(xy))
 
     def _slot(self, index: int) -> int:

@@ -13,15 +13,25 @@ from napari_ipfs.acquisition.tracking.sweep import Scan, planes_around, scan_to_
 from napari_ipfs.errors import MarkerError
 from napari_ipfs.experiment.settings import FocusSettings, Marker, Region
 from napari_ipfs.focus.likeness import detail, likeness
+from napari_ipfs.focus.peak import Peak
 from napari_ipfs.focus.quality import judge_marker, saturated_share
 from napari_ipfs.focus.region import edge_contrast
 
 _SEARCH_STRIDE = 1.2  # in z_range, so that any peak is well inside some scan
-_MIN_LIKENESS = 0.45
+_MIN_LIKENESS, _MIN_LIKENESS_WHEN_LOST = 0.3, 0.5
 _MIN_DETAIL = 0.4  # of what the mark last showed
 _FADED_DETAIL = 0.5  # of what the mark was taught with
 _DARK = 0.1
 _MORE_SATURATED = 0.2
+
+_FADING = (
+    "is fading, or leaving its region: it shows less than half the detail that it was taught "
+    "with. Check the mark and the clamping of the slide."
+)
+_SECOND_PEAK = (
+    "has gained a second peak of sharpness, and the scan may follow the wrong one. Look for "
+    "bubbles or cells on the mark. The lock copes with them."
+)
 
 
 @dataclass
@@ -48,7 +58,7 @@ class ScanFollower:
         self._marker = marker
         self._focus = focus_settings
         self._search: _Search | None = None
-        self._warned = False
+        self._warned: set[str] = set()
 
     @property
     def region(self) -> Region:
@@ -62,7 +72,7 @@ class ScanFollower:
         for problem in problems:
             if problem.stops_scan:
                 raise MarkerError(problem.text)
-        self._learn(scan.region, scan.peak.z_um, scan.peak.uncertainty_um, scan.image)
+        self._learn(scan.region, scan.peak, scan.sign, scan.image)
         return Measurement(
             drift=Shift(),
             z_uncertainty_um=scan.peak.uncertainty_um,
@@ -74,7 +84,7 @@ class ScanFollower:
 
     def measure(self, expected: Shift, deadline_s: float) -> Measurement:
         """Scan around the expected focus. If the peak is not there, look on while time lasts."""
-        home = float(np.clip(self._focus_um + expected.z, *self._view.z_bounds))
+        home = float(np.clip(self._taught_peak.z_um + expected.z, *self._view.z_bounds))
         search = self._search or _Search(self._search_centres(home))
         resumed = search.resume_at_once
         centre, stop_s = search.centres[0] if resumed else home, math.inf
@@ -83,7 +93,9 @@ class ScanFollower:
         while True:
             started_s = self._view.now()
             planes = planes_around(self._view, centre, self._focus)
-            latest = take_scan(self._view, planes, self._focus, self._region, stop_s)
+            latest = take_scan(
+                self._view, planes, self._focus, self._region, sign=self._sign, deadline_s=stop_s
+            )
             curve += latest.curve
             if not latest.complete:
                 break
@@ -119,26 +131,30 @@ class ScanFollower:
 
     def reference(self) -> Mapping[str, NDArray[Any]]:
         """Return the region, the taught peak and the marker's image there."""
-        region = self._region
+        region, peak = self._region, self._taught_peak
+        rival_um = math.nan if peak.rival_z_um is None else peak.rival_z_um
         return {
             "region": np.array([region.x, region.y, region.width, region.height]),
-            "peak_um": np.array([self._focus_um, self._focus_uncertainty_um]),
+            "peak_um": np.array([peak.z_um, peak.uncertainty_um, rival_um]),
+            "sign": np.array([self._sign]),
             "image": self._taught,
         }
 
     def restore(self, reference: Mapping[str, NDArray[Any]]) -> None:
         """Take up a stored reference in place of `teach`. Moves nothing."""
         x, y, width, height = (int(value) for value in reference["region"])
-        z_um, uncertainty_um = (float(value) for value in reference["peak_um"])
+        z_um, uncertainty_um, rival_um = (float(value) for value in reference["peak_um"])
+        peak = Peak(
+            z_um=z_um,
+            uncertainty_um=uncertainty_um,
+            rival_z_um=None if math.isnan(rival_um) else rival_um,
+        )
         region = Region(x=x, y=y, width=width, height=height)
-        self._learn(region, z_um, uncertainty_um, np.asarray(reference["image"]))
+        self._learn(region, peak, int(reference["sign"][0]), np.asarray(reference["image"]))
         self._last_detail /= 2  # the mark may have faded since it was taught
 
-    def _learn(
-        self, region: Region, z_um: float, uncertainty_um: float, image: NDArray[Any]
-    ) -> None:
-        self._region = region
-        self._focus_um, self._focus_uncertainty_um = z_um, uncertainty_um
+    def _learn(self, region: Region, peak: Peak, sign: int, image: NDArray[Any]) -> None:
+        self._region, self._taught_peak, self._sign = region, peak, sign
         self._taught = self._last_seen = image
         self._taught_detail = self._last_detail = detail(image)
         self._search = None
@@ -170,8 +186,9 @@ class ScanFollower:
         if detail(scan.image) < _MIN_DETAIL * self._last_detail:
             return "the mark is not in view"
         # Away from where the mark was, the sample or dust may be just as sharp.
-        if lost and all(
-            likeness(mark, scan.sharpest_frame) < _MIN_LIKENESS
+        least = _MIN_LIKENESS_WHEN_LOST if lost else _MIN_LIKENESS
+        if all(
+            likeness(mark, scan.sharpest_frame, self._region.x, self._region.y) < least
             for mark in (self._last_seen, self._taught)
         ):
             return "what is sharp is not the mark"
@@ -182,19 +199,21 @@ class ScanFollower:
     ) -> Measurement:
         self._search = None
         self._last_seen, self._last_detail = scan.image, detail(scan.image)
-        warning = ""
-        if self._last_detail < _FADED_DETAIL * self._taught_detail and not self._warned:
-            self._warned = True
-            warning = (
-                "is fading, or leaving its region: it shows less than half the detail that it was "
-                "taught with. Check the mark and the clamping of the slide."
-            )
+        peak, taught = scan.peak, self._taught_peak
+        uncertainty_um = math.hypot(peak.uncertainty_um, taught.uncertainty_um)
+        warnings = [_FADING] if self._last_detail < _FADED_DETAIL * self._taught_detail else []
+        if peak.rival_z_um is not None and not taught.two_peaks:
+            # The mark could be either of them.
+            uncertainty_um = math.hypot(uncertainty_um, (peak.rival_z_um - peak.z_um) / 2)
+            warnings.append(_SECOND_PEAK)
+        warning = next((text for text in warnings if text not in self._warned), "")
+        self._warned.add(warning)
         return Measurement(
-            drift=Shift(z=scan.peak.z_um - self._focus_um),
-            z_uncertainty_um=math.hypot(scan.peak.uncertainty_um, self._focus_uncertainty_um),
+            drift=Shift(z=peak.z_um - taught.z_um),
+            z_uncertainty_um=uncertainty_um,
             curve=curve,
             image=scan.image,
             at_edge=recentred,
-            note="the sharpness has two peaks" if scan.peak.two_peaks else "",
+            note="the sharpness has two peaks" if peak.two_peaks else "",
             warning=warning,
         )
