@@ -1,17 +1,31 @@
 """An experiment: what to image, which markers to follow, and how."""
 
+import json
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-import yaml
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, model_validator
 from useq import MDASequence
 
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.documents import dump_yaml, load_document
+from napari_ipfs.experiment.plain import to_plain
+from napari_ipfs.experiment.problems import summary
 from napari_ipfs.experiment.settings import FocusSettings, HardwareSettings, Marker, Settings
+from napari_ipfs.experiment.strict import strict_fields
+from napari_ipfs.experiment.text import MEGABYTE, naming, read_text
+
+MAX_FILE_BYTES = 32 * MEGABYTE
 
 
 class Experiment(Settings):
-    """Everything that a run needs besides the microscope and an output folder."""
+    """Everything that a run needs besides the microscope and an output folder.
+
+    The sequence is copied in the form that a file can hold: random points without a seed get one,
+    and objects in its metadata become text.
+    """
 
     sequence: MDASequence = Field(description="What to image: a time-first useq sequence.")
     markers: tuple[Marker, ...] = Field((), description="The marks to follow.")
@@ -20,6 +34,11 @@ class Experiment(Settings):
         HardwareSettings(), description="How the microscope is driven."
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _ignore_nothing(cls, data: object) -> object:
+        return strict_fields(cls, data) if isinstance(data, Mapping) else data
+
     @model_validator(mode="after")
     def _check_markers(self) -> Self:
         if not self.markers and self.focus.method != "none":
@@ -27,11 +46,41 @@ class Experiment(Settings):
         return self
 
     @classmethod
-    def from_file(cls, path: str | Path) -> Self:
-        """Read an experiment from a YAML or JSON file."""
-        return cls.model_validate(yaml.safe_load(Path(path).read_text(encoding="utf-8")))
+    def from_file(cls, path: str | Path) -> "Experiment":
+        """Read a YAML or JSON file. An `InputError` says on one line what to mend."""
+        with naming(path):
+            return parse_experiment(load_document(read_text(path, max_bytes=MAX_FILE_BYTES)))
 
     def to_yaml(self) -> str:
         """Return the text of an experiment file that `from_file` reads back unchanged."""
-        data = self.model_dump(mode="json", exclude={"sequence": {"uid"}})
-        return yaml.safe_dump(data, sort_keys=False, allow_unicode=True)
+        return dump_yaml(to_plain(self))
+
+    def to_file(self, path: str | Path) -> None:
+        """Write JSON if the name ends in .json, else YAML. A failure leaves an old file whole."""
+        path = Path(path).expanduser()
+        if path.suffix.lower() == ".json":
+            text = json.dumps(to_plain(self), indent=2, ensure_ascii=False) + "\n"
+        else:
+            text = self.to_yaml()
+        partial = path.parent / f".{path.name}.partial"
+        try:
+            partial.write_text(text, encoding="utf-8")
+            partial.replace(path)
+        except OSError as error:
+            with suppress(OSError):
+                partial.unlink()
+            raise InputError(
+                f"{path} cannot be written ({error.strerror}). Choose another name or folder."
+            ) from None
+
+
+def parse_experiment(data: object) -> Experiment:
+    """Return the experiment that a dict describes, or raise a one-line `InputError`."""
+    if not isinstance(data, Mapping | Experiment):
+        raise InputError(
+            "This is not an experiment. It needs the keys sequence, markers and focus."
+        )
+    try:
+        return Experiment.model_validate(data)
+    except ValidationError as error:
+        raise InputError(summary(error)) from None

@@ -1,0 +1,83 @@
+"""Word validation errors for the person who has to mend them."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from napari_ipfs.experiment.settings import FocusSettings, HardwareLock
+from napari_ipfs.experiment.text import quoted
+
+Location = tuple[str | int, ...]
+
+_CHECKED_TOGETHER = re.compile(
+    "|".join(
+        name for name in (*FocusSettings.model_fields, *HardwareLock.model_fields) if "_" in name
+    )
+)
+_WORDING = {
+    "missing": "This is required. Add it.",
+    "extra_forbidden": "This key is unknown. Check its spelling, or remove it.",
+    "greater_than": "It must be greater than {gt:g}, not {input}.",
+    "greater_than_equal": "It must be at least {ge:g}, not {input}.",
+    "less_than_equal": "It must be at most {le:g}, not {input}.",
+    "int_from_float": "It must be a whole number, not {input}.",
+    "bool_parsing": "It must be true or false, not {input}.",
+    "model_type": "It must be a group of keys and values, not {input}.",
+    "string_type": "It must be a name, not {input}. Put the name in quotes.",
+    "tuple_type": "It must be a list, not {input}. Write it in [brackets].",
+    "list_type": "It must be a list, not {input}. Write it in [brackets].",
+}
+
+
+def field_messages(error: ValidationError) -> dict[str, str]:
+    """Return a message for each faulty field, by paths such as "sequence.channels[0].exposure".
+
+    A fault between settings goes to the first that it names. The path "" is the whole model.
+    """
+    messages: dict[str, str] = {}
+    for details in error.errors():
+        location, message = details["loc"], word(details)
+        named = _CHECKED_TOGETHER.search(message) if details["type"] == "value_error" else None
+        if named and location[-1:] in ((), ("focus",), ("lock",)):
+            location = (*location, named[0])
+        messages.setdefault(_path(location), message)
+    return messages
+
+
+def summary(error: ValidationError) -> str:
+    """Return the first few faults on one line."""
+    lines = [f"{path}: {text}" if path else text for path, text in field_messages(error).items()]
+    more = [f"({len(lines) - 3} more to mend.)"] if len(lines) > 3 else []
+    return " ".join(lines[:3] + more)
+
+
+def word(details: ErrorDetails) -> str:
+    """Return one of pydantic's errors as a sentence."""
+    context = details.get("ctx", {})
+    if "worded" in context:
+        return str(context["worded"])
+    if template := _WORDING.get(details["type"]):
+        value = details["input"]
+        shown = f"{value}".removesuffix(".0") if type(value) in (int, float) else quoted(value)
+        return template.format(**context, input="empty" if value is None else shown)
+    message = " ".join(details["msg"].removeprefix("Value error, ").split())
+    return message if message.endswith((".", "?")) else f"{message}."
+
+
+def closest(written: str, choices: Iterable[str]) -> str | None:
+    """Return the choice that was most likely meant, if any is near."""
+    choices = list(choices)
+    written = re.sub(r"[\s-]+", "_", written[:100].strip().lower())
+    near = difflib.get_close_matches(written, choices, n=1, cutoff=0.65)
+    words = written.split("_")
+    return next(iter(near or [choice for choice in choices if choice in words]), None)
+
+
+def _path(location: Location) -> str:
+    parts = (
+        f"[{part}]" if isinstance(part, int) else f".{quoted(part)[1:-1]}" for part in location
+    )
+    return "".join(parts).removeprefix(".")

@@ -1,0 +1,128 @@
+"""Turn the bytes of a user's file into text. Every reader starts here."""
+
+import codecs
+import locale
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from napari_ipfs.errors import InputError
+
+MEGABYTE = 1_000_000
+
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)")
+_SAME_IN_CODE_PAGES = "µ°±"
+_UNLIKE_WESTERN_TEXT = re.compile(r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÿŒœµ°±²³€…\xa0\u2013-\u201e]")
+_SAVE_AS_UTF8 = 'Save it as UTF-8 (in Excel, "CSV UTF-8").'
+
+
+class FileWarning(UserWarning):
+    """A file was read, but something in it was assumed or left out."""
+
+
+@contextmanager
+def naming(path: str | Path) -> Iterator[None]:
+    """Start the message of any `InputError` with the name of the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{Path(path).name or path}: {error}") from None
+
+
+def quoted(value: object) -> str:
+    """Return a user's value as a message shows it: short, and on one line."""
+    text = str(value)
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:60])
+    return f'"{shown}…"' if len(text) > 60 else f'"{shown}"'
+
+
+def read_text(path: str | Path, *, max_bytes: int, encoding: str | None = None) -> str:
+    """Return a file's text, with plain line ends and no byte-order mark."""
+    path = Path(path).expanduser()
+    try:
+        if path.is_dir():
+            raise InputError("This is a folder. Choose a file.")
+        with path.open("rb") as file:
+            too_large = path.stat().st_size > max_bytes
+            data = b"" if too_large else file.read(max_bytes + 1)
+    except FileNotFoundError:
+        raise InputError(f"There is no such file in {path.absolute().parent}.") from None
+    except OSError as error:
+        raise InputError(
+            f"The file cannot be read ({error.strerror}). Check its permissions, and close it in "
+            "other programs."
+        ) from None
+    if too_large or len(data) > max_bytes:
+        raise InputError(
+            f"The file is over the limit of {max_bytes // MEGABYTE} MB. Check that it is the "
+            "right one."
+        )
+    if data.startswith(_WORKBOOK_SIGNATURES):
+        raise InputError("This is a workbook or an archive, not text. Save the sheet as CSV.")
+    text = _decode(data, encoding or _marked_encoding(data), path.name)
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise InputError(
+            "This is not a text file, or it is damaged. Check that it is the right one."
+        )
+    if not text.strip():
+        raise InputError("The file is empty. Check that it is the right one.")
+    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:400]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    declared = _DECLARED_ENCODING.match(data)
+    # Editors that convert a file to UTF-8 leave its declaration of UTF-16 as it was.
+    if declared and not declared[1].lower().startswith(b"utf"):
+        return declared[1].decode("ascii")
+    return None
+
+
+def _decode(data: bytes, encoding: str | None, file_name: str) -> str:
+    try:
+        return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"The encoding {quoted(encoding)} is unknown. {_SAVE_AS_UTF8}") from None
+    except UnicodeError:
+        if encoding:
+            raise InputError(f"The file is not valid {encoding}. {_SAVE_AS_UTF8}") from None
+    return _decode_code_page(data, file_name)
+
+
+def _decode_code_page(data: bytes, file_name: str) -> str:
+    """Assume this computer's code page, or the Western one, and never silently."""
+    local = codecs.lookup(locale.getencoding()).name
+    code_page = local if local.startswith("cp") else "cp1252"
+    text = data.decode(code_page, errors="replace")
+    if "\x00" in text:
+        return text
+    doubt = (_UNLIKE_WESTERN_TEXT if code_page == "cp1252" else re.compile("\ufffd")).search(text)
+    if doubt:
+        line = text.count("\n", 0, doubt.start()) + 1
+        raise InputError(f"Line {line} is in an encoding that cannot be told. {_SAVE_AS_UTF8}")
+    if guessed := re.search(rf"\w{{0,20}}[^\x00-\x7f{_SAME_IN_CODE_PAGES}]\w*", text):
+        warnings.warn(
+            f"{file_name} is not UTF-8 and was read as {code_page}. If {quoted(guessed[0])} is "
+            "wrong, save the file as UTF-8.",
+            FileWarning,
+            stacklevel=2,
+        )
+    return text
