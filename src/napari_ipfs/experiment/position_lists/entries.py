@@ -1,0 +1,37 @@
+"""What the readers of position lists have in common."""
+
+import re
+from dataclasses import dataclass
+
+import useq
+
+_LOCK_OFFSET = re.compile(r"pfs|offset|zdc|crisp|afc|definite|perfect|auto.?focus", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class PositionList:
+    """The positions in a file, and what was decided in reading them.
+
+    `focus_drive` is the device whose values became Z, where the file names one. `notes` tell the
+    user what was assumed or left out.
+    """
+
+    positions: list[useq.Position]
+    focus_drive: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+def is_lock_offset(name: str) -> bool:
+    """Tell whether a device or a column is the offset of a hardware focus lock, and so not Z."""
+    return bool(_LOCK_OFFSET.search(name))
+
+
+def make_position(
+    name: str | None, x: float, y: float, z: float | None, lock_offset: float | None
+) -> useq.Position:
+    """Return a position that holds its lock offset where pymmcore-widgets holds it."""
+    position = useq.Position(x=x, y=y, z=z, name=name or None)
+    if lock_offset is None:
+        return position
+    plan = useq.AxesBasedAF(autofocus_motor_offset=lock_offset, axes=("p",))
+    return position.replace(sequence=useq.MDASequence(autofocus_plan=plan))

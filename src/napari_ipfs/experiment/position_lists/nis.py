@@ -1,0 +1,64 @@
+"""Multipoint lists of NIS-Elements, which are XML."""
+
+from xml.etree import ElementTree
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.numerals import NumberStyle
+from napari_ipfs.experiment.plans import check_position_count
+from napari_ipfs.experiment.position_lists.entries import PositionList, make_position
+
+_COORDINATES = ("dXPosition", "dYPosition", "dZPosition", "dPFSOffset")
+
+
+def read_nis(text: str) -> PositionList:
+    """Return the ticked points, with the Z that the file stores for each."""
+    root = _parse(text)
+    points = [_values(point) for point in root.iterfind(".//{*}dXPosition/..")]
+    if not points:
+        raise InputError(
+            "This XML file has no NIS-Elements points. Export them from the XY tab of ND "
+            "Acquisition."
+        )
+    check_position_count(len(points))
+    lock_on = not _is_false(root, "bPFSEnabled")
+    style = NumberStyle(point.get(key, "") for point in points for key in _COORDINATES)
+    positions = []
+    for number, point in enumerate(points, start=1):
+        if point.get("bChecked", "").strip().lower() in ("false", "0"):
+            continue
+        try:
+            x, y, z, offset = (
+                style.parse(point[key]) if point.get(key, "").strip() else None
+                for key in _COORDINATES
+            )
+        except InputError as error:
+            raise InputError(f"Point {number}: {error}") from None
+        if x is None or y is None:
+            raise InputError(f"Point {number} lacks X or Y. Export the list again.")
+        if not lock_on or (offset is not None and offset < 0):  # -1 stands for none
+            offset = None
+        positions.append(make_position(point.get("strName"), x, y, z, offset))
+    if not positions:
+        raise InputError("No point is ticked. Tick some in NIS-Elements and export them again.")
+    note = (
+        f"{len(points) - len(positions)} of {len(points)} points are not ticked and are left out."
+    )
+    return PositionList(positions, notes=(note,) if len(positions) < len(points) else ())
+
+
+def _parse(text: str) -> ElementTree.Element:
+    if "<!ENTITY" in text:  # entities can expand without bound, and NIS-Elements writes none
+        raise InputError("The XML defines entities, which are not read. Export the list again.")
+    try:
+        return ElementTree.fromstring(text.lstrip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"The XML is damaged ({error}). Export the list again.") from None
+
+
+def _values(point: ElementTree.Element) -> dict[str, str]:
+    return {child.tag.rpartition("}")[2]: child.get("value", "") for child in point}
+
+
+def _is_false(root: ElementTree.Element, tag: str) -> bool:
+    flag = root.find(f".//{{*}}{tag}")
+    return flag is not None and flag.get("value", "").strip().lower() in ("false", "0")

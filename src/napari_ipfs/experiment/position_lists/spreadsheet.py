@@ -1,0 +1,147 @@
+"""Position lists typed into a spreadsheet and saved as delimited text."""
+
+import itertools
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.numerals import NumberStyle
+from napari_ipfs.experiment.plans import MAX_POSITIONS, check_position_count
+from napari_ipfs.experiment.position_lists.entries import (
+    PositionList,
+    is_lock_offset,
+    make_position,
+)
+from napari_ipfs.experiment.tables import find_table
+from napari_ipfs.experiment.text import quoted
+
+# Each unit's power of ten, in µm.
+_UNITS = {
+    **dict.fromkeys(("um", "micron", "microns", "micrometer", "micrometers"), 0),
+    **dict.fromkeys(("micrometre", "micrometres"), 0),
+    **{"nm": -3, "mm": 3, "cm": 4, "m": 6},
+}
+_FILLER = "(?:stage|position|pos|coordinate|coord|centre|center|absolute|abs|drive|focus|axis|in)"
+_AXIS = re.compile(rf"(?:{_FILLER} ?)*d?([xyz])(?: ?{_FILLER})*(?: (.+)|(um|mm|nm))?")
+# The earlier names win where a sheet has several.
+_NAME_HEADERS = (
+    *("name", "label", "position name", "pos name", "point name", "position label", "names"),
+    *("position", "pos", "point", "site", "well", "sample", "id"),
+)
+_EMPTY = ("", "-", "na", "n/a", "nan", "none", "null")
+_UNIT_IN_CELL = re.compile(r"(.*\d) ?([a-zµμ]+)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _Column:
+    index: int
+    title: str
+    unit: str | None = None
+
+
+def read_spreadsheet(text: str) -> PositionList:
+    """Return a position for each row under the header that names X and Y."""
+    table = find_table(text, lambda cells: {"x", "y"} <= {_axis(cell)[0] for cell in cells})
+    if table is None:
+        raise InputError(
+            "No header names the X and Y columns. Start the table with a row such as name,x,y,z."
+        )
+    rows = list(itertools.islice(table.rows(), MAX_POSITIONS + 2))
+    header = table.header
+    if rows and _is_row_of_units(header, rows[0][1]):
+        units = rows.pop(0)[1]
+        header = [f"{t} {u}" if _axis(t)[0] else t for t, u in zip(header, units, strict=True)]
+    check_position_count(len(rows))
+    columns, notes = _columns(header)
+    name = _name_column(header)
+    style = NumberStyle(
+        (_split_unit(cells[column.index])[0] for _, cells in rows for column in columns.values()),
+        comma_locale=table.delimiter == ";",
+    )
+    positions = []
+    for line, cells in rows:
+        values = {role: _value(cells, column, style, line) for role, column in columns.items()}
+        x, y = values["x"], values["y"]
+        if x is None or y is None:
+            raise InputError(f"Line {line} lacks X or Y. Fill it in, or remove the row.")
+        label = None if name is None else _name(cells[name])
+        positions.append(make_position(label, x, y, values.get("z"), values.get("lock offset")))
+    return PositionList(positions, notes=notes)
+
+
+def _words(title: str) -> str:
+    title = re.sub("[µμ]", "u", title.casefold())
+    return " ".join(re.findall(r"[^\W_]+|[?%\ufffd]", title))
+
+
+def _axis(title: str) -> tuple[str | None, str | None]:
+    """Return the axis that a header such as "Stage X [mm]" names, and what follows it."""
+    match = None if is_lock_offset(title) else _AXIS.fullmatch(_words(title))
+    return (match[1], match[2] or match[3]) if match else (None, None)
+
+
+def _is_row_of_units(header: list[str], cells: list[str]) -> bool:
+    under_axes = [
+        _words(cell) for title, cell in zip(header, cells, strict=True) if _axis(title)[0]
+    ]
+    return all(word in _UNITS for word in under_axes)
+
+
+def _columns(header: list[str]) -> tuple[dict[str, _Column], tuple[str, ...]]:
+    found: dict[str, list[_Column]] = {}
+    for index, title in enumerate(header):
+        axis, unit = _axis(title)
+        if axis:
+            found.setdefault(axis, []).append(_Column(index, title, unit))
+        elif re.fullmatch(r"(d? ?pfs|af|autofocus|lock|zdc|crisp)( ?offset.*)?", _words(title)):
+            found.setdefault("lock offset", []).append(_Column(index, title))
+    columns = {}
+    for role, candidates in found.items():
+        usable = [column for column in candidates if column.unit is None or column.unit in _UNITS]
+        if not usable:
+            raise InputError(
+                f"The column {quoted(candidates[0].title)} is not in a known unit. Give stage "
+                f'coordinates under a header such as "{role} (um)", in nm, um or mm.'
+            )
+        if len(usable) > 1:
+            first, second = (quoted(column.title) for column in usable[:2])
+            raise InputError(f"Both {first} and {second} may be the {role}. Remove one.")
+        columns[role] = usable[0]
+    taken = {column.index for column in columns.values()}
+    like_z = [
+        quoted(title)
+        for index, title in enumerate(header)
+        if index not in taken and re.search(r"\bz|z\b|focus|height|offset", _words(title))
+    ]
+    if like_z and "z" not in columns:
+        return columns, (f'The column {like_z[0]} is left out. If it is Z, call it "z".',)
+    return columns, ()
+
+
+def _name_column(header: list[str]) -> int | None:
+    titles = [_words(title) for title in header]
+    return next((titles.index(name) for name in _NAME_HEADERS if name in titles), None)
+
+
+def _name(cell: str) -> str:
+    kept_as_text = re.fullmatch(r'="([^"]*)"', cell)  # how Excel is made to keep leading zeros
+    return kept_as_text[1] if kept_as_text else cell
+
+
+def _split_unit(cell: str) -> tuple[str, str | None]:
+    match = _UNIT_IN_CELL.fullmatch(cell)
+    return (match[1], _words(match[2])) if match and _words(match[2]) in _UNITS else (cell, None)
+
+
+def _value(cells: list[str], column: _Column, style: NumberStyle, line: int) -> float | None:
+    cell = cells[column.index]
+    if cell.casefold() in _EMPTY:
+        return None
+    number, unit = _split_unit(cell)
+    try:
+        value = style.parse(number)
+    except InputError as error:
+        raise InputError(f"Line {line}, column {quoted(column.title)}: {error}") from None
+    # In decimal, so that 1.001 mm is exactly 1001 µm.
+    return float(Decimal(repr(value)).scaleb(_UNITS[unit or column.unit or "um"]))

@@ -1,0 +1,89 @@
+"""Read a position list, whichever program saved it."""
+
+import re
+import warnings
+from pathlib import Path
+
+import useq
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.documents import load_document
+from napari_ipfs.experiment.position_lists.entries import PositionList
+from napari_ipfs.experiment.position_lists.micromanager import is_micromanager, read_micromanager
+from napari_ipfs.experiment.position_lists.nis import read_nis
+from napari_ipfs.experiment.position_lists.sequences import read_sequence
+from napari_ipfs.experiment.position_lists.spreadsheet import read_spreadsheet
+from napari_ipfs.experiment.settings import Marker
+from napari_ipfs.experiment.text import MEGABYTE, FileWarning, naming, read_text
+
+MAX_FILE_BYTES = 64 * MEGABYTE
+SUFFIXES = (".pos", ".xml", ".yaml", ".yml", ".json", ".csv", ".tsv", ".txt")
+
+_XML = re.compile(r"\s*<(\?xml|variant|!)")
+_DOCUMENT = re.compile(r'\A\s*(\[\s*)?\{|^ *"?stage_positions"?:', re.MULTILINE)
+
+
+def read_positions(
+    path: str | Path, *, focus_drive: str | None = None, encoding: str | None = None
+) -> list[useq.Position]:
+    """Read a position list from Micro-Manager, NIS-Elements, useq or a spreadsheet.
+
+    Parameters
+    ----------
+    path : str or Path
+        A .pos, .xml, .yaml, .json, .csv or .tsv file.
+    focus_drive : str, optional
+        The device that gives Z, for a Micro-Manager list that records several.
+    encoding : str, optional
+        For a file that is not Unicode and does not name its encoding.
+
+    Returns
+    -------
+    list of useq.Position
+        In µm, with `z` None where the file has none. The offset of a hardware focus lock is in the
+        position's own `sequence.autofocus_plan`.
+
+    Raises
+    ------
+    InputError
+        If the file is faulty or ambiguous. What is merely left out gets a warning.
+    """
+    found = read_position_list(path, focus_drive=focus_drive, encoding=encoding)
+    for note in found.notes:
+        warnings.warn(f"{Path(path).name}: {note}", FileWarning, stacklevel=2)
+    return found.positions
+
+
+def read_position_list(
+    path: str | Path, *, focus_drive: str | None = None, encoding: str | None = None
+) -> PositionList:
+    """Do as `read_positions`, and also return the focus drive and the notes."""
+    suffix = Path(path).suffix.lower()
+    with naming(path):
+        text = read_text(path, max_bytes=MAX_FILE_BYTES, encoding=encoding)
+        if suffix == ".xml" or _XML.match(text):
+            found = read_nis(text)
+        elif suffix in (".pos", ".yaml", ".yml", ".json") or _DOCUMENT.search(text):
+            document = load_document(text)
+            if is_micromanager(document):
+                found = read_micromanager(document, focus_drive)
+            else:
+                found = read_sequence(document)
+        else:
+            found = read_spreadsheet(text)
+        if not found.positions:
+            raise InputError("The list has no positions. Check that it is the right file.")
+    return found
+
+
+def split_marker(positions: list[useq.Position]) -> tuple[Marker, list[useq.Position]]:
+    """Take the first entry as the marker, as the paper's script does, and return the rest."""
+    if len(positions) < 2:
+        raise InputError("The list needs a marker and at least one position after it.")
+    first, *rest = positions
+    if first.x is None or first.y is None or first.z is None:
+        raise InputError(
+            "The first entry lacks X, Y or Z, so it cannot be the marker. Save it with the mark "
+            "in focus."
+        )
+    return Marker(x=first.x, y=first.y, z=first.z, name=first.name), rest
