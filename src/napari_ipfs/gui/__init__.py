@@ -1,0 +1,1 @@
+"""The napari plugin: docks, layers, the reader and sample data."""

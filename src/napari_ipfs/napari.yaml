@@ -1,0 +1,36 @@
+name: napari-ipfs
+display_name: iPFS
+visibility: public
+categories: [Acquisition]
+contributions:
+  commands:
+    - id: napari-ipfs.markers
+      title: Pick markers
+      python_name: napari_ipfs.gui.markers.dock:MarkersDock
+    - id: napari-ipfs.parameters
+      title: Set up a tracked time-lapse
+      python_name: napari_ipfs.gui.parameters.dock:ParametersDock
+    - id: napari-ipfs.drift
+      title: Run and watch a tracked time-lapse
+      python_name: napari_ipfs.gui.drift.dock:DriftDock
+    - id: napari-ipfs.get_reader
+      title: Open a run folder
+      python_name: napari_ipfs.gui.reader:get_reader
+    - id: napari-ipfs.make_sample_data
+      title: Simulate a tracked time-lapse
+      python_name: napari_ipfs.gui.sample_data:make_sample_data
+  widgets:
+    - command: napari-ipfs.markers
+      display_name: Markers
+    - command: napari-ipfs.parameters
+      display_name: iPFS parameters
+    - command: napari-ipfs.drift
+      display_name: Drift tracking
+  readers:
+    - command: napari-ipfs.get_reader
+      accepts_directories: true
+      filename_patterns: ["*"]
+  sample_data:
+    - command: napari-ipfs.make_sample_data
+      key: time-lapse
+      display_name: Tracked time-lapse (simulated)
