@@ -49,6 +49,10 @@ class Camera(CameraDevice):
         """Give this camera noise of its own."""
         self._random = self._rig.random(self.get_label())
 
+    def set_property_value(self, prop_name: str, value: Any) -> None:
+        """Take the binning as text too, which is how presets and widgets give it."""
+        super().set_property_value(prop_name, int(value) if prop_name == "Binning" else value)
+
     def get_exposure(self) -> float:
         """Return the exposure (ms)."""
         return self._exposure_ms

@@ -20,7 +20,7 @@ _ANCHOR_PX = 16
 _TAPER_PX = 10
 _LARGEST_BLUR_PX = 30
 _CACHE_BYTES = 48 * 2**20
-_CACHE_TILES = 3
+_CACHE_BYTES_PER_PIXEL = 64  # where that is more: room for a mark and several positions
 
 
 @dataclass(frozen=True)
@@ -122,6 +122,10 @@ class Imager:
         in_band, radius = _band(shape, transfer.cutoff * pixel_um)
         key = (thing, view.objective, view.channel, scale, shape, *anchor_px)
         spectra = self._spectra(key, thing, grid, view.channel == "GFP", in_band)
+        while self._cached_bytes > max(
+            _CACHE_BYTES, _CACHE_BYTES_PER_PIXEL * math.prod(view.shape)
+        ):
+            self._cached_bytes -= self._tiles.popitem(last=False)[1][1]
         if not spectra:
             return None
 
@@ -156,8 +160,6 @@ class Imager:
             size += of_contrast.nbytes * (1 if phase is None else 2)
         self._tiles[key] = spectra, size
         self._cached_bytes += size
-        while self._cached_bytes > max(_CACHE_BYTES, _CACHE_TILES * size):
-            self._cached_bytes -= self._tiles.popitem(last=False)[1][1]
         return spectra
 
 

@@ -18,8 +18,8 @@ _MAP_PX = 384
 _MAP_SPAN = 1.9  # mark diameters
 _RELIEF_UM = 0.6
 _DENSITY_AND_PHASE = {
-    "ink": (3.4, 0.35),
-    "fluorescent": (1.5, 0.35),
+    "ink": (3.4, 0.2),
+    "fluorescent": (1.5, 0.2),
     "dust": (2.0, 0.5),
     "scratch": (0.25, -0.7),
 }
@@ -40,7 +40,7 @@ class Mark:
         self._map_pixel_um = _MAP_SPAN * self.size_um / _MAP_PX
         self._outline = None if scene.mark_image is None else _read_outline(scene.mark_image)
         # Calibrated so that sharpness peaks at 20x are as flat as those of the paper's marks.
-        softness_um = 0.42 * float(np.exp(stream(self.seed, "edge").normal(0, 0.25)))
+        softness_um = 0.6 * float(np.exp(stream(self.seed, "edge").normal(0, 0.35)))
         self.softness_um = softness_um if self.kind in ("ink", "fluorescent") else 0.2
 
     @property
@@ -95,7 +95,7 @@ class Mark:
             radii = (largest_um * random.uniform(0.55, 1, count) ** 2).tolist()
             depth_um = np.full((_MAP_PX, _MAP_PX), -np.inf, np.float32)
             for (x, y), radius in zip(places, radii, strict=True):
-                np.maximum(depth_um, radius - np.sqrt((x_um - x) ** 2 + (y_um - y) ** 2), depth_um)
+                depth_um = np.maximum(depth_um, radius - np.sqrt((x_um - x) ** 2 + (y_um - y) ** 2))
             return depth_um
 
         if self._outline is not None:
@@ -115,7 +115,9 @@ class Mark:
             blot += 0.09 * radius_um * roughness(0.25 * radius_um) + 0.6 * roughness(1.8)
             inside_um = np.maximum(blot, specks(7, 1.25 * radius_um, 1.8))
         inside_um = (inside_um + 0.15 * roughness(0.5)).astype(np.float32)
-        return inside_um, np.tanh(roughness(5.0)), (roughness(3.0) + 0.4 * roughness(0.7)) / 1.08
+        height = np.tanh(roughness(5.0))
+        mottle = (roughness(3.0) + 0.4 * roughness(0.7)) / 1.08
+        return inside_um, height, np.asarray(mottle, dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ class AgedMark:
         delay = np.sqrt(1 - absorbed) * np.sin(phase * cover * thickness)
         layers = []
         for level in (-1, 0, 1):
-            share = np.maximum(1 - np.abs(height - level), 0)
+            share = np.cos(np.pi / 2 * np.minimum(np.abs(height - level), 1)) ** 2
             if fluorescence:
                 layers.append(Layer(level * _RELIEF_UM, 0.6 * cover * thickness * share))
             else:
@@ -189,7 +191,8 @@ def _smooth_noise(random: np.random.Generator, length_px: float) -> Image:
     spectrum = (random.random((*shape, 2), np.float32) - 0.5).view(np.complex64)[..., 0]
     spectrum[0, 0] = 0
     noise: Image = fft.irfft2(spectrum * (down * right))
-    return noise / noise.std()
+    noise /= noise.std()
+    return noise
 
 
 def _read_outline(path: Path) -> Image:

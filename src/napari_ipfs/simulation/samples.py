@@ -61,7 +61,7 @@ class Colony:
     @staticmethod
     def cells_at(growth: float) -> int:
         """Return the number of cells: 4 at growth 0, half of the most at 0.8."""
-        odds = (_MOST_CELLS / 4 - 1) ** (1 - growth / 0.8)
+        odds = math.pow(_MOST_CELLS / 4 - 1, 1 - growth / 0.8)
         return round(_MOST_CELLS / (1 + odds))
 
     def draw(self, grid: Grid, fluorescence: bool) -> list[Layer]:
@@ -99,7 +99,7 @@ def _layers(
 def _draw_rods(
     grid: Grid, centres_um: NDArray[np.float64], halves_um: NDArray[np.float64], radius_um: float
 ) -> Image | None:
-    """Return the thickness, about 1 on its axis, of each rod from centre - half to centre + half."""
+    """Return the thickness, about 1 on their axes, of rods that span centre ± half."""
     centres = grid.to_pixels(centres_um)
     rows, columns = grid.shape
     shown = ((centres > 0) & (centres < (columns - 1, rows - 1))).all(axis=1)
@@ -126,6 +126,5 @@ def _draw_rods(
     profile = gain * np.exp(-np.minimum(0.5 * squared + squared**2, 30))
     index = np.clip(row, 0, rows - 1) * columns + np.clip(column, 0, columns - 1)
     total = np.bincount(index.ravel(), profile.ravel(), rows * columns).astype(np.float32)
-    return 1.3 * np.tanh(
-        total.reshape(grid.shape) / 1.3
-    )  # those that overlap push each other aside
+    # Rods that overlap push each other aside rather than pile up.
+    return np.asarray(1.3 * np.tanh(total.reshape(grid.shape) / 1.3))

@@ -48,7 +48,7 @@ class Sensor:
             signal = signal + spread * random.standard_normal(signal.shape, np.float32)
         levels = signal * (self.saturation / FULL_WELL_ELECTRONS)
         levels += _BLACK_LEVEL * self.saturation + 0.5
-        return np.clip(levels, 0, self.saturation, out=levels).astype(self.dtype)
+        return np.asarray(np.clip(levels, 0, self.saturation, out=levels), dtype=self.dtype)
 
 
 def _response(scene: Scene, random: np.random.Generator) -> Image | None:

@@ -37,7 +37,7 @@ class Specimen:
         self._beads = Beads(seed, clusters, colonies + beside_marks, max(scene.mark_size, 80))
 
     def light(self, view: View, stage_um: tuple[float, float, float], time_s: float) -> Image:
-        """Return the light at each pixel. An empty bright field gives 1, and so does a bead's core."""
+        """Return the light at each pixel. An empty bright field gives 1."""
         fluorescence = view.channel == "GFP"
         light = np.full(view.shape, 0 if fluorescence else 1, np.float32)
         shift_x, shift_y = self._slide.shift_xy(time_s)
@@ -52,8 +52,11 @@ class Specimen:
             elif contrast is not None:
                 light *= np.maximum(1 + strength * contrast, 0)
         if fluorescence:
-            return np.maximum(light + _AUTOFLUORESCENCE, 0)
-        return light * (1 - _STRAY_LIGHT) + _STRAY_LIGHT
+            light = np.maximum(light + _AUTOFLUORESCENCE, 0)
+        else:
+            light *= 1 - _STRAY_LIGHT
+            light += _STRAY_LIGHT
+        return light
 
     def _things(
         self, view: View, x_um: float, y_um: float, z_um: float, time_s: float

@@ -1,6 +1,6 @@
 """The virtual shutters, turrets and hardware lock."""
 
-from typing import get_args
+from typing import Any, get_args
 
 from pymmcore_plus.experimental.unicore import GenericDevice, ShutterDevice, StateDevice
 
@@ -32,7 +32,13 @@ class Shutter(ShutterDevice):
                 self._rig.opened_s.pop(self.get_label(), None)
 
 
-class FilterTurret(StateDevice):
+class _Turret(StateDevice):
+    def set_property_value(self, prop_name: str, value: Any) -> None:
+        """Take the state as text too, which is how presets and widgets give it."""
+        super().set_property_value(prop_name, int(value) if prop_name == "State" else value)
+
+
+class FilterTurret(_Turret):
     """Chooses bright field, fluorescence or phase contrast."""
 
     def __init__(self, rig: Rig) -> None:
@@ -50,7 +56,7 @@ class FilterTurret(StateDevice):
         self._rig.channel = CHANNELS[int(position)]
 
 
-class Nosepiece(StateDevice):
+class Nosepiece(_Turret):
     """Holds three parfocal objectives."""
 
     def __init__(self, rig: Rig) -> None:

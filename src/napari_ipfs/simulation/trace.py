@@ -62,7 +62,8 @@ class DriftTrace:
                 time_s, z_um = float(row[time_column]) * unit_s, float(row["z_um"])
             except (TypeError, ValueError):
                 time_s = z_um = math.nan
-            if not math.isfinite(time_s + z_um):
+            surplus = any(row.get(None, ()))  # as when decimal commas split the numbers
+            if surplus or not math.isfinite(time_s + z_um):
                 raise InputError(f"Line {line} of {path} needs numbers for {time_column} and z_um.")
             times_s, heights_um = curves[row.get("marker_id", "")]
             times_s.append(time_s)
