@@ -83,18 +83,18 @@ class BentSurface:
             + np.diag(self._noise * understated**2)
         )
         # The fit allows any tilt, but the error expects one like that already seen.
-        bow, ripple, understated = odds @ _GUESSES
+        bow, ripple, understated = np.sqrt(odds @ _GUESSES**2)
         self._error_sizes = np.array([1.0, bow, ripple]) ** 2
         self._error_covariance = np.tensordot(self._error_sizes, self._parts, 1) + np.diag(
             self._noise * understated**2 + (doubt_um / self._unit) ** 2
         )
 
-    def at(self, xy_um: _Floats) -> tuple[float, float]:
+    def at(self, xy_um: _Floats, *, bend_reach: float = _BEND_REACH) -> tuple[float, float]:
         """Return the height at a place, and its standard deviation."""
         layout = self._layout
         place = layout.place(xy_um)
         for_tilt = np.array([layout.confine(place, _TILT_REACH * layout.span), place])
-        for_bend = np.array([layout.confine(place, _BEND_REACH * layout.span), place])
+        for_bend = np.array([layout.confine(place, bend_reach * layout.span), place])
         parts = _covariances(for_tilt, for_bend, layout.places)
         weights = self._inverse @ (_OFFSET**2 + self._sizes @ parts[:, 0])
         weights += (1 - weights.sum()) * self._shares

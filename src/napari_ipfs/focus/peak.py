@@ -141,12 +141,12 @@ def _peak_of_many(z: _Floats, y: _Floats, values: _Floats) -> Peak:
     first, last, rival = _basin(z, y, noise)
     z, y, values = z[first:last], y[first:last], values[first:last]
     if z.size < 5:
-        if noise > _RIVAL_HEIGHT / 5:
+        if max(noise, plausible) > _RIVAL_HEIGHT:  # so few planes must stand out unmistakably
             return Peak(z_um=sharpest, flat=True)
         return replace(_peak_of_few(z, y, values, noise), rival_z_um=rival)
 
     bell = fit_bell(z, values, noise * np.ptp(values) / np.ptp(y))
-    # A peak was seen only if it suits the planes far better than any curve that just rises or falls.
+    # A peak was seen only if it suits the planes far better than any mere rise or fall.
     peaked, rising, falling = _misfit_to_peak(y), _misfit_to_rise(y), _misfit_to_rise(-y)
     variance = max((bell.noise * np.ptp(y) / np.ptp(values)) ** 2, peaked / z.size)
     threshold = special.stdtrit(bell.freedom + 2, _FALSE_ALARM) ** 2 * variance

@@ -131,7 +131,8 @@ class _Carried:
 class _Heights(_Carried):
     def _carry(self, change: _Floats, guides: _Mask, missing: _Mask) -> None:
         surface = BentSurface(self.xy[guides], change[:, 0], np.sqrt(2) * self.sigma[guides])
-        heights, errors = np.array([surface.at(xy) for xy in self.xy[missing]]).T
+        # Cutting the bend short here would put a kink among the markers that are left.
+        heights, errors = np.array([surface.at(xy, bend_reach=1.0) for xy in self.xy[missing]]).T
         self.drift[missing, 0] += heights
         self.doubt[missing] = np.hypot(self.doubt[missing], errors)
 
