@@ -1,0 +1,140 @@
+"""Parse one log of the paper's Micro-Manager script, also after a spreadsheet has saved it."""
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.numerals import NumberStyle
+from napari_ipfs.experiment.tables import find_table
+from napari_ipfs.experiment.text import MEGABYTE, FileWarning, naming, quoted, read_text
+
+MAX_FILE_BYTES = 128 * MEGABYTE
+
+_Value = TypeVar("_Value")
+_STAMP = re.compile(
+    r"(\d{1,4})([-/.])(\d\d?)[-/.](\d{1,4})[ T]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d{1,9}))?)?"
+    r" ?([AP]M)?Z?",
+    re.IGNORECASE,
+)
+
+
+def read_log(path: Path) -> pd.DataFrame:
+    """Return the columns t, idx, z, time, and sh_max (a row a scan) or sh (a row a plane)."""
+    with naming(path):
+        table = find_table(read_text(path, max_bytes=MAX_FILE_BYTES), _is_header)
+        if table is None:
+            raise InputError(
+                "No header has t, idx, z, sh_max (or sh) and time. Choose logs_sharpness.txt or "
+                "logs_sharpness_raw.txt."
+            )
+        names = list(map(_column_name, table.header))
+        rows = list(table.rows())
+        time = names.index("time")
+        unfinished = len(rows) > 1 and not table.body.endswith("\n")
+        if unfinished and _is_cut_short(rows[-1][1][time], rows[-2][1][time]):
+            message = f"{path.name}: line {rows.pop()[0]} is cut short, and is left out."
+            warnings.warn(message, FileWarning, stacklevel=2)
+        if not rows:
+            raise InputError("The log has no scans. Check that it is the right file.")
+        lines = [line for line, _ in rows]
+        sharpness = "sh_max" if "sh_max" in names else "sh"
+        cells = {
+            name: [row[column] for _, row in rows]
+            for name in ("t", "idx", "z", sharpness, "time")
+            for column in [names.index(name)]
+        }
+        numbers = [*cells["z"], *cells[sharpness]]
+        plain = table.delimiter != ";" and "," not in "".join(numbers)
+        style = NumberStyle(() if plain else numbers, comma_locale=table.delimiter == ";")
+
+        def parse_sharpness(text: str) -> float:
+            return math.nan if text.lower() == "nan" else style.parse(text)
+
+        parsers: dict[str, Callable[[str], object]] = {
+            "t": _parse_index,
+            "idx": _parse_index,
+            "z": style.parse,
+            sharpness: parse_sharpness,
+            "time": _stamp_parser(cells["time"]),
+        }
+        log = pd.DataFrame(
+            {name: _parse_column(name, cells[name], lines, parsers[name]) for name in cells}
+        )
+    steps_back = np.flatnonzero(log["time"].diff() < pd.Timedelta(minutes=-5))
+    if steps_back.size:
+        message = f"{path.name}: the clock goes back at line {lines[steps_back[0]]}."
+        warnings.warn(f"{message} Later times may be off.", FileWarning, stacklevel=2)
+    return log
+
+
+def _column_name(title: str) -> str:
+    name = re.sub(r" ?[(\[][uµμ]m[)\]]$", "", title.lower())
+    return re.sub("[ -]", "_", name)
+
+
+def _is_header(cells: list[str]) -> bool:
+    names = set(map(_column_name, cells))
+    return {"t", "idx", "z", "time"} <= names and bool({"sh", "sh_max"} & names)
+
+
+def _is_cut_short(stamp: str, previous: str) -> bool:
+    return not _STAMP.fullmatch(stamp) or stamp.count(":") < previous.count(":")
+
+
+def _parse_column(
+    name: str, cells: Sequence[str], lines: Sequence[int], parse: Callable[[str], _Value]
+) -> list[_Value]:
+    values = {}
+    for cell in dict.fromkeys(cells):  # most values repeat
+        try:
+            values[cell] = parse(cell)
+        except InputError as error:
+            raise InputError(f'Line {lines[cells.index(cell)]}, column "{name}": {error}') from None
+    return [values[cell] for cell in cells]
+
+
+def _parse_index(text: str) -> int:
+    if not (whole := re.fullmatch(r"([+-]?\d{1,9})(?:[.,]0+)?", text)):
+        raise InputError(f"{quoted(text)} is not a whole number. Mend or remove the line.")
+    return int(whole[1])
+
+
+def _stamp_parser(stamps: Sequence[str]) -> Callable[[str], datetime]:
+    """Return a parser that knows from the whole column whether the day or the month is first."""
+    dates = {match.groups() for stamp in {s[:10] for s in stamps} if (match := _date(stamp))}
+    day_first = any(mark == "." or int(first) > 12 for first, mark, _ in dates)
+    month_first = any(int(second) > 12 for _, _, second in dates)
+
+    def parse(stamp: str) -> datetime:
+        cure = "Write times as 2023/04/27 16:05:31."
+        if not (match := _STAMP.fullmatch(stamp)):
+            raise InputError(f"{quoted(stamp)} is not a date and a time. {cure}")
+        first, _, second, third, hour, minute, whole, fraction, half = match.groups()
+        if len(first) == 4:
+            year, month, day = first, second, third
+        elif len(third) == 4 and (day_first != month_first or int(first) == int(second)):
+            year, month, day = (third, second, first) if day_first else (third, first, second)
+        else:
+            raise InputError(f"{quoted(stamp)} does not say which part is the month. {cure}")
+        hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
+        microseconds = int((fraction or "").ljust(6, "0")[:6])
+        date = int(year), int(month), int(day)
+        with suppress(ValueError):
+            if 1970 <= date[0] <= 2200:
+                return datetime(*date, hours, int(minute), int(whole or 0), microseconds)
+        raise InputError(f"{quoted(stamp)} is no real date and time. {cure}")
+
+    return parse
+
+
+def _date(stamp: str) -> re.Match[str] | None:
+    return re.match(r"(\d\d?)([-/.])(\d\d?)[-/.]", stamp)
