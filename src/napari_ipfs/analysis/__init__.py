@@ -1,0 +1,1 @@
+"""Shows whether a run stayed in focus."""

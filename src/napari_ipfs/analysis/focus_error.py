@@ -1,0 +1,101 @@
+"""How far the sample was from where it was imaged, and whether that matters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ipfs.analysis.kymograph import Kymograph
+from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.experiment.presets import preset_for
+from napari_ipfs.storage.reader import Run
+
+_Floats = NDArray[np.float64]
+
+# So many stacks in a row make a trend. One may be a passing speck.
+_TREND = 3
+_STEPS_IN_A_DEPTH_OF_FIELD = 5
+_TWO_PEAKED_SHARE = 0.25
+
+
+class Tolerance(NamedTuple):
+    """The focus error that still counts as in focus, and how it was chosen."""
+
+    um: float
+    basis: str
+
+
+def tolerance_of(run: Run) -> Tolerance:
+    """Return half the depth of field."""
+    if preset := preset_for(objective_of(run)):
+        return Tolerance(
+            preset.depth_of_field_um / 2, f"half the depth of field of a {preset.name} objective"
+        )
+    return Tolerance(
+        run.experiment.focus.z_step * _STEPS_IN_A_DEPTH_OF_FIELD / 2,
+        "half the depth of field, taken as five times z_step since the objective is unknown",
+    )
+
+
+def objective_of(run: Run) -> str | None:
+    """Return the label of the objective, if the run recorded it."""
+    return " ".join(map(str, run.manifest.microscope.get("objectives", {}).values())) or None
+
+
+def is_two_peaked(kymograph: Kymograph) -> bool:
+    """Tell whether two peaks are this sample's nature, and not an accident."""
+    count = np.bincount(kymograph.findings, minlength=len(Finding))
+    pairs = count[Finding.TWO_PEAKS]
+    return bool(pairs > _TWO_PEAKED_SHARE * (pairs + count[Finding.PEAK]))
+
+
+def measured_error_um(kymograph: Kymograph) -> _Floats:
+    """Return the focus error at each time point, NaN where it is unknown or only bounded."""
+    # Where a sample shows now one peak and now two, only one kind can be compared over time.
+    usual = Finding.TWO_PEAKS if is_two_peaked(kymograph) else Finding.PEAK
+    return np.where(kymograph.findings == usual, kymograph.best_um, np.nan)
+
+
+def start_error_um(kymograph: Kymograph) -> float:
+    """Return the error that the position was taught with. NaN if its first stacks do not say."""
+    first = measured_error_um(kymograph)[kymograph.findings != Finding.MISSING][:_TREND]
+    return float(next(iter(first[np.isfinite(first)]), np.nan))
+
+
+def departure_um(kymograph: Kymograph, tolerance_um: float) -> _Floats:
+    """Return how far the sample has left its focus at each time point, NaN where unknown.
+
+    A user may teach a plane beside the sharpest on purpose, so every error from none to that of
+    the start counts as no departure. A peak at the edge gives the least that the departure can
+    be, which says something only if that is already too much.
+    """
+    start_um = np.nan_to_num(start_error_um(kymograph))
+    at_edge = kymograph.findings == Finding.EDGE
+    error_um = np.where(at_edge, kymograph.best_um, measured_error_um(kymograph))
+    departure = error_um - np.clip(error_um, min(start_um, 0), max(start_um, 0))
+    return np.where(at_edge & (np.abs(departure) <= tolerance_um), np.nan, departure)
+
+
+def leaving_focus(kymograph: Kymograph, tolerance_um: float) -> str | None:
+    """Return a warning if the latest stacks are out of focus although the markers are locked."""
+    if np.isnan(start_error_um(kymograph)):
+        return None
+    latest = np.flatnonzero(kymograph.findings != Finding.MISSING)[-_TREND:]
+    if latest.size < _TREND or not kymograph.locked[latest].all():
+        return None
+    departure = departure_um(kymograph, tolerance_um)[latest]
+    at_edge = kymograph.findings[latest] == Finding.EDGE
+    sides = np.sign(np.where(at_edge, kymograph.best_um[latest], departure))
+    if not ((at_edge | (np.abs(departure) > tolerance_um)).all() and abs(sides.sum()) == _TREND):
+        return None
+    side = "above" if sides[-1] > 0 else "below"
+    where = (
+        f"at the edge of its stack, or {side} it"
+        if at_edge[-1]
+        else f"{abs(kymograph.best_um[latest[-1]]):.1f} µm {side} the expected focus"
+    )
+    return (
+        f'The sample at "{kymograph.name}" is leaving focus although the markers are locked: it '
+        f"is sharpest {where}. The slide may be bending, or the pad shrinking. Pause and move "
+        "the position."
+    )

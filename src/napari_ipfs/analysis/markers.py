@@ -1,0 +1,82 @@
+"""The kymographs of a run's markers, from its tables alone."""
+
+import numpy as np
+import pandas as pd
+
+from napari_ipfs.analysis.kymograph import Kymograph
+from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.rows import DriftRow
+
+_MOST_PLANES_A_SIDE = 50
+_WAITING_MEASUREMENTS = 64
+
+
+class MarkerKymographs(dict[int, Kymograph]):
+    """A kymograph for each marker. A column is its last measurement for that time point.
+
+    A measurement's frames may lie anywhere, so its curve is interpolated between them.
+    """
+
+    def __init__(self, run: Run) -> None:
+        focus = run.experiment.focus
+        side = min(round(focus.z_range / focus.z_step), _MOST_PLANES_A_SIDE)
+        offsets_um = np.linspace(-focus.z_range, focus.z_range, 2 * side + 1)
+        count = run.layout.time_point_count
+        for index, marker in enumerate(run.experiment.markers if focus.method != "none" else ()):
+            self[index] = Kymograph.empty(marker.label(index), offsets_um, count)
+        self._count = count
+        self._waiting: tuple[pd.DataFrame, pd.DataFrame] | None = None
+
+    def add(self, drift: pd.DataFrame, curves: pd.DataFrame) -> set[int]:
+        """Take in new rows of the drift and curves tables, and return the markers that changed.
+
+        The two tables are written one after the other, so a row may come before its partners.
+        """
+        if drift.empty and curves.empty:
+            return set()
+        if self._waiting is not None:
+            drift = pd.concat([self._waiting[0], drift], ignore_index=True)
+            curves = pd.concat([self._waiting[1], curves], ignore_index=True)
+        rows_of = curves.groupby("measurement").indices
+        z_um, sharpness = curves["z_um"].to_numpy(), curves["sharpness"].to_numpy()
+
+        changed, drawn = set(), []
+        latest = drift.drop_duplicates(["marker", "time_point"], keep="last")
+        for row in map(DriftRow._make, latest.itertuples(index=False)):
+            rows = rows_of.get(row.measurement, [])
+            if len(rows) < row.frame_count:
+                continue
+            drawn.append(row.measurement)
+            if row.marker in self and 0 <= row.time_point < self._count:
+                _draw(self[row.marker], row, z_um[rows], sharpness[rows])
+                changed.add(row.marker)
+
+        waiting = latest[~latest["measurement"].isin(drawn)].tail(_WAITING_MEASUREMENTS)
+        is_early = curves["measurement"] > drift["measurement"].to_numpy().max(initial=-1)
+        is_wanted = curves["measurement"].isin(waiting["measurement"])
+        self._waiting = waiting, curves[is_early | is_wanted]
+        return changed
+
+
+def _draw(kymograph: Kymograph, row: DriftRow, z_um: np.ndarray, sharpness: np.ndarray) -> None:
+    at, offsets_um = row.time_point, kymograph.offsets_um
+    if row.time_s < kymograph.time_s[at]:
+        return
+    finite = np.isfinite(z_um) & np.isfinite(sharpness)
+    z_um, first = np.unique(z_um[finite], return_index=True)
+    sharpness = sharpness[finite][first]
+    centre_um, curve = row.z_um, np.full(offsets_um.size, np.nan)
+    if z_um.size:
+        half_step_um = (offsets_um[1] - offsets_um[0]) / 2
+        is_search = np.ptp(z_um) > np.ptp(offsets_um) + half_step_um
+        if not (is_search and row.measured):
+            centre_um = (z_um[0] + z_um[-1]) / 2
+        grid_um = centre_um + offsets_um
+        seen = (grid_um > z_um[0] - half_step_um) & (grid_um < z_um[-1] + half_step_um)
+        curve[seen] = np.interp(grid_um[seen], z_um, sharpness)
+    kymograph.sharpness[at], kymograph.time_s[at] = curve, row.time_s
+    kymograph.centre_um[at], kymograph.best_um[at] = centre_um, row.z_um - centre_um
+    kymograph.locked[at] = row.measured
+    found = Finding.EDGE if row.at_edge else Finding.PEAK
+    kymograph.findings[at] = found if row.measured else Finding.FLAT
