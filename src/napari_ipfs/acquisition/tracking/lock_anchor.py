@@ -17,6 +17,10 @@ from napari_ipfs.focus.lock.zero import Zero
 # Interpolating the reference costs this share of the spacing, and more the further off centre.
 _SPLINE_ERROR = 0.001
 _OFF_CENTRE_ERROR = 0.003
+# Ink that thins also refracts differently, which looks just like defocus. This share of the
+# spacing is allowed for a mark that has changed completely.
+_CHANGE_ERROR = 0.1
+_CHANGE_ERROR_PX = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +32,11 @@ class Anchor:
     stage_map: StageMap
     match: float
     """What the mark scored when the reference was new."""
+    best_match: float
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Return the anchor as plain arrays."""
-        own = {"zero": np.array(self.zero), "match": np.array(self.match)}
+        own = {"zero": np.array(self.zero), "match": np.array([self.match, self.best_match])}
         return self.reference.to_arrays() | self.stage_map.to_arrays() | own
 
     @classmethod
@@ -41,7 +46,7 @@ class Anchor:
             Reference.from_arrays(arrays),
             Zero(*map(float, arrays["zero"])),
             StageMap.from_arrays(arrays),
-            float(arrays["match"]),
+            *map(float, arrays["match"]),
         )
 
 
@@ -70,6 +75,17 @@ class Sighting(NamedTuple):
         return float(np.hypot(self.fit.focus_sigma_um, model * self.anchor.reference.spacing_um))
 
     @property
+    def change_sigma_um(self) -> float:
+        """The Z error that may come from a mark that has changed all over."""
+        return _CHANGE_ERROR * self._change * self.anchor.reference.spacing_um
+
+    @property
     def xy_sigma_um(self) -> float:
         """The XY error on each axis."""
-        return self.anchor.stage_map.sigma_um(self.fit.place.shift_px, self.fit.shift_covariance)
+        eaten_px = _CHANGE_ERROR_PX * self._change * self.anchor.reference.scale
+        covariance = self.fit.shift_covariance + eaten_px**2 * np.eye(2)
+        return self.anchor.stage_map.sigma_um(self.fit.place.shift_px, covariance)
+
+    @property
+    def _change(self) -> float:
+        return float(np.sqrt(max(self.anchor.best_match - self.fit.best_match, 0)))

@@ -5,15 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_ipfs.acquisition.tracking.follower import MarkerView
-from napari_ipfs.acquisition.tracking.lock_look import take_look
+from napari_ipfs.acquisition.tracking.lock_look import take_sound_look
 from napari_ipfs.focus.lock.fit import Fit, Place
 from napari_ipfs.focus.lock.reference import Reference
+from napari_ipfs.focus.lock.stage_map import StageMap, fit_stage_map
 from napari_ipfs.focus.lock.tiles import Floats
 
 _FIRST_MOVE_UM = 1.5
 _LARGEST_MOVE_UM = 40.0
 _SHARE_OF_FRAME = 0.2
 _MAX_TRIALS = 5
+# A stage that repeats poorly, against the size of the field, needs more than one round.
+_CROSS = ((1, 0), (-1, 0), (0, 1), (0, -1))
+_DIAGONALS = ((0.7, 0.7), (-0.7, -0.7), (-0.7, 0.7), (0.7, -0.7))
+_ROUNDS = (_CROSS, _DIAGONALS, _CROSS, _DIAGONALS)
+_PRECISE = 0.015
 
 
 class Station(NamedTuple):
@@ -24,6 +30,16 @@ class Station(NamedTuple):
     fit: Fit
 
 
+def map_stage(stations: list[Station], directions: Floats, start_s: float = 0.0) -> StageMap:
+    """Fit the camera to the stage, with no drift at `start_s`."""
+    return fit_stage_map(
+        np.array([station.time_s - start_s for station in stations]),
+        np.array([station.offset_um for station in stations]),
+        np.array([station.fit.place.shift_px for station in stations]),
+        directions,
+    )
+
+
 def visit_stations(
     view: MarkerView, reference: Reference, home: Fit, frame_side_px: int, radius_um: float
 ) -> list[Station]:
@@ -32,13 +48,15 @@ def visit_stations(
     The pixel size is unknown, so trial moves first find how far shifts it by a fifth of the frame.
     """
     stations: list[Station] = []
-    directions = reference.measurable_directions()
+    directions = reference.directions
 
     def shift_at(offset_um: Floats) -> float | None:
         last = stations[-1].fit if stations else home
-        look = take_look(view, last.focus_um, reference.spacing_um, offset_um)
+        # Different planes each time show how well the focus drive repeats.
+        dither_um = 0.4 * reference.spacing_um * ((0.618 * len(stations)) % 1 - 0.5)
+        look = take_sound_look(view, last.focus_um + dither_um, reference.spacing_um, offset_um)
         fit = look.match(reference, Place(np.zeros(2)))
-        if fit is None or fit.match < 0.6 * home.match:
+        if fit is None or look.flaw or fit.match < 0.6 * home.match:
             return None
         stations.append(Station(look.time_s, offset_um, fit))
         return float(np.linalg.norm(directions @ (fit.place.shift_px - home.place.shift_px)))
@@ -59,9 +77,13 @@ def visit_stations(
             break  # the image does not answer the stage
         move = min(move * min(growth, 6), largest)
         if growth < 6 or (move == largest and shift_px > 0.5):
-            for side in ((1, 0), (-1, 0), (0, 1), (0, -1)):
-                if shift_at(move * np.array(side)) is None:
-                    shift_at(move * np.array(side) / 3)
+            for sides in _ROUNDS:
+                for side in move * np.array(sides):
+                    if shift_at(side) is None:
+                        shift_at(side / 3)
+                rough = map_stage(stations, directions)
+                if rough.directions == len(directions) and rough.relative_error < _PRECISE:
+                    break
             break
     shift_at(np.zeros(2))
     return stations

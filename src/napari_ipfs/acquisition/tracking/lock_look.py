@@ -1,6 +1,6 @@
 """A look: three frames of a marker, evenly spaced in Z."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,7 +10,12 @@ from napari_ipfs.acquisition.tracking.follower import MarkerFrame, MarkerView
 from napari_ipfs.focus.lock.fit import Fit, Place
 from napari_ipfs.focus.lock.locate import match_frames
 from napari_ipfs.focus.lock.reference import Reference
-from napari_ipfs.focus.lock.tiles import Floats, Image
+from napari_ipfs.focus.lock.tiles import Floats, Image, brightness
+
+BLANK = "the frames are blank"
+OVEREXPOSED = "the frames are overexposed"
+UNSTEADY = "the light changed between frames"
+REPEATED = "the camera repeated a frame"
 
 _SIGNIFICANT = 7.0
 _LEAST_MATCH = 0.2
@@ -24,6 +29,8 @@ class Look:
     offset_um: Floats
     time_s: float
     duration_s: float
+    flaw: str
+    """What is wrong with the frames, if anything is."""
 
     @property
     def centre_um(self) -> float:
@@ -36,16 +43,17 @@ class Look:
         return [frame.image for frame in self.frames]
 
     @property
-    def repeats_a_frame(self) -> bool:
-        """Whether the camera gave the same picture twice running."""
-        return any(
-            np.array_equal(first[::8], second[::8]) and np.array_equal(first, second)
-            for first, second in pairwise(self.images)
-        )
+    def is_blind(self) -> bool:
+        """Whether the camera could not have seen the mark anywhere, so a search is pointless."""
+        if self.flaw != REPEATED:
+            return self.flaw in (BLANK, OVEREXPOSED)
+        # Only a frozen camera repeats its noise. One that has none may just see bare glass.
+        row = self.images[0][len(self.images[0]) // 2].astype(float)
+        return bool(np.median(np.abs(np.diff(row, 2))) > 0.5)
 
     def match(self, reference: Reference, expected: Place, reach_px: float = np.inf) -> Fit | None:
         """Return the fit of the reference, or None unless it is a likeness worth following up."""
-        if len(self.frames) < 3:
+        if len(self.frames) < 3 or self.flaw not in ("", REPEATED):
             return None
         planes = [frame.z_um for frame in self.frames]
         fit = match_frames(reference, planes, self.images, expected, reach_px=reach_px)
@@ -59,11 +67,45 @@ def take_look(view: MarkerView, centre_um: float, spacing_um: float, offset_um: 
     low, high = view.z_bounds
     spacing_um = min(spacing_um, (high - low) / 2)
     centre_um = min(max(centre_um, low + spacing_um), high - spacing_um)
-    planes = np.clip(centre_um + spacing_um * np.array([-1, 0, 1]), low, high)
+    planes = np.clip(rounded(centre_um + spacing_um * np.array([-1, 0, 1]), spacing_um), low, high)
     start_s = view.now()
     frames = tuple(view.frames(toward_sample(view, planes), as_pair(offset_um)))
     duration_s = view.now() - start_s
-    return Look(frames, np.array(offset_um), start_s + duration_s / 2, duration_s)
+    flaw = find_flaw([frame.image for frame in frames], view.saturation)
+    return Look(frames, np.array(offset_um), start_s + duration_s / 2, duration_s, flaw)
+
+
+def take_sound_look(
+    view: MarkerView, centre_um: float, spacing_um: float, offset_um: Floats
+) -> Look:
+    """Take a look, and take it again if a frame was spoilt."""
+    for _ in range(3):
+        if not (look := take_look(view, centre_um, spacing_um, offset_um)).flaw:
+            break
+    return look
+
+
+def find_flaw(images: Sequence[Image], saturation: float) -> str:
+    """Say what is wrong with some consecutive frames, or nothing."""
+    levels = [brightness(image) for image in images]
+    if not np.isfinite(levels).all():
+        return BLANK
+    if any(level >= 0.995 * saturation for level in levels):
+        return OVEREXPOSED
+    if any(level == 1 and not image.any() for level, image in zip(levels, images, strict=True)):
+        return BLANK
+    if max(levels, default=1) > 2 * min(levels, default=1):
+        return UNSTEADY
+    for first, second in pairwise(images):
+        if np.array_equal(first[::8], second[::8]) and np.array_equal(first, second):
+            return REPEATED
+    return ""
+
+
+def rounded(planes_um: Floats, spacing_um: float) -> Floats:
+    """Round planes to 0.1 µm, or less in fine stacks, so that a stepping drive can land on them."""
+    grid_um = 0.1 / 2 ** max(0.0, np.ceil(np.log2(0.5 / spacing_um)))
+    return np.asarray(np.round(np.rint(planes_um / grid_um) * grid_um, 9))
 
 
 def toward_sample(view: MarkerView, planes_um: Iterable[float]) -> list[float]:

@@ -7,27 +7,30 @@ import numpy as np
 
 from napari_ipfs.acquisition.tracking.follower import MarkerView
 from napari_ipfs.acquisition.tracking.lock_anchor import Anchor, Sighting
-from napari_ipfs.acquisition.tracking.lock_calibration import Station, visit_stations
-from napari_ipfs.acquisition.tracking.lock_look import Look, as_pair, take_look, toward_sample
+from napari_ipfs.acquisition.tracking.lock_calibration import Station, map_stage, visit_stations
+from napari_ipfs.acquisition.tracking.lock_look import (
+    Look,
+    as_pair,
+    find_flaw,
+    rounded,
+    take_sound_look,
+    toward_sample,
+)
+from napari_ipfs.acquisition.tracking.lock_survey import survey
 from napari_ipfs.errors import MarkerError
 from napari_ipfs.experiment.settings import FocusSettings, Marker, Region
-from napari_ipfs.focus.lock.depth import Depth, DepthSurvey
-from napari_ipfs.focus.lock.fit import Fit, Place, fit_frames
+from napari_ipfs.focus.lock.fit import Fit, Place
 from napari_ipfs.focus.lock.reference import MIN_PLANES, Reference, build_reference
-from napari_ipfs.focus.lock.stage_map import fit_stage_map
 from napari_ipfs.focus.lock.tiles import (
-    MARGIN,
     SIDE,
     Floats,
     Image,
-    brightness,
     in_frame,
     tile_corners,
 )
 from napari_ipfs.focus.lock.zero import find_zero
-from napari_ipfs.focus.region import choose_region
 
-_SPACING_IN_HALF_WIDTHS = 1.3
+_SPACING_IN_HALF_WIDTHS = 1.1
 # In spacings. Close where the looks fall, and sparse where the image changes slowly.
 _HALF_STACK = np.array([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3, 4.0, 5.0])
 _HEIGHTS = np.concatenate([-_HALF_STACK[::-1], [0.0], _HALF_STACK])
@@ -41,12 +44,12 @@ def teach(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Regio
     """Learn a marker. Returns its region, and a look at it with the new anchor."""
     start_s = view.now()
     low, high = view.z_bounds
-    region, depth = _survey(view, marker, focus)
-    spacing = min(_SPACING_IN_HALF_WIDTHS * depth.half_width_um, (high - low) / 4)
+    region, depth = survey(view, marker, focus)
+    spacing = min(_SPACING_IN_HALF_WIDTHS * depth.half_width_um, (high - low) / 3.5)
     # Looks must stay inside the stack, even where a bound cuts it short.
     centre = min(max(depth.centre_um, low + 1.5 * spacing), high - 1.5 * spacing)
 
-    looks = [take_look(view, centre, spacing, np.zeros(2))]
+    looks = [take_sound_look(view, centre, spacing, np.zeros(2))]
     shape = looks[0].images[0].shape
     box = (region.x, region.y, region.width, region.height)
     corners = tile_corners(box, shape, depth.scale).astype(float)
@@ -57,30 +60,34 @@ def teach(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Regio
             break
         centre += moved_um  # the slide may have jumped in mid-stack
 
-    fits = [look.match(reference, _STILL, SIDE * depth.scale) for look in looks]
+    fits = [look.match(reference, _STILL) for look in looks]
     home = fits[-1]
-    if home is None or looks[-1].repeats_a_frame:
+    if home is None or looks[-1].flaw:
+        cramped = spacing < depth.half_width_um and depth.half_width_um > (high - low) / 3
         raise MarkerError(
-            "does not look the same twice, so it cannot be recognised. Choose a mark that is "
+            f"changes too little between {low:g} and {high:g} µm to be tracked. Widen z_limits, "
+            "or raise max_drift."
+            if cramped
+            else "does not look the same twice, so it cannot be recognised. Choose a mark that is "
             "fixed to the glass, with its edge in view, or give it more light."
         )
     stations = [
         Station(look.time_s, look.offset_um, fit)
         for look, fit in zip(looks, fits, strict=True)
-        if fit
+        if fit and not look.flaw
     ]
     stations += visit_stations(view, reference, home, min(shape), focus.xy_search_radius)
-    offsets = np.array([station.offset_um for station in stations])
     zero = find_zero(
         np.array([station.time_s - start_s for station in stations]),
         np.array([station.fit.focus_um for station in stations]),
         np.array([station.fit.focus_sigma_um for station in stations]),
-        offsets,
+        np.array([station.offset_um for station in stations]),
         jump_um=_JUMP * spacing / 3,
     )
-    shifts = np.array([station.fit.place.shift_px for station in stations])
-    stage_map = fit_stage_map(offsets, shifts, reference.measurable_directions())
-    return region, Sighting(Anchor(reference, zero, stage_map, home.match), looks[-1], home)
+    stage_map = map_stage(stations, reference.directions, start_s)
+    return region, Sighting(
+        Anchor(reference, zero, stage_map, home.match, home.best_match), looks[-1], home
+    )
 
 
 def renew(view: MarkerView, last: Sighting) -> Anchor | None:
@@ -97,9 +104,12 @@ def renew(view: MarkerView, last: Sighting) -> Anchor | None:
     corners = corners[in_frame(corners, last.look.images[0].shape, scale)]
     if not len(corners):
         return None
-    reference, after, moved_um = _record(
-        view, last.look, last.fit.focus_um, corners, scale, spacing
-    )
+    try:
+        reference, after, moved_um = _record(
+            view, last.look, last.fit.focus_um, corners, scale, spacing
+        )
+    except MarkerError:
+        return None
     pairs: list[tuple[Fit, Fit]] = []
     for look in (last.look, after):
         before_fit = look.match(old.reference, last.fit.place, SIDE * scale)
@@ -113,12 +123,17 @@ def renew(view: MarkerView, last: Sighting) -> Anchor | None:
     # Both references judge the same frames, so the stage's own errors cancel.
     step_um = np.mean([new.focus_um - was.focus_um for was, new in pairs])
     step_px = np.mean([new.place.shift_px - was.place.shift_px for was, new in pairs], axis=0)
-    sigma_um = np.hypot(old.zero.sigma_um, np.mean([was.focus_sigma_um for was, _ in pairs]))
+    sigma_um = old.zero.sigma_um + last.change_sigma_um  # a changing mark errs the same way
     return Anchor(
         reference,
         old.zero._replace(z_um=float(old.zero.z_um + step_um), sigma_um=float(sigma_um)),
-        replace(old.stage_map, origin_px=old.stage_map.origin_px + step_px),
+        replace(
+            old.stage_map,
+            origin_px=old.stage_map.origin_px + step_px,
+            repeatability_um=float(np.nan_to_num(last.xy_sigma_um)),
+        ),
         pairs[-1][1].match,
+        pairs[-1][1].best_match,
     )
 
 
@@ -129,23 +144,27 @@ def _record(
 
     Returns the reference, the second look, and how far the focus moved between the two.
     """
-    planes = np.unique(np.clip(centre_um + spacing_um * _HEIGHTS, *view.z_bounds))
+    planes = np.unique(
+        np.clip(rounded(centre_um + spacing_um * _HEIGHTS, spacing_um), *view.z_bounds)
+    )
     planes = planes[np.diff(planes, prepend=-np.inf) > 0.1 * spacing_um]
     times_s = {}
 
     def stack() -> Iterator[tuple[float, Image]]:
+        last = before.images[-1]
         for frame in view.frames(toward_sample(view, planes), as_pair(before.offset_um)):
-            times_s[frame.z_um] = view.now()
-            yield frame.z_um - centre_um, np.nan_to_num(frame.image)
+            if not find_flaw([last, frame.image], view.saturation):  # the stack can spare a few
+                times_s[frame.z_um], last = view.now(), frame.image
+                yield frame.z_um - centre_um, np.nan_to_num(last, posinf=0, neginf=0)
         if len(times_s) < MIN_PLANES:
-            raise MarkerError("has no room to be recorded. Widen z_limits, or raise max_drift.")
+            raise MarkerError(
+                "gives too few sound frames to be recorded. Check the camera and the lamp, and "
+                "that z_limits leave room around the marker."
+            )
 
     reference = build_reference(stack(), corners, scale=scale, spacing_um=spacing_um)
-    after = take_look(view, centre_um, spacing_um, before.offset_um)
-    first, second = (
-        fit_frames(reference, [frame.z_um for frame in look.frames], look.images, _STILL)
-        for look in (before, after)
-    )
+    after = take_sound_look(view, centre_um, spacing_um, before.offset_um)
+    first, second = (look.match(reference, _STILL) for look in (before, after))
     if first is None or second is None:
         return reference, after, 0.0
     moved_um = second.focus_um - first.focus_um
@@ -156,76 +175,3 @@ def _record(
         if np.all(np.diff(heights) > 0):
             reference = replace(reference, heights_um=heights)
     return reference, after, moved_um
-
-
-def _survey(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Region, Depth]:
-    """Find the marker's region, and where and how deep its focus is."""
-    low, high = view.z_bounds
-    if low >= high:
-        raise MarkerError("has no room to move in Z. Widen z_limits, or raise max_drift.")
-    start = min(max(marker.z, low), high)
-    images: dict[float, Image] = {}
-
-    def image_at(z_um: float) -> Image:
-        if z_um not in images:
-            images[z_um] = next(view.frames([z_um])).image
-        return images[z_um]
-
-    def depth_in(region: Region) -> Depth | None:
-        survey = DepthSurvey(start, focus.z_step, (low, high), -view.toward_sample)
-        while (z_um := survey.next_plane()) is not None:
-            survey.add(z_um, image_at(z_um)[region.slices], image_at(z_um))
-        return survey.result()
-
-    first = image_at(start)
-    _check_frame(first, marker.region)
-    region = marker.region or _region_around(first)
-    depth = depth_in(region)
-    if marker.region is None:
-        # Dust on the camera is as sharp as any mark, but does not change with focus.
-        centre = depth.centre_um + depth.half_width_um / 2 if depth else start
-        near = images[min(images, key=lambda z: abs(z - centre))]
-        far = images[max(images, key=lambda z: abs(z - centre))]
-        changing = _region_around(2 + near / brightness(near) - far / brightness(far))
-        if max(abs(changing.x - region.x), abs(changing.y - region.y)) > region.width / 4:
-            other = depth_in(changing)
-            region, depth = (changing, other) if other else (region, depth)
-    if depth is None:
-        raise MarkerError(_why_featureless(first[region.slices], images, view.saturation))
-    return region, depth
-
-
-def _region_around(image: Image) -> Region:
-    x, y, width, height = choose_region(
-        image, size=np.maximum(np.array(image.shape[::-1]) // 2, 256)
-    )
-    return Region(x=x, y=y, width=width, height=height)
-
-
-def _check_frame(image: Image, region: Region | None) -> None:
-    rows, columns = image.shape
-    least = SIDE + 2 * MARGIN
-    if min(rows, columns) < least:
-        raise MarkerError(
-            f"cannot be tracked in a frame of {columns} × {rows} pixels. Use at least "
-            f"{least} × {least} of the camera."
-        )
-    if region and (region.x + region.width > columns or region.y + region.height > rows):
-        raise MarkerError(
-            f"has a region that leaves the camera's {columns} × {rows} pixels. Choose it again, "
-            "or leave it out."
-        )
-
-
-def _why_featureless(region: Image, images: dict[float, Image], saturation: float) -> str:
-    first, *others = images.values()
-    if np.mean(region >= saturation) > 0.5:
-        return "is overexposed: most of its region is at the camera's maximum. Lower the exposure."
-    if region.max() == region.min():
-        return "gives a blank frame. Check the lamp, the shutter and the marker channel."
-    if all(np.array_equal(first, other) for other in others):
-        return "gives the same frame at every Z. Check the camera and the focus drive."
-    return (
-        f"shows nothing that changes with focus between {min(images):g} and {max(images):g} µm. "
-        "Put the mark's edge in view and in focus, and check the light."
-    )

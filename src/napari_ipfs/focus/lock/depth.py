@@ -12,8 +12,8 @@ from napari_ipfs.focus.lock.tiles import Floats, Image, bin_pixels, brightness
 
 _MAX_FRAMES = 40
 _BLOCK = 8
-_CLEAR = 1.0  # a peak this many times the noise's own energy needs no coarser scale
-_FAINT = 0.15  # a lower one may be flicker
+_CLEAR = 10.0  # a peak this many times the noise's own energy needs no coarser scale
+_FAINT = 0.6  # a lower one may be chance
 _NOISE_GAIN = 0.0249  # the variance that the band-pass leaves of white noise
 
 
@@ -37,8 +37,8 @@ class DepthSurvey:
         self, start_um: float, step_um: float, bounds_um: tuple[float, float], away: int
     ) -> None:
         self._start, self._step, self._bounds, self._away = start_um, step_um, bounds_um, away
-        self._energies: dict[float, Floats] = {}
-        self._noises: list[Floats] = []
+        self._energies: dict[float, list[Floats]] = {}
+        self._noises: list[list[float]] = []
         self._scales: list[int] = []
 
     def add(self, z_um: float, region: Image, frame: Image) -> None:
@@ -52,8 +52,8 @@ class DepthSurvey:
         for _ in self._scales:
             measured.append(_detail(image))
             image = bin_pixels(image, 2)
-        self._energies[z_um], noise = np.array(measured).T
-        self._noises.append(noise)
+        self._energies[z_um] = [blocks for blocks, _ in measured]
+        self._noises.append([noise for _, noise in measured])
 
     def next_plane(self) -> float | None:
         """Return the Z to look at, or None when there is no more to learn."""
@@ -62,15 +62,18 @@ class DepthSurvey:
         if len(self._energies) >= _MAX_FRAMES:
             return None
         z, energy, _, prominence = self._curve()
+        # Both sides go at least as far as the peak: a transparent object has its twin there.
+        least = abs(z[np.argmax(energy)] - self._start)
+        unfinished = []
         for side in (self._away, -self._away):
             end, bound = (z[-1], self._bounds[1]) if side > 0 else (z[0], self._bounds[0])
-            if end != bound and not (prominence > _FAINT and _has_fallen(energy[::side])):
-                further = self._start + side * max(2 * abs(end - self._start), self._step)
-                other = z[0] if side > 0 else z[-1]
-                # Keep the two sides level, so that the nearer peak is the one found.
-                other_open = other not in self._bounds and not _has_fallen(energy[::-side])
-                if not (other_open and abs(end - self._start) > abs(other - self._start) + 1e-9):
-                    return float(np.clip(further, *self._bounds))
+            reach = abs(end - self._start)
+            outlined = prominence > _FAINT and _has_fallen(energy[::side])
+            if end != bound and not (outlined and reach > 0.99 * least and reach > 0):
+                unfinished.append((round(reach, 6), side))
+        if unfinished:  # the shorter side, so that the nearer peak is the one found
+            reach, side = min(unfinished, key=lambda item: item[0])
+            return float(np.clip(self._start + side * max(2 * reach, self._step), *self._bounds))
         if prominence <= _FAINT:
             return None
         low, high = _half_crossings(z, energy)
@@ -95,30 +98,39 @@ class DepthSurvey:
     def _curve(self) -> tuple[Floats, Floats, int, float]:
         """Return Z and energy at the finest scale with a clear peak, the scale and how clear."""
         z = np.array(sorted(self._energies))
-        energies = np.array([self._energies[plane] for plane in z])
+        by_scale = zip(*(self._energies[plane] for plane in z), strict=True)
+        energies = np.column_stack([_where_it_changes(np.array(blocks)) for blocks in by_scale])
         floor = np.median(self._noises, axis=0) + 0.05 * energies.min(axis=0) + 1e-14
         prominence = np.ptp(energies, axis=0) / floor
         best = int(np.argmax(np.minimum(prominence, _CLEAR)))
         return z, energies[:, best], self._scales[best], float(prominence[best])
 
 
-def _detail(image: Floats) -> tuple[float, float]:
-    """Return the energy of fine detail in the busiest quarter, and what noise alone would give."""
+def _where_it_changes(blocks: Floats) -> Floats:
+    """Average (plane, block) over the blocks that change most, which leaves out camera dust."""
+    change = np.ptp(blocks, axis=0)
+    return np.asarray(blocks[:, change >= 0.2 * change.max()].mean(axis=1), dtype=np.float64)
+
+
+def _detail(image: Floats) -> tuple[Floats, float]:
+    """Return the energy of fine detail in each block, and what noise alone would give."""
     smooth = ndimage.gaussian_filter(image, 1.2, truncate=3)
     band = smooth - ndimage.gaussian_filter(smooth, 2.1, truncate=3)
-    blocks = np.sort(bin_pixels(band[3:-3, 3:-3] ** 2, _BLOCK), axis=None)
+    blocks = bin_pixels(band[3:-3, 3:-3] ** 2, _BLOCK).ravel()
     chequer = np.diff(np.diff(image, axis=0)[::2], axis=1)[:, ::2]
     noise = _NOISE_GAIN * float(np.mean(chequer**2)) / 4
-    return float(blocks[3 * len(blocks) // 4 :].mean()), noise
+    return blocks, noise
 
 
 def _has_fallen(energy: Floats) -> bool:
     """Return whether the curve's last point is well down its far slope."""
     peak, end = energy.max(), energy[-1]
-    if end < 0.3 * peak:
+    if len(energy) < 3:
+        return False
+    if max(end, energy[-2]) < 0.4 * peak:  # one low point may be the dip between two peaks
         return True
     # Dust and noise add a floor, so also stop where the fall levels out.
-    return len(energy) > 2 and energy[-2] - end < 0.25 * (peak - end) and end < 0.85 * peak
+    return bool(abs(energy[-2] - end) < 0.25 * (peak - end) and end < 0.85 * peak)
 
 
 def _half_crossings(z: Floats, energy: Floats) -> tuple[float, float]:

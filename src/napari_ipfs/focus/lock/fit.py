@@ -14,10 +14,17 @@ from numpy.typing import NDArray
 from scipy.linalg import helmert
 
 from napari_ipfs.focus.lock.reference import Reference
-from napari_ipfs.focus.lock.tiles import SAMPLES, Floats, Image, Tiles, brightness, in_frame
+from napari_ipfs.focus.lock.tiles import (
+    SAMPLES,
+    SAMPLES_PER_INDEPENDENT,
+    Floats,
+    Image,
+    Tiles,
+    brightness,
+    in_frame,
+)
 
 _MAX_STEPS = 8
-_SAMPLES_PER_INDEPENDENT = 3.0  # smoothing makes neighbouring samples share their noise
 _MODEL_ERROR = 0.03  # of a tile's signal: what even a perfect tile is allowed to miss by
 _GAIN_SPREAD = 0.3  # between tiles, from shading and uneven fading
 _TINY = 1e-14
@@ -205,7 +212,7 @@ class _Problem:
         least = np.maximum(seen - shared**2 / model, 0)
         expected = self._noise + _MODEL_ERROR**2 * self._signal
         expected *= max(1.0, float(np.quantile(least / expected, 0.3)))
-        per_sample = _SAMPLES_PER_INDEPENDENT / self._count
+        per_sample = SAMPLES_PER_INDEPENDENT / self._count
         restraint = per_sample * np.maximum(expected, least) / (_GAIN_SPREAD * self._gain) ** 2
         self._stiffness = model + restraint
         self._gains = np.clip(
@@ -232,7 +239,7 @@ class _Problem:
         matches = present * self._signal / (self._signal + unexplained)
         shares = np.sqrt(self._signal)
         odds = self._likeness / np.sqrt(np.maximum(1 - self._likeness**2, 0.01))
-        independent = self._count / _SAMPLES_PER_INDEPENDENT
+        independent = self._count / SAMPLES_PER_INDEPENDENT
         return Fit(
             focus_um=focus_um,
             place=place,

@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
-from napari_ipfs.focus.lock.tiles import SIDE, Floats, Image, Tiles, brightness
+from napari_ipfs.focus.lock.tiles import (
+    SAMPLES_PER_INDEPENDENT,
+    SIDE,
+    Floats,
+    Image,
+    Tiles,
+    brightness,
+)
 
 MIN_PLANES = 4
 
@@ -47,6 +54,12 @@ class Reference:
         values = self.components[:, :, 0]
         return np.asarray(values @ values.transpose(0, 2, 1))
 
+    @cached_property
+    def richness(self) -> float:
+        """About how many tiles share the signal. A lone speck has one to four."""
+        amplitude = np.sqrt(np.einsum("tcc->t", self.overlaps[:, 1:, 1:]), dtype=np.float64)
+        return float(amplitude.sum() ** 2 / np.sum(amplitude**2))
+
     @property
     def extent_px(self) -> Floats:
         """The rows and columns that the tiles span."""
@@ -68,12 +81,13 @@ class Reference:
         mixture = self.mixture(heights_um)
         return np.asarray(mixture - mixture.mean(axis=-2, keepdims=True))
 
-    def measurable_directions(self) -> Floats:
-        """Return unit rows for the directions in which a shift shows: one for a straight edge."""
+    @cached_property
+    def directions(self) -> Floats:
+        """Unit rows for the directions in which a shift shows: only one at a straight edge."""
         look = self.contrast(self.spacing_um * np.array([-1.0, 0.0, 1.0]))
         slopes = np.einsum("fc,tcds->dfts", look, self.components[:, :, 1:], optimize=True)
-        grid = slopes.reshape(2, -1, 8).astype(np.float64)
-        strength, directions = np.linalg.eigh(np.einsum("ars,brs->ab", grid, grid))
+        flat = slopes.reshape(2, -1).astype(np.float64)
+        strength, directions = np.linalg.eigh(flat @ flat.T)
         return np.asarray(directions.T[strength > 0.04 * strength[-1]])
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
@@ -125,11 +139,10 @@ def build_reference(
     values = planes[:, :, 0].reshape(len(heights), -1).astype(np.float64)
     energy, modes = np.linalg.eigh(values @ values.T)
     energy, modes = energy[:0:-1], modes[:, :0:-1]  # strongest first; the mean took the weakest
-    # In a finely spaced stack the weak components are noise, which would blur the slope in Z.
-    above_noise = np.count_nonzero(energy > 1.5 * np.median(energy[len(energy) // 2 :]))
-    count = min(above_noise, _MAX_COMPONENTS) if len(heights) > _MAX_COMPONENTS else len(energy)
-    modes = modes[:, : max(count, 2)]
-    components = np.concatenate([mean[None], np.tensordot(modes.T.astype(np.float32), planes, 1)])
+    weights = _wiener_weights(energy, values.shape[1])
+    modes = modes[:, : len(weights)]
+    kept = np.tensordot((modes * weights).T.astype(np.float32), planes, 1)
+    components = np.concatenate([mean[None], kept])
     return Reference(
         heights_um=heights,
         mixtures=np.column_stack([np.ones(len(heights)), modes]),
@@ -138,6 +151,17 @@ def build_reference(
         scale=scale,
         spacing_um=spacing_um,
     )
+
+
+def _wiener_weights(energy: Floats, samples: int) -> Floats:
+    """Return how much of each leading component is signal. Noise would roughen the slope in Z."""
+    if len(energy) < _MAX_COMPONENTS:  # too coarse a stack for any component to be mere noise
+        return np.ones(len(energy))
+    # The energies of pure noise spread by this much about their mean (Marchenko and Pastur).
+    spread = min(np.sqrt(len(energy) * SAMPLES_PER_INDEPENDENT / samples), 0.5)
+    noise = max(np.median(energy[len(energy) // 2 :]), 0) / (1 - 0.7 * spread)
+    count = np.clip(np.count_nonzero(energy > 1.2 * noise * (1 + spread) ** 2), 2, _MAX_COMPONENTS)
+    return np.asarray(np.maximum(1 - noise / np.maximum(energy[:count], 1e-30), 0.1))
 
 
 def _telling_tiles(heights_um: Floats, values: Floats, spacing_um: float) -> NDArray[np.intp]:

@@ -66,26 +66,33 @@ class StageMap:
         )
 
 
-def fit_stage_map(offsets_um: Floats, shifts_px: Floats, directions: Floats) -> StageMap:
+def fit_stage_map(
+    times_s: Floats, offsets_um: Floats, shifts_px: Floats, directions: Floats
+) -> StageMap:
     """Fit the map to the mark's shifts at some stage offsets.
 
     Parameters
     ----------
+    times_s : (look,) array
+        In order. Drift is zero at time 0.
     offsets_um, shifts_px : (look, 2) arrays
     directions : (1 or 2, 2) array
         Unit rows: the directions of the frame in which the mark shows a shift.
     """
-    design = np.column_stack([np.ones(len(offsets_um)), offsets_um])
-    spare = len(design) - 3
-    if spare < 1 or np.linalg.matrix_rank(design) < 3:
+    if len(times_s) < 5:
         return StageMap()
-    shifts = shifts_px @ directions.T @ directions
-    solution = np.linalg.lstsq(design, shifts)[0]
-    scatter_px = np.sqrt(np.sum((shifts - design @ solution) ** 2) / (spare * len(directions)))
-    variances = np.diag(np.linalg.inv(design.T @ design))
-    slope_error = scatter_px * np.sqrt(variances[1:].max())
+    # Where the stage has not moved since the look before, its error is not a new one.
+    moved = np.append(np.diff(offsets_um, axis=0).any(axis=1), True)
+    design = np.column_stack([np.ones(len(offsets_um)), offsets_um, times_s])[moved]
+    if len(design) < 5 or np.linalg.matrix_rank(design[:, :3]) < 3:
+        return StageMap()
+    shifts = shifts_px[moved] @ directions.T @ directions
+    still, drifting = _regress(design[:, :3], shifts), _regress(design, shifts)
+    solution, squares, spare, variances = drifting if drifting[1] < still[1] / 5 else still
+    scatter_px = np.sqrt(squares / (spare * len(directions)))
+    slope_error = scatter_px * np.sqrt(variances[1:3].max())
 
-    left, gains, right = np.linalg.svd(solution[1:].T)
+    left, gains, right = np.linalg.svd(solution[1:3].T)
     least = max(4 * slope_error, 0.5 / np.abs(offsets_um).max(), 0.3 * gains[0])
     answers = gains > least
     if not answers.any():
@@ -98,3 +105,11 @@ def fit_stage_map(offsets_um: Floats, shifts_px: Floats, directions: Floats) -> 
     return StageMap(
         (left * gains * answers) @ right, solution[0], repeatability, slope_error / gain
     )
+
+
+def _regress(design: Floats, shifts: Floats) -> tuple[Floats, float, int, Floats]:
+    """Return the solution, its squared residual and degrees of freedom, and its variances."""
+    inverse = np.linalg.pinv(design)
+    solution = inverse @ shifts
+    squares = float(np.sum((shifts - design @ solution) ** 2))
+    return solution, squares, len(design) - design.shape[1], np.sum(inverse**2, axis=1)

@@ -19,6 +19,7 @@ STEP = 2
 MARGIN = 3
 SAMPLES_A_SIDE = SIDE // STEP
 SAMPLES = SAMPLES_A_SIDE**2
+SAMPLES_PER_INDEPENDENT = 3.0  # smoothing makes neighbouring samples share their noise
 
 _SMOOTHING = 1.1
 

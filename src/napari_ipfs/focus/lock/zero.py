@@ -6,7 +6,8 @@ import numpy as np
 
 from napari_ipfs.focus.lock.tiles import Floats
 
-_DRIVE_SIGMA_UM = 0.005  # what the steps of a good focus drive add to a look
+_DRIVE_SIGMA_UM = 0.002  # what even a good focus drive adds to a look
+_USUAL_DRIFT_UM_PER_S = 0.0005
 
 
 class Zero(NamedTuple):
@@ -46,9 +47,10 @@ def find_zero(
     each = max(float(scatter), least)
     mean_sigma, rate_sigma = each * np.linalg.norm(inverse[:2], axis=1)
     # A rate that chance could give would only add its noise.
-    belief = 1 - (2 * rate_sigma / solution[1]) ** 2 if abs(solution[1]) > 2 * rate_sigma else 0.0
+    likely = max(solution[1] ** 2 - 2 * rate_sigma**2, _USUAL_DRIFT_UM_PER_S**2)
+    belief = likely / (likely + rate_sigma**2)
     return Zero(
         float(solution[0] - belief * solution[1] * times_s.mean()),
-        float(np.hypot(mean_sigma, max(belief, 0.3) * rate_sigma * times_s.mean())),
+        float(np.hypot(mean_sigma, np.sqrt(belief) * rate_sigma * times_s.mean())),
         float(np.sqrt(each**2 - noise**2)),
     )
