@@ -134,10 +134,8 @@ def _vertex(z: _Floats, values: _Floats, noise: float) -> tuple[float, float]:
 
 def _peak_of_many(z: _Floats, y: _Floats, values: _Floats) -> Peak:
     sharpest = float(z[np.argmax(y)])
-    # A peak a plane or two wide looks rough, so a curve that only rises and then falls is
-    # given the benefit of the doubt.
     plausible = _PLAUSIBLE_NOISE * np.abs(values).max() / np.ptp(values)
-    noise = min(_roughness(z, y), max(plausible, 3 * np.sqrt(_misfit_to_peak(y) / z.size)))
+    noise = _guess_noise(z, y, plausible)
     first, last, rival = _basin(z, y, noise)
     z, y, values = z[first:last], y[first:last], values[first:last]
     if z.size < 5:
@@ -164,6 +162,14 @@ def _misfit_to_rise(y: _Floats) -> float:
 def _misfit_to_peak(y: _Floats) -> float:
     top = int(np.argmax(y))
     return _misfit_to_rise(y[: top + 1]) + _misfit_to_rise(-y[top:])
+
+
+def _guess_noise(z: _Floats, y: _Floats, plausible: float) -> float:
+    noise, wobble = _roughness(z, y), float(np.sqrt(_misfit_to_peak(y) / z.size))
+    if z.size < 2 * _FEW_PLANES:  # a short run of noise can be smooth by chance
+        noise = max(noise, min(plausible, wobble))
+    # A peak a plane or two wide looks rough, yet the curve only rises and then falls.
+    return min(noise, max(plausible, 3 * wobble))
 
 
 def _roughness(z: _Floats, y: _Floats) -> float:
