@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -219,3 +221,14 @@ def test_the_configuration_file_loads_a_microscope_that_its_experiment_fits():
             core.waitForSystem()
             peaks.append(core.snap().max())
         assert np.argmax(peaks) == 1
+
+
+def test_a_script_exits_cleanly_with_notifications_still_on_their_way():
+    script = (
+        "from napari_ipfs.simulation import VirtualMicroscope\n"
+        "core = VirtualMicroscope().core\n"
+        "core.startContinuousSequenceAcquisition()\n"
+        "for index in range(500): core.setAutoShutter(bool(index % 2))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, b"")

@@ -45,24 +45,30 @@ def test_a_trace_is_linear_between_points_and_holds_at_its_end(z, part):
     assert trace.at(1e9)[0] == z[-1] - z[0]
 
 
-def test_a_spreadsheets_csv_is_read(tmp_path):
+@pytest.mark.parametrize(
+    "content",
+    [
+        b'\xef\xbb\xbf"time_s", z_um \r\n0, 5\r\n\r\n10,7\r\n,\r\n',
+        "Time (s)\tZ (µm)\n0\t5\n10\t7\n".encode("utf-16"),
+        b"series;time_s;z_um\nMarker;0;5,5\nbead;5;90\nmarker;10;7,5\n",
+    ],
+)
+def test_a_spreadsheets_csv_is_read(tmp_path, content):
     path = tmp_path / "drift.csv"
-    path.write_bytes(b'\xef\xbb\xbf"time_s", z_um \r\n0, 5\r\n\r\n10,7\r\n,\r\n')
+    path.write_bytes(content)
     assert DriftTrace.from_csv(path).at(5)[0] == 1
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"", "needs comma-separated columns"),
-        (b"time_s;z_um\n0;1\n", "needs comma-separated columns"),
+        (b"t,z\n0,1\n", "drift.csv: There is no header"),
         (b"time_s,z_um\n", "no rows"),
         (b"series,time_s,z_um\nbead,0,1\n", "no rows"),
         (b"time_s,z_um\n0,1\n5\n", "Line 3"),
         (b"time_s,z_um\n0,nan\n", "Line 2"),
         (b"time_s,z_um\n0,1,5\n", "Line 2"),
         (b"time_s,z_um\n5,1\n0,1\n", "rising order"),
-        (b"\xff\xfet\x00", "Cannot read"),
     ],
 )
 def test_a_bad_trace_is_refused(tmp_path, content, message):

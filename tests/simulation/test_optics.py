@@ -73,9 +73,9 @@ def abbe_image(disc, objective, defocus, side):
     return total / len(source)
 
 
-@pytest.mark.parametrize("defocus", [-5, 0, 2])
+@pytest.mark.parametrize("defocus", [-5, 0, 2, 5])
 @pytest.mark.parametrize(
-    ("disc", "tolerance"), [(Disc(3.4, 0.2), 0.06), (Disc(0.1, 0.1), 0.004)], ids=["ink", "weak"]
+    ("disc", "tolerance"), [(Disc(3.4, 0.2), 0.03), (Disc(0.1, 0.1), 0.004)], ids=["ink", "weak"]
 )
 def test_bright_field_agrees_with_a_sum_over_the_source(disc, tolerance, defocus):
     objective = OBJECTIVES["20x"]

@@ -1,9 +1,6 @@
 """Recorded Z drift, to be replayed."""
 
-import csv
-import math
-from collections import defaultdict
-from collections.abc import Sequence
+import unicodedata
 from pathlib import Path
 from typing import Self
 
@@ -11,6 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.numerals import NumberStyle
+from napari_ipfs.experiment.tables import find_table
+from napari_ipfs.experiment.text import naming, quoted, read_text
+
+_MAX_BYTES = 32 * 2**20
+_SECONDS_IN = {"times": 1.0, "timeh": 3600.0}
 
 
 class DriftTrace:
@@ -44,40 +47,47 @@ class DriftTrace:
         A `series` column selects the rows to use. A `marker_id` column splits them into one
         curve for each marker, in order of first appearance.
         """
+        with naming(path):
+            return cls(*_read_curves(read_text(path, max_bytes=_MAX_BYTES), series))
+
+
+def _read_curves(text: str, series: str) -> list[tuple[list[float], list[float]]]:
+    def is_header(cells: list[str]) -> bool:
+        names = set(map(_plain, cells))
+        return "zum" in names and not names.isdisjoint(_SECONDS_IN)
+
+    table = find_table(text, is_header)
+    if table is None:
+        raise InputError("There is no header. Name the columns z_um and time_h (or time_s).")
+    names = [_plain(cell) for cell in table.header]
+    time_column = next(name for name in _SECONDS_IN if name in names)
+    rows = [(line, dict(zip(names, cells, strict=True))) for line, cells in table.rows()]
+    rows = [
+        (line, row) for line, row in rows if _plain(row.get("series", series)) == _plain(series)
+    ]
+    if not rows:
+        raise InputError(f"There are no rows of the series {quoted(series)}. Name another series.")
+    style = NumberStyle(
+        (row[name] for _, row in rows for name in (time_column, "zum")),
+        comma_locale=table.delimiter == ";",
+    )
+    curves: dict[str, tuple[list[float], list[float]]] = {}
+    for line, row in rows:
+        times_s, z_um = curves.setdefault(row.get("markerid", ""), ([], []))
         try:
-            with Path(path).open(encoding="utf-8-sig", newline="") as file:
-                reader = csv.DictReader(file, skipinitialspace=True)
-                reader.fieldnames = [name.strip() for name in reader.fieldnames or ()]
-                rows = [(reader.line_num, row) for row in reader]
-        except (OSError, UnicodeError, csv.Error) as error:
-            raise InputError(f"Cannot read {path}: {error}. Give a UTF-8 CSV file.") from error
-        time_column, unit_s = _time_column(path, reader.fieldnames)
-
-        curves: dict[str, tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
-        for line, row in rows:
-            blank = not any(str(cell or "").strip() for cell in row.values())
-            if blank or (row.get("series", series) or "").strip() != series:
-                continue
-            try:
-                time_s, z_um = float(row[time_column]) * unit_s, float(row["z_um"])
-            except (TypeError, ValueError):
-                time_s = z_um = math.nan
-            surplus = any(row.get(None, ()))  # as when decimal commas split the numbers
-            if surplus or not math.isfinite(time_s + z_um):
-                raise InputError(f"Line {line} of {path} needs numbers for {time_column} and z_um.")
-            times_s, heights_um = curves[row.get("marker_id", "")]
-            times_s.append(time_s)
-            heights_um.append(z_um)
-        if not curves:
-            raise InputError(f'{path} has no rows of the series "{series}". Name another series.')
-        return cls(*curves.values())
+            times_s.append(style.parse(row[time_column]) * _SECONDS_IN[time_column])
+            z_um.append(style.parse(row["zum"]))
+        except InputError as error:
+            raise InputError(f"Line {line}: {error}") from None
+    return list(curves.values())
 
 
-def _time_column(path: str | Path, columns: Sequence[str]) -> tuple[str, float]:
-    for name, unit_s in (("time_s", 1.0), ("time_h", 3600.0)):
-        if name in columns and "z_um" in columns:
-            return name, unit_s
-    raise InputError(f"{path} needs comma-separated columns z_um and time_h (or time_s).")
+def _plain(name: str) -> str:
+    """Reduce a name to its letters and digits, so that "Z (µm)" is "z_um"."""
+    folded = (
+        unicodedata.normalize("NFKC", name).casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+    )
+    return "".join(filter(str.isalnum, folded))
 
 
 def _from_first_point(
