@@ -29,6 +29,13 @@ _CONSTANTS = {
 _INTEGER = re.compile(r"[+-]?(?:0|[1-9][0-9]{0,300})")
 _FLOAT = re.compile(r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _STANDARD_TAG = re.compile(r"tag:yaml.org,2002:(str|int|float|bool|null|seq|map|python/tuple)")
+_USUAL_CAUSES = {
+    r"^```": "is a code fence. Remove both fences.",
+    r"^[ \t]*(//|/\*)": "is a comment of a kind that JSON and YAML lack. Remove it.",
+    r"^ *\t[ \t]*[^\s#]": "is indented with a tab, which YAML forbids. Indent with spaces.",
+    r"(^ *-?|:)\xa0": "has a no-break space, as pasted text does. Type a plain space.",
+}
+_TOO_MANY = f"The file expands to more than {MAX_VALUES:,} values. Split it, or use fewer aliases."
 _TOO_DEEP = f"Values are nested more than {MAX_DEPTH} deep. Check that this is the right file."
 
 
@@ -46,6 +53,8 @@ class Bare(str):
 
 def load_document(text: str) -> Any:
     """Return the dicts, lists, strings, `Bare` values and Nones that YAML or JSON text holds."""
+    if max(map(text.count, (",", "- "))) > MAX_VALUES:
+        raise InputError(_TOO_MANY)  # without the wait for parsing
     looks_like_json = re.match(r'\s*(?:\[\s*)?\{\s*"', text)
     try:
         if looks_like_json:
@@ -132,10 +141,7 @@ class _YamlReader:
     def _add(self, count: int) -> None:
         self._count += count
         if self._count > MAX_VALUES:
-            raise InputError(
-                f"The file expands to more than {MAX_VALUES:,} values. Remove the aliases that "
-                "repeat, or split it."
-            )
+            raise InputError(_TOO_MANY)
 
     def _mapping(self, depth: int) -> dict[str, Any]:
         result: dict[str, Any] = {}
@@ -194,10 +200,10 @@ def _at(event: Any, message: str) -> InputError:
 
 
 def _explain_syntax(error: yaml.YAMLError, text: str) -> str:
-    if indent := re.search(r"^ *([\t\xa0])[ \t\xa0]*[^\s#]", text, flags=re.MULTILINE):
-        line = text.count("\n", 0, indent.start()) + 1
-        what = "a tab" if indent[1] == "\t" else "a no-break space"
-        return f"Line {line} is indented with {what}, which YAML forbids. Indent with spaces."
+    for pattern, cause in _USUAL_CAUSES.items():
+        if found := re.search(pattern, text, flags=re.MULTILINE):
+            line = text.count("\n", 0, found.start()) + 1
+            return f"Line {line} {cause}"
     if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
         return (
             f"Line {error.problem_mark.line + 1} is not valid YAML ({error.problem}). Check the "

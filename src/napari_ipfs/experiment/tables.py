@@ -15,8 +15,9 @@ _DELIMITERS = "\t;,| "
 
 @dataclass(frozen=True)
 class Table:
-    """A header, and the text below it."""
+    """A header, and the text above and below it."""
 
+    title: str
     header: list[str]
     delimiter: str
     header_line: int
@@ -59,7 +60,7 @@ def find_table(text: str, is_header: Callable[[list[str]], bool]) -> Table | Non
         for delimiter in _DELIMITERS if spaced else _DELIMITERS.strip(" "):
             row = next(csv.reader([line.lstrip("#")], delimiter=delimiter, skipinitialspace=True))
             if is_header(header := _trimmed(row)):
-                return Table(header, delimiter, number, text[end:])
+                return Table(text[: end - len(line)], header, delimiter, number, text[end:])
     return None
 
 

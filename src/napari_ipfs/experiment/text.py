@@ -78,7 +78,7 @@ def read_text(path: str | Path, *, max_bytes: int, encoding: str | None = None) 
         )
     if not text.strip():
         raise InputError("The file is empty. Check that it is the right one.")
-    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -30,6 +30,9 @@ _NAME_HEADERS = (
     *("position", "pos", "point", "site", "well", "sample", "id"),
 )
 _EMPTY = ("", "-", "na", "n/a", "nan", "none", "null")
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|average:?|mean:?|median:?", re.IGNORECASE)
+# Not after a number, as in "35 mm dish".
+_OTHER_UNIT = re.compile(r"(?<![\w-])(?<!\d )(mm|nm|millimet(er|re)s?|px|pixels?)\b", re.IGNORECASE)
 _UNIT_IN_CELL = re.compile(r"(.*\d) ?([a-zµμ]+)", re.IGNORECASE)
 
 
@@ -54,13 +57,22 @@ def read_spreadsheet(text: str) -> PositionList:
         header = [f"{t} {u}" if _axis(t)[0] else t for t, u in zip(header, units, strict=True)]
     check_position_count(len(rows))
     columns, notes = _columns(header)
-    name = _name_column(header)
+    if not any(column.unit for column in columns.values()):
+        unit_cells = (
+            cells[i] for i in _columns_titled(header, ("unit", "units")) for _, cells in rows
+        )
+        _refuse_stray_unit("\n".join([table.title, *unit_cells]))
+    name = next(iter(_columns_titled(header, _NAME_HEADERS)), None)
     style = NumberStyle(
         (_split_unit(cells[column.index])[0] for _, cells in rows for column in columns.values()),
         comma_locale=table.delimiter == ";",
     )
     positions = []
     for line, cells in rows:
+        if _SUMMARY.fullmatch(word := cells[name or 0]):
+            raise InputError(
+                f"Line {line}, {quoted(word)}, looks like a summary. Remove or rename it."
+            )
         values = {role: _value(cells, column, style, line) for role, column in columns.items()}
         x, y = values["x"], values["y"]
         if x is None or y is None:
@@ -85,7 +97,7 @@ def _is_row_of_units(header: list[str], cells: list[str]) -> bool:
     under_axes = [
         _words(cell) for title, cell in zip(header, cells, strict=True) if _axis(title)[0]
     ]
-    return all(word in _UNITS for word in under_axes)
+    return all(word.isalpha() and word not in _EMPTY for word in under_axes)
 
 
 def _columns(header: list[str]) -> tuple[dict[str, _Column], tuple[str, ...]]:
@@ -119,9 +131,17 @@ def _columns(header: list[str]) -> tuple[dict[str, _Column], tuple[str, ...]]:
     return columns, ()
 
 
-def _name_column(header: list[str]) -> int | None:
+def _columns_titled(header: list[str], wanted: tuple[str, ...]) -> list[int]:
     titles = [_words(title) for title in header]
-    return next((titles.index(name) for name in _NAME_HEADERS if name in titles), None)
+    return [titles.index(title) for title in wanted if title in titles]
+
+
+def _refuse_stray_unit(text: str) -> None:
+    if unit := _OTHER_UNIT.search(text):
+        raise InputError(
+            f"The sheet mentions {quoted(unit[0])}, but its header has no unit. Write the unit "
+            'there, as in "x (mm)" or "x (um)".'
+        )
 
 
 def _name(cell: str) -> str:
