@@ -1,0 +1,52 @@
+"""Results kept in a run's `cache` folder. Losing any of it costs only time."""
+
+import hashlib
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+class Cache:
+    """Numbered arrays, each valid only for the inputs that it was computed from."""
+
+    def __init__(self, run_folder: Path) -> None:
+        self._folder = run_folder / "cache"
+
+    def get(self, number: int, inputs: bytes) -> NDArray[np.float64] | None:
+        """Return the flattened array, or None if it is absent, damaged or out of date."""
+        try:
+            content = self._path(number).read_bytes()
+        except OSError:
+            return None
+        digest, values = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        return np.frombuffer(values, "<f8") if digest == _digest(inputs, values) else None
+
+    def put(self, number: int, inputs: bytes, array: NDArray[np.float64]) -> None:
+        """Keep an array, if the folder can be written."""
+        values = array.astype("<f8").tobytes()
+        with suppress(OSError):
+            self._folder.mkdir(exist_ok=True)
+            replace_file(self._path(number), _digest(inputs, values) + values)
+
+    def _path(self, number: int) -> Path:
+        return self._folder / f"stacks_{number:06d}.bin"
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Write a file whole or not at all, even while another program writes the same one."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _digest(inputs: bytes, values: bytes) -> bytes:
+    return hashlib.sha256(hashlib.sha256(inputs).digest() + values).digest()

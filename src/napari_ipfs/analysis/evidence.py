@@ -1,0 +1,148 @@
+"""All that a run shows about its focus, read at one moment."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from napari_ipfs.analysis import focus_error
+from napari_ipfs.analysis.graph import Progress, measure_stacks
+from napari_ipfs.analysis.kymograph import Kymograph
+from napari_ipfs.analysis.markers import MarkerKymographs
+from napari_ipfs.analysis.samples import Series
+from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.focus.surface import DriftField
+from napari_ipfs.storage.reader import Run
+
+_Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Bending:
+    """The shape of the slide in the last round that measured most of the markers."""
+
+    time_s: float
+    xy_um: _Floats
+    dz_um: _Floats
+    field: DriftField
+
+
+class Evidence:
+    """A run's tables and kymographs. A visit is one position at one time point."""
+
+    def __init__(
+        self, run: Run, scheduler: str | None = None, progress: Progress | None = None
+    ) -> None:
+        self.run = run
+        # The notices come first: a run that ends meanwhile must not look complete.
+        self.notices, self.frames, self.skipped = run.notices, run.frames, run.skipped
+        self.time_points, self.drift = run.time_points, run.drift
+        self.tolerance = focus_error.tolerance_of(run)
+        self.samples = measure_stacks(run, scheduler, progress, frames=self.frames)
+        self.markers = MarkerKymographs(run)
+        self.markers.add(self.drift, run.curves)
+
+    @cached_property
+    def judges(self) -> dict[int, Series]:
+        """For each position with stacks, the channel that tells most about its focus."""
+        candidates = defaultdict(list)
+        for series in self.samples:
+            candidates[series[0]].append(series)
+        return {
+            position: max(group, key=lambda series: _clarity(self.samples[series]))
+            for position, group in candidates.items()
+        }
+
+    @cached_property
+    def error_um(self) -> _Floats:
+        """The focus error, positions by time points. NaN where it is unknown or only bounded."""
+        error = np.full(self._visits_shape, np.nan)
+        for position, series in self.judges.items():
+            error[position] = focus_error.measured_error_um(self.samples[series])
+        return error
+
+    @cached_property
+    def departure_um(self) -> _Floats:
+        """How far each position has left its focus, positions by time points."""
+        departure = np.full(self._visits_shape, np.nan)
+        for position, series in self.judges.items():
+            departure[position] = focus_error.departure_um(self.samples[series], self.tolerance.um)
+        return departure
+
+    @cached_property
+    def out_of_focus(self) -> NDArray[np.bool_]:
+        """The visits that were measured to be out of focus."""
+        return np.abs(self.departure_um) > self.tolerance.um
+
+    @cached_property
+    def visited(self) -> NDArray[np.bool_]:
+        """The visits of which a frame was taken or skipped."""
+        visited = np.zeros(self._visits_shape, bool)
+        for table in (self.frames, self.skipped):
+            index = table[["position", "time_point"]].to_numpy(int)
+            visited[tuple(index[((index >= 0) & (index < visited.shape)).all(axis=1)].T)] = True
+        return visited
+
+    @cached_property
+    def times_s(self) -> _Floats:
+        """When each time point began, up to the last that did. One that was missed is estimated."""
+        begun = self.time_points.groupby("time_point")["time_s"].min()
+        begun = begun.combine_first(self.frames.groupby("time_point")["time_s"].min())
+        begun = begun[(begun.index >= 0) & (begun.index < self.run.layout.time_point_count)]
+        if begun.empty:
+            return np.empty(0)
+        times_s = np.interp(np.arange(begun.index.max() + 1), begun.index, begun.to_numpy())
+        return np.maximum.accumulate(times_s)
+
+    @cached_property
+    def end_s(self) -> float:
+        """The time of the last frame or measurement."""
+        tables = self.frames, self.drift, self.time_points
+        return max(float(table["time_s"].to_numpy().max(initial=0)) for table in tables)
+
+    @cached_property
+    def measurements(self) -> pd.DataFrame:
+        """The rows of the drift table that measured something, one for a marker in a round."""
+        return self.drift[self.drift["measured"]].drop_duplicates(["round", "marker"], keep="last")
+
+    @cached_property
+    def steps_um(self) -> _Floats:
+        """Each marker's change of Z from one of its measurements to the next."""
+        return self.measurements.groupby("marker")["dz_um"].diff().dropna().to_numpy(float)
+
+    @cached_property
+    def bending(self) -> Bending | None:
+        """How the slide has tilted and bent. None unless two markers were measured together."""
+        counts = self.measurements.groupby("round").size()
+        if counts.empty or counts.max() < 2:
+            return None
+        # Half will do, since a marker that was lost early must not hide the end of the run.
+        enough = counts[counts >= max(2, counts.max() / 2)]
+        rows = self.measurements[self.measurements["round"] == enough.index.max()]
+        time_s = float(rows["time_s"].max())
+        xy_um = self._marker_places(time_s)[rows["marker"].to_numpy()]
+        field = DriftField(xy_um.tolist())
+        heights = rows[["dz_um", "z_uncertainty_um"]].to_numpy()
+        field.update({i: ((0, 0, dz), sigma, np.nan) for i, (dz, sigma) in enumerate(heights)})
+        return Bending(time_s, xy_um, heights[:, 0], field)
+
+    def _marker_places(self, time_s: float) -> _Floats:
+        places = np.array([(marker.x, marker.y) for marker in self.run.experiment.markers])
+        notices = self.notices[self.notices["time_s"] <= time_s]
+        for detail in map(json.loads, notices["detail"][notices["kind"] == "marker replaced"]):
+            places[detail["index"]] = detail["marker"]["x"], detail["marker"]["y"]
+        return places
+
+    @property
+    def _visits_shape(self) -> tuple[int, int]:
+        return len(self.run.layout.positions), self.run.layout.time_point_count
+
+
+def _clarity(kymograph: Kymograph) -> float:
+    told = np.isfinite(focus_error.measured_error_um(kymograph)).sum()
+    bounded = (kymograph.findings == Finding.EDGE).sum()
+    return float(told + bounded / 2) / (2 if focus_error.is_two_peaked(kymograph) else 1)

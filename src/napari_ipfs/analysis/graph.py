@@ -1,0 +1,162 @@
+"""Measures all of a run's stacks, as a dask graph that holds one frame in each thread."""
+
+import importlib.metadata
+from collections.abc import Callable, Iterator
+from os import PathLike
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from dask.delayed import delayed
+from numpy.typing import NDArray
+
+from napari_ipfs.analysis.cache import Cache
+from napari_ipfs.analysis.samples import SampleKymographs, Series
+from napari_ipfs.analysis.schedulers import executor_for
+from napari_ipfs.analysis.stack import Finding, FrameSource, best_focus
+from napari_ipfs.storage.reader import Run
+
+Progress = Callable[[float], None]
+_Floats = NDArray[np.float64]
+
+# A task is long enough to outweigh dask's overhead, and short enough to redo as a run grows.
+_TASK_BYTES = 256_000_000
+_TASK_STACKS = 64
+_RESULT_COLUMNS = 2  # the best focus and the finding come before the planes' sharpness
+
+
+class _Block(NamedTuple):
+    """The stacks of one task. Which they are depends only on the run's layout."""
+
+    number: int
+    frames: NDArray[np.int64]
+    """Rows of time point, position, channel and plane, sorted."""
+    offsets_um: dict[Series, _Floats]
+
+    def stacks(self) -> Iterator[tuple[int, Series, list[int]]]:
+        """Yield the time point, the series and the planes of each stack."""
+        starts = np.flatnonzero(np.diff(self.frames[:, :3], axis=0).any(axis=1)) + 1
+        for rows in np.split(self.frames, starts):
+            time_point, position, channel, _ = rows[0].tolist()
+            yield time_point, (position, channel), rows[:, 3].tolist()
+
+
+def measure_stacks(
+    run: Run,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    *,
+    frames: pd.DataFrame | None = None,
+) -> SampleKymographs:
+    """Return the kymographs of the run so far. `progress` may raise, to cancel."""
+    kymographs, cache = SampleKymographs(run), Cache(run.path)
+    frames = kymographs.place(run.frames if frames is None else frames)
+    blocks = list(_blocks(kymographs, frames))
+    source = kymographs.source
+    context = repr((importlib.metadata.version("napari-ipfs"), run.started, source[1:])).encode()
+    done = 0
+
+    def take(block: _Block, results: _Floats) -> None:
+        nonlocal done
+        _fill(kymographs, block, results)
+        done += 1
+        if progress:
+            progress(done / len(blocks))
+
+    def receive(place: int, outcome: tuple[_Floats, bool]) -> None:
+        block, (results, all_read) = missing[place], outcome
+        if all_read:  # a folder that is still being copied will have the rest later
+            cache.put(block.number, context + block.frames.tobytes(), results)
+        take(block, results)
+
+    with executor_for(scheduler, run.path) as execute:
+        missing = []
+        for block in blocks:
+            results = cache.get(block.number, context + block.frames.tobytes())
+            if results is None:
+                missing.append(block)
+            else:
+                take(block, results)
+        execute([delayed(_Task(source, block))() for block in missing], receive)
+    if progress and not blocks:
+        progress(1.0)
+    return kymographs
+
+
+def focus_errors(
+    run: Run | str | PathLike[str],
+    *,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """Measure where each of a run's stacks is sharpest.
+
+    Parameters
+    ----------
+    run
+        A run, or its folder.
+    scheduler, progress
+        As for `write_report`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each stack: `time_point`, `position`, `channel`, `time_s`, `error_um` (best
+        focus minus expected focus), `z_um` (best focus) and `finding`: "peak", "two peaks",
+        "edge" (the true error is at least this), "flat" or "missing" (both with no error).
+    """
+    run = run if isinstance(run, Run) else Run(run)
+    names = [finding.name.lower().replace("_", " ") for finding in Finding]
+    kymographs = measure_stacks(run, scheduler, progress)
+    rows = [
+        (t, *series, k.time_s[t], k.best_um[t], k.best_um[t] + k.centre_um[t], names[k.findings[t]])
+        for series, k in kymographs.items()
+        for t in np.flatnonzero(np.isfinite(k.time_s))
+    ]
+    columns = ["time_point", "position", "channel", "time_s", "error_um", "z_um", "finding"]
+    return pd.DataFrame(sorted(rows), columns=columns)
+
+
+def _blocks(kymographs: SampleKymographs, frames: pd.DataFrame) -> Iterator[_Block]:
+    if frames.empty:
+        return
+    source = kymographs.source
+    index = np.unique(frames[["time_point", "position", "channel", "plane"]].to_numpy("i8"), axis=0)
+    plane_count = max(kymograph.offsets_um.size for kymograph in kymographs.values())
+    stack_bytes = plane_count * int(np.prod(source.shape)) * np.dtype(source.dtype).itemsize
+    size = int(np.clip(_TASK_BYTES // stack_bytes, 1, _TASK_STACKS))
+    positions, channels = np.max(list(kymographs), axis=0) + 1
+    ranks = np.zeros((positions, channels), np.int64)
+    ranks[tuple(np.array(list(kymographs)).T)] = np.arange(len(kymographs))
+    numbers = (index[:, 0] * len(kymographs) + ranks[index[:, 1], index[:, 2]]) // size
+    numbers, starts = np.unique(numbers, return_index=True)
+    for number, rows in zip(numbers, np.split(index, starts[1:]), strict=True):
+        used = {(position, channel) for position, channel in rows[:, 1:3].tolist()}
+        yield _Block(int(number), rows, {series: kymographs[series].offsets_um for series in used})
+
+
+class _Task:
+    """Measures a block. An object, so that dask does not search its arrays for other tasks."""
+
+    def __init__(self, source: FrameSource, block: _Block) -> None:
+        self._source, self._block = source, block
+
+    def __call__(self) -> tuple[_Floats, bool]:
+        """Return the stacks' results end to end, and whether every frame could be read."""
+        results, all_read = [], True
+        for time_point, (position, channel), planes in self._block.stacks():
+            offsets_um = self._block.offsets_um[position, channel]
+            curve = np.full(offsets_um.size, np.nan, np.float32)
+            for plane in planes:
+                curve[plane] = self._source.sharpness(position, (time_point, channel, plane))
+            all_read &= bool(np.isfinite(curve[planes]).all())
+            results.append(np.r_[np.array(best_focus(offsets_um, curve)), curve])
+        return np.concatenate(results), all_read
+
+
+def _fill(kymographs: SampleKymographs, block: _Block, results: _Floats) -> None:
+    for time_point, series, _ in block.stacks():
+        kymograph = kymographs[series]
+        row, results = np.split(results, [_RESULT_COLUMNS + kymograph.offsets_um.size])
+        kymograph.best_um[time_point], kymograph.findings[time_point] = row[:_RESULT_COLUMNS]
+        kymograph.sharpness[time_point] = row[_RESULT_COLUMNS:]

@@ -1,0 +1,197 @@
+"""The report's plots. Each function returns a data URI."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from numpy.typing import NDArray
+
+from napari_ipfs.analysis.evidence import Evidence
+from napari_ipfs.analysis.kymograph import Kymograph
+from napari_ipfs.analysis.report.canvas import (
+    ALARM_COLOUR,
+    BAND_COLOUR,
+    GAP_COLOUR,
+    TimeAxis,
+    add_colour_bar,
+    colour,
+    embedded,
+    panels,
+    thinned,
+)
+from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.analysis.statistics import Spread, density_of
+
+_Floats = NDArray[np.float64]
+
+MOST_LINES = 10
+MOST_MARKERS = 20
+_MAP_CELLS = 25
+_MAP_ROWS = 250
+_HISTOGRAM_BINS = 60
+_ERROR = "Focus error (µm)"
+
+
+def drift_figure(evidence: Evidence) -> str:
+    """Plot each marker's drift, in XY too where that was measured, and the time without lock."""
+    drift = evidence.drift.drop_duplicates(["round", "marker"], keep="last")
+    time = TimeAxis.up_to(evidence.end_s)
+    has_xy = drift["xy_uncertainty_um"].notna().any()
+    all_axes = panels(2 if has_xy else 1)
+    for marker, rows in list(drift.groupby("marker"))[:MOST_MARKERS]:
+        x, tint = rows["time_s"].to_numpy() / time.unit_s, colour(int(str(marker)))
+        _line(all_axes[0], x, rows["dz_um"].to_numpy(), tint)
+        if has_xy:
+            _line(all_axes[1], x, np.hypot(*rows[["dx_um", "dy_um"]].to_numpy().T), tint)
+    rounds = drift.groupby("round").agg(time_s=("time_s", "max"), locked=("measured", "any"))
+    times = np.r_[rounds["time_s"], evidence.end_s] / time.unit_s
+    spans = times[np.flatnonzero(np.diff(np.r_[0, ~rounds["locked"], 0]))].reshape(-1, 2)
+    for axes, label in zip(all_axes, ["Drift in Z (µm)", "Drift in XY (µm)"], strict=False):
+        axes.broken_barh(
+            [(start, end - start) for start, end in spans],
+            (0, 1),
+            transform=axes.get_xaxis_transform(),
+            color=GAP_COLOUR,
+            zorder=0,
+        )
+        axes.set(xlabel=time.label, ylabel=label)
+    if has_xy:  # so that noise does not look like drift
+        all_axes[1].set_ylim(0, max(all_axes[1].get_ylim()[1], 1.0))
+    return embedded(all_axes[0])
+
+
+def error_figure(evidence: Evidence) -> str:
+    """Plot the focus error against time: lines for a few positions, and a map for many."""
+    time, tolerance_um = TimeAxis.up_to(evidence.end_s), evidence.tolerance.um
+    count = evidence.times_s.size
+    judges = {p: evidence.samples[series] for p, series in evidence.judges.items()}
+    at_edge = {p: kymograph.findings[:count] == Finding.EDGE for p, kymograph in judges.items()}
+    if len(judges) <= MOST_LINES:
+        (axes,) = panels()
+        x = evidence.times_s / time.unit_s
+        axes.axhspan(-tolerance_um, tolerance_um, color=BAND_COLOUR, zorder=0)
+        for rank, (position, kymograph) in enumerate(judges.items()):
+            _line(axes, x, evidence.error_um[position, :count], colour(rank))
+            edge = at_edge[position]
+            axes.plot(x[edge], kymograph.best_um[:count][edge], "x", color=colour(rank), ms=4)
+        axes.set(xlabel=time.label, ylabel=_ERROR)
+        return embedded(axes)
+
+    error = evidence.error_um[:, :count].copy()
+    for position, edge in at_edge.items():
+        error[position, edge] = judges[position].best_um[:count][edge]
+    (axes,) = panels(height_in=3.6, colour_bars=True)
+    axes.set_facecolor(GAP_COLOUR)
+    rows, size = _worst_of_each_group(error)
+    image = axes.pcolorfast(
+        time.edges(evidence.times_s),
+        np.arange(len(rows) + 1) * size - 0.5,
+        np.ma.masked_invalid(rows),
+        cmap="RdBu_r",
+        norm=Normalize(-2 * tolerance_um, 2 * tolerance_um),
+    )
+    axes.set(xlabel=time.label, ylabel="Position")
+    add_colour_bar(axes, image, _ERROR)
+    return embedded(axes)
+
+
+def kymograph_figure(kymograph: Kymograph, evidence: Evidence) -> str:
+    """Plot a kymograph in relative and in absolute Z, with the best focus on top."""
+    time, count = TimeAxis.up_to(evidence.end_s), evidence.times_s.size
+    x = evidence.times_s / time.unit_s
+    edge = kymograph.findings[:count] == Finding.EDGE
+    all_axes = panels(2, height_in=2.2)
+    for axes, absolute in zip(all_axes, (False, True), strict=True):
+        values, first_um, step_um = kymograph.raster(absolute=absolute)
+        axes.set_facecolor(GAP_COLOUR)
+        axes.pcolorfast(
+            time.edges(evidence.times_s),
+            first_um + step_um * (np.arange(len(values) + 1) - 0.5),
+            np.ma.masked_invalid(values[:, :count]),
+            cmap="viridis",
+            norm=Normalize(0, 1),
+        )
+        axes.autoscale(False)
+        trace_um = kymograph.trace_um(absolute=absolute)[:count]
+        _line(axes, x, np.where(edge, np.nan, trace_um), "black")
+        axes.plot(x[edge], trace_um[edge], "x", color=ALARM_COLOUR, ms=4)
+        axes.set(xlabel=time.label, ylabel="Z (µm)" if absolute else "Relative Z (µm)")
+    return embedded(all_axes[0])
+
+
+def histogram_figure(sets: Sequence[tuple[_Floats, Spread, str]], label: str) -> str:
+    """Plot sets of values, each in its colour, with its density estimate and that one's FWHM."""
+    (axes,) = panels(height_in=2.6)
+    reach_um = [
+        np.nanpercentile(values, [0.1, 99.9]) + 3 * spread.bandwidth_um * np.array([-1, 1])
+        for values, spread, _ in sets
+    ]
+    bins = np.linspace(np.min(reach_um), np.max(reach_um), _HISTOGRAM_BINS + 1)
+    for values, spread, tint in sets:
+        counts = np.histogram(values[np.isfinite(values)], bins)[0]
+        axes.stairs(counts / spread.size / np.diff(bins), bins, fill=True, color=tint, alpha=0.3)
+        x, density = density_of(values, spread.bandwidth_um)
+        axes.plot(*thinned(x, density), color=tint)
+        half = density.max() / 2
+        axes.plot(x[density >= half][[0, -1]], [half, half], "|-", color="black", lw=1)
+    axes.set(xlabel=label, ylabel="Density (1/µm)", xlim=bins[[0, -1]], ylim=(0, None))
+    return embedded(axes)
+
+
+def comparison_figure(runs: Sequence[tuple[_Floats, _Floats, str]]) -> str:
+    """Plot each run's median error against time, inside the range of its positions."""
+    (axes,) = panels()
+    time = TimeAxis.up_to(max(times_s.max(initial=0) for times_s, _, _ in runs))
+    axes.axhline(0, color=GAP_COLOUR, zorder=0)
+    for times_s, error_um, tint in runs:
+        known = np.isfinite(error_um).any(axis=0)
+        low, middle, high = levels = np.full((3, times_s.size), np.nan)
+        levels[:, known] = np.nanpercentile(error_um[:, known], [0, 50, 100], axis=0)
+        axes.fill_between(times_s / time.unit_s, low, high, color=tint, alpha=0.25, lw=0)
+        _line(axes, times_s / time.unit_s, middle, tint)
+    axes.set(xlabel=time.label, ylabel=_ERROR)
+    return embedded(axes)
+
+
+def bending_figure(evidence: Evidence) -> str:
+    """Map the markers' drift about its mean, on the surface that is fitted to it."""
+    bending = evidence.bending
+    assert bending is not None
+    positions = np.reshape([(p.x_um, p.y_um) for p in evidence.run.layout.positions], (-1, 2))
+    places = np.vstack([bending.xy_um, positions])
+    margin_um = max(0.08 * np.ptp(places, axis=0).max(), 1.0)
+    low, high = places.min(axis=0) - margin_um, places.max(axis=0) + margin_um
+    x, y = np.linspace(low, high, _MAP_CELLS).T
+    mean_um = bending.dz_um.mean()
+    surface = np.array([[bending.field.at(across, up).z for across in x] for up in y]) - mean_um
+    reach_um = max(np.abs(bending.dz_um - mean_um).max(), evidence.tolerance.um)
+    norm, cmap = Normalize(-reach_um, reach_um), colormaps["RdBu_r"]
+
+    (axes,) = panels(height_in=4.4, colour_bars=True)
+    axes.set_anchor("E")
+    extent = low[0] / 1000, high[0] / 1000, low[1] / 1000, high[1] / 1000
+    image = axes.imshow(surface, cmap, norm, origin="lower", extent=extent, interpolation="bicubic")
+    axes.plot(*positions.T / 1000, "+", color="black", ms=7 if len(positions) < 100 else 2)
+    tints = cmap(norm(bending.dz_um - mean_um))
+    axes.scatter(*bending.xy_um.T / 1000, s=110, c=tints, edgecolors="black", zorder=3)
+    axes.set(xlabel="Stage X (mm)", ylabel="Stage Y (mm)")
+    add_colour_bar(axes, image, "Drift in Z about its mean (µm)")
+    return embedded(axes)
+
+
+def _line(axes: Axes, x: _Floats, y: _Floats, tint: str) -> None:
+    x, y = thinned(x, y)
+    known = np.pad(np.isfinite(y), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]  # a line would not show these
+    axes.plot(x, y, color=tint, lw=1.2, marker=".", ms=4, markevery=alone.tolist())
+
+
+def _worst_of_each_group(error_um: _Floats) -> tuple[_Floats, int]:
+    """Return no more rows than the map has pixels for, so that no bad position is dropped."""
+    size = -(-len(error_um) // _MAP_ROWS)
+    padded = np.pad(error_um, ((0, -len(error_um) % size), (0, 0)), constant_values=np.nan)
+    groups = padded.reshape(-1, size, error_um.shape[1])
+    worst = np.nan_to_num(np.abs(groups), nan=-1).argmax(axis=1, keepdims=True)
+    return np.take_along_axis(groups, worst, axis=1)[:, 0], size

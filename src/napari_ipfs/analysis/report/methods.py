@@ -1,0 +1,71 @@
+"""A paragraph for the methods section of a paper, from what a run recorded."""
+
+from collections.abc import Iterator
+
+from napari_ipfs.analysis.evidence import Evidence
+from napari_ipfs.analysis.focus_error import objective_of
+from napari_ipfs.analysis.statistics import spread_of
+from napari_ipfs.analysis.verdict import counted
+from napari_ipfs.storage.summary import format_duration
+
+CITATION = (
+    "I. Djafer-Cherif and B. Waclaw, An Affordable Fiducial Marker Strategy for Reliable "
+    "Autofocus in Long-Term Live Microscopy, arXiv:2511.20890."
+)
+
+
+def methods_paragraph(evidence: Evidence) -> str:
+    """Describe the acquisition, the focusing and the analysis."""
+    return " ".join([*_acquisition(evidence), *_focusing(evidence), *_analysis(evidence)])
+
+
+def _acquisition(evidence: Evidence) -> Iterator[str]:
+    run = evidence.run
+    positions = run.layout.positions
+    channels = dict.fromkeys(channel.name for p in positions for channel in p.channels)
+    subject = f"{counted(len(positions), 'position')} ({', '.join(channels)})"
+    objective = objective_of(run)
+    yield (
+        f"We imaged {subject if positions else 'only the markers'} at "
+        f"{counted(evidence.time_points['time_point'].nunique(), 'time point')} over "
+        f"{format_duration(evidence.end_s)} with {run.manifest.written_by}"
+        + (f' and the objective "{objective}".' if objective else ".")
+    )
+
+
+def _focusing(evidence: Evidence) -> Iterator[str]:
+    experiment = evidence.run.experiment
+    focus = experiment.focus
+    if focus.method == "none":
+        yield "Drift was not corrected from markers."
+    else:
+        exposure = f" at {focus.channel.exposure:g} ms" if focus.channel.exposure else ""
+        pace = f"every {focus.watch_interval:g} s" if focus.watch_interval else "continuously"
+        yield (
+            f"Drift in {'X, Y and Z' if focus.correct_xy else 'Z'} was followed with the "
+            f"imPerfect Focus System (Djafer-Cherif and Waclaw), from "
+            f"{counted(len(experiment.markers), 'marker')} imaged in {focus.channel.config}"
+            f"{exposure} before each time point and {pace} in between."
+        )
+        planes = f"±{focus.z_range:g} µm in steps of {focus.z_step:g} µm"
+        if focus.method == "lock":
+            yield f"Each measurement matched a few frames to a reference stack ({planes})."
+        else:
+            choice = "a fitted peak" if focus.fit_peak else "the highest plane"
+            normalized = ", normalized by mean intensity" if focus.normalize else ""
+            yield (
+                f"Each measurement scanned {planes} and took {choice} of the "
+                f"{focus.metric} sharpness{normalized}."
+            )
+    if lock := experiment.hardware.lock:
+        yield f'The hardware focus lock "{lock.device}" was engaged at each position if it held.'
+
+
+def _analysis(evidence: Evidence) -> Iterator[str]:
+    if spread := spread_of(evidence.error_um):
+        yield (
+            "The focus error, taken as the peak of the Redondo sharpness in each of the sample's "
+            f"stacks minus the expected focus, was {spread.rms_um:.2f} µm RMS (n = {spread.size:,})."
+        )
+    else:
+        yield "The focus of the sample itself was not measured."

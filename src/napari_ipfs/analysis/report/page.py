@@ -1,0 +1,217 @@
+"""Chooses what the page shows. However large the run, the page stays small."""
+
+import importlib.metadata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from napari_ipfs.analysis.evidence import Evidence
+from napari_ipfs.analysis.focus_error import is_two_peaked, measured_error_um
+from napari_ipfs.analysis.kymograph import Kymograph
+from napari_ipfs.analysis.report import figures
+from napari_ipfs.analysis.report.canvas import colour
+from napari_ipfs.analysis.report.methods import CITATION, methods_paragraph
+from napari_ipfs.analysis.report.pictures import marker_pictures
+from napari_ipfs.analysis.samples import Series
+from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.analysis.statistics import bandwidth_for, spread_of
+from napari_ipfs.analysis.verdict import counted, verdict_of
+from napari_ipfs.storage.summary import format_duration
+
+SIGNATURE = "<!DOCTYPE html><!-- napari-ipfs report: the next one may replace this file -->"
+
+_MOST_SAMPLE_KYMOGRAPHS = 12
+_MOST_MARKER_KYMOGRAPHS = 8
+_MOST_ROWS = 100
+_MOST_SETTINGS_LINES = 300
+_CHANGES = ["resumed", "paused", "continued", "marker replaced", "position moved"]
+
+
+@dataclass(frozen=True)
+class Section:
+    """One run's part of the page, and what a comparison needs of it."""
+
+    content: dict[str, Any]
+    times_s: NDArray[np.float64]
+    error_um: NDArray[np.float64]
+
+
+def describe_run(evidence: Evidence, run_count: int) -> Section:
+    """Draw a run. The more runs share the page, the fewer kymographs each gets."""
+    run = evidence.run
+    settings = run.experiment.to_yaml().splitlines()
+    if len(settings) > _MOST_SETTINGS_LINES:
+        # The positions are the long part, and the focus settings come after them.
+        half = _MOST_SETTINGS_LINES // 2
+        settings[half:-half] = ["# ... experiment.yaml in the run folder has the rest"]
+    content = {
+        "name": run.path.name,
+        "started": f"{run.started:%Y-%m-%d %H:%M %Z}",
+        "duration": evidence.end_s,
+        "method": run.experiment.focus.method,
+        "hardware_lock": run.experiment.hardware.lock is not None,
+        "verdict": verdict_of(evidence),
+        "tolerance": evidence.tolerance,
+        "judged": int(np.isfinite(evidence.departure_um).sum()),
+        "out": int(evidence.out_of_focus.sum()),
+        "sample": _sample(evidence, max(_MOST_SAMPLE_KYMOGRAPHS // run_count, 1)),
+        "markers": _markers(evidence, max(_MOST_MARKER_KYMOGRAPHS // run_count, 1)),
+        "notices": _notices(evidence.notices),
+        "skipped": _skipped(evidence.skipped),
+        "methods": methods_paragraph(evidence),
+        "settings": "\n".join(settings),
+    }
+    return Section(content, evidence.times_s, evidence.error_um[:, : evidence.times_s.size])
+
+
+def render(sections: Sequence[Section]) -> str:
+    """Return the page. Every value is escaped on its way in."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"um": _micrometres, "duration": format_duration, "counted": counted}
+    return SIGNATURE + environment.get_template("page.html").render(
+        runs=[section.content for section in sections],
+        comparison=_comparison(sections) if len(sections) > 1 else None,
+        colour=colour,
+        citation=CITATION,
+        version=importlib.metadata.version("napari-ipfs"),
+    )
+
+
+def _micrometres(value: float) -> str:
+    if not np.isfinite(value):
+        return "–"
+    return f"{value:z.{3 if abs(value) < 0.1 else 2}f}".replace("-", "−")
+
+
+def _has_frames(kymograph: Kymograph) -> bool:
+    return bool(np.isfinite(kymograph.sharpness).any())
+
+
+def _sample(evidence: Evidence, most_kymographs: int) -> dict[str, Any] | None:
+    filled = [series for series, kymograph in evidence.samples.items() if _has_frames(kymograph)]
+    if not filled:
+        return None
+    worst = sorted(filled, key=lambda series: _trouble(evidence, series), reverse=True)
+    spread = spread_of(evidence.error_um)
+    names = [evidence.samples[series].name for series in evidence.judges.values()]
+    return {
+        "figure": figures.error_figure(evidence),
+        "key": names if len(names) <= figures.MOST_LINES else None,
+        "spread": spread,
+        "histogram": spread
+        and figures.histogram_figure([(evidence.error_um, spread, colour(0))], "Focus error (µm)"),
+        "total": len(filled),
+        "rows": [_series_row(evidence, series) for series in sorted(worst[:_MOST_ROWS])],
+        "kymographs": [
+            (evidence.samples[s].name, figures.kymograph_figure(evidence.samples[s], evidence))
+            for s in sorted(worst[:most_kymographs])
+        ],
+    }
+
+
+def _trouble(evidence: Evidence, series: Series) -> tuple[float, ...]:
+    """Rank by stacks out of focus, then by those not measured, then by the largest departure."""
+    position = series[0]
+    departure = np.abs(evidence.departure_um[position])
+    return (
+        evidence.out_of_focus[position].sum(),
+        (evidence.visited[position] & np.isnan(departure)).sum(),
+        np.nanmax(departure, initial=0),
+        series == evidence.judges[position],
+    )
+
+
+def _series_row(evidence: Evidence, series: Series) -> dict[str, Any]:
+    kymograph = evidence.samples[series]
+    count = np.bincount(kymograph.findings, minlength=len(Finding))
+    flags = {
+        "at the edge": count[Finding.EDGE],
+        "with two peaks": count[Finding.TWO_PEAKS],
+        "with one peak": count[Finding.PEAK] if is_two_peaked(kymograph) else 0,
+        "flat": count[Finding.FLAT],
+    }
+    is_judge = series == evidence.judges[series[0]]
+    return {
+        "name": kymograph.name,
+        "spread": spread_of(measured_error_um(kymograph)),
+        "out": int(evidence.out_of_focus[series[0]].sum()) if is_judge else None,
+        "flags": ", ".join(f"{number:,} {flag}" for flag, number in flags.items() if number),
+    }
+
+
+def _markers(evidence: Evidence, most_kymographs: int) -> dict[str, Any] | None:
+    if evidence.drift.empty:
+        return None
+    shown = dict(list(evidence.markers.items())[: figures.MOST_MARKERS])
+    filled = [k for k in evidence.markers.values() if _has_frames(k) and evidence.times_s.size]
+    most_lost = sorted(filled, key=lambda k: -np.sum(k.findings > Finding.PEAK))[:most_kymographs]
+    spread, bending = spread_of(evidence.steps_um), evidence.bending
+    return {
+        "total": len(evidence.markers),
+        "key": [kymograph.name for kymograph in shown.values()],
+        "figure": figures.drift_figure(evidence),
+        "spread": spread,
+        "histogram": spread
+        and figures.histogram_figure([(evidence.steps_um, spread, colour(0))], "Step (µm)"),
+        "kymographs": [
+            (k.name, figures.kymograph_figure(k, evidence)) for k in filled if k in most_lost
+        ],
+        "pictures": [(k.name, marker_pictures(evidence, index)) for index, k in shown.items()],
+        "bending": bending
+        and {
+            "figure": figures.bending_figure(evidence),
+            "time_s": bending.time_s,
+            "apart_um": float(bending.dz_um.std()),
+            "misfit_um": bending.field.bending_um,
+        },
+    }
+
+
+def _notices(notices: pd.DataFrame) -> dict[str, Any]:
+    told = notices[(notices["level"] != "info") | notices["kind"].isin(_CHANGES)]
+    groups = told.groupby(["level", "message"], as_index=False, sort=False)
+    rows = groups.agg(first_s=("time_s", "min"), times=("time_s", "size"))
+    # Errors sort first, so that a flood of warnings cannot push one out.
+    shown = rows.sort_values("level", kind="stable").head(_MOST_ROWS).sort_index()
+    return {"rows": shown.to_dict("records"), "more": len(rows) - len(shown)}
+
+
+def _skipped(skipped: pd.DataFrame) -> dict[str, Any]:
+    rows = skipped.groupby("reason", as_index=False).agg(
+        frames=("time_point", "size"),
+        first=("time_point", "min"),
+        last=("time_point", "max"),
+        positions=("position", "nunique"),
+    )
+    shown = rows.nlargest(_MOST_ROWS, "frames")
+    return {"rows": shown.to_dict("records"), "more": len(rows) - len(shown)}
+
+
+def _comparison(sections: Sequence[Section]) -> dict[str, Any]:
+    measured = {i: s for i, s in enumerate(sections) if np.isfinite(s.error_um).any()}
+    # Widths can be compared only at one bandwidth.
+    bandwidth_um = max((bandwidth_for(s.error_um) for s in measured.values()), default=None)
+    spreads = [spread_of(section.error_um, bandwidth_um) for section in sections]
+    if not measured:
+        return {"spreads": spreads, "figure": None, "histogram": None}
+    return {
+        "spreads": spreads,
+        "figure": figures.comparison_figure(
+            [(s.times_s, s.error_um, colour(i)) for i, s in measured.items()]
+        ),
+        "histogram": figures.histogram_figure(
+            [(sections[i].error_um, each, colour(i)) for i, each in enumerate(spreads) if each],
+            "Focus error (µm)",
+        ),
+    }

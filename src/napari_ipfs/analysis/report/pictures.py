@@ -1,0 +1,56 @@
+"""Small pictures of a marker through a run."""
+
+import io
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.image import imsave
+from skimage.transform import downscale_local_mean
+
+from napari_ipfs.analysis.evidence import Evidence
+from napari_ipfs.analysis.report.canvas import data_uri
+from napari_ipfs.storage.images import chunk_path, open_image
+from napari_ipfs.storage.manifest import marker_path
+from napari_ipfs.storage.reader import generation_count
+from napari_ipfs.storage.summary import format_duration
+
+_PICTURES = 8
+_SIDE_PX = 128
+
+
+class Picture(NamedTuple):
+    """A marker at one time. `image` is None if none was stored."""
+
+    time: str
+    image: str | None
+
+
+def marker_pictures(evidence: Evidence, marker: int) -> list[Picture]:
+    """Return pictures at even steps through the run, all on one grey scale."""
+    count = evidence.times_s.size
+    time_points = np.linspace(0, count - 1, min(count, _PICTURES)).round().astype(int).tolist()
+    frames = {}
+    for generation in range(generation_count(evidence.run, marker)):
+        path = marker_path(evidence.run.path, marker, generation)
+        array = open_image(path)
+        for time_point in time_points:
+            try:
+                if chunk_path(path, (time_point, 0, 0)).exists() and array is not None:
+                    frames[time_point] = _shrunk(np.asarray(array[time_point, 0, 0]))
+            except (OSError, ValueError):  # a damaged picture is shown as a missing one
+                continue
+    if not frames:
+        return []
+    black, white = np.percentile(np.concatenate(list(map(np.ravel, frames.values()))), [0.1, 99.9])
+    images = {}
+    for time_point, frame in frames.items():
+        content = io.BytesIO()
+        imsave(content, frame, black, white, "gray", "jpeg", "upper", pil_kwargs={"quality": 85})
+        images[time_point] = data_uri("jpeg", content.getvalue())
+    return [Picture(format_duration(evidence.times_s[t]), images.get(t)) for t in time_points]
+
+
+def _shrunk(frame: np.ndarray) -> np.ndarray:
+    factor = min(-(-max(frame.shape) // _SIDE_PX), *frame.shape)
+    rows, columns = np.array(frame.shape) // factor * factor
+    return np.asarray(downscale_local_mean(frame[:rows, :columns], factor))

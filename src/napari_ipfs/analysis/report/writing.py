@@ -1,0 +1,134 @@
+"""Writes a report where it is wanted, and over nothing but an earlier report."""
+
+import itertools
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+
+from napari_ipfs.analysis.cache import replace_file
+from napari_ipfs.analysis.evidence import Evidence
+from napari_ipfs.analysis.graph import Progress
+from napari_ipfs.analysis.report.page import SIGNATURE, describe_run, render
+from napari_ipfs.errors import InputError, StorageError
+from napari_ipfs.storage.reader import Run
+
+RunLike = Run | str | PathLike[str]
+
+_MEASURING_SHARE = 0.85
+
+
+def write_report(
+    runs: RunLike | Iterable[RunLike],
+    output: str | PathLike[str] | None = None,
+    *,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Path:
+    """Write one self-contained HTML page that tells whether a run stayed in focus.
+
+    Parameters
+    ----------
+    runs
+        A run or its folder, finished or not. Several are also compared.
+    output
+        The file, or a folder for it. By default report.html in the run folder (comparison.html
+        in the first of several), or in the working folder if that is read-only. Only an earlier
+        report is ever replaced.
+    scheduler
+        The address of a dask.distributed scheduler, whose workers see the run at the same path.
+    progress
+        Called in this thread with the fraction done. It may raise, to cancel.
+
+    Returns
+    -------
+    Path
+        The page.
+    """
+    given = [runs] if isinstance(runs, Run | str | PathLike) else list(runs)
+    if not given:
+        raise InputError("There is no run to report on. Give at least one run folder.")
+    opened = [run if isinstance(run, Run) else Run(run) for run in given]
+    path = _choose_path(opened, output)
+
+    sections = []
+    for index, run in enumerate(opened):
+
+        def advance(fraction: float, index: int = index) -> None:
+            if progress:
+                progress((index + _MEASURING_SHARE * fraction) / len(opened))
+
+        advance(0.0)
+        sections.append(describe_run(Evidence(run, scheduler, advance), len(opened)))
+    content = render(sections).encode("utf-8", "replace")
+    _check_replaceable(path)  # the analysis may have taken an hour
+    try:
+        replace_file(path, content)
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+    if progress:
+        progress(1.0)
+    return path
+
+
+def _choose_path(runs: Sequence[Run], output: str | PathLike[str] | None) -> Path:
+    stem = "report" if len(runs) == 1 else "comparison"
+    if output is not None:
+        path = Path(output).expanduser().absolute()
+        try:
+            path = _free_name(path, stem) if path.is_dir() else path
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _try_writing(path.parent)
+        except OSError as error:
+            raise _cannot_write(path, error) from error
+        _check_replaceable(path)
+        return path
+    for folder, name in _default_places(runs[0].path, stem):
+        try:
+            _try_writing(folder)
+        except OSError:
+            continue
+        return _free_name(folder, name)
+    raise StorageError("No folder for the report can be written. Give an output file.")
+
+
+def _default_places(run_folder: Path, stem: str) -> Iterator[tuple[Path, str]]:
+    yield run_folder, stem
+    yield Path.cwd(), f"{run_folder.name}-{stem}"
+    yield Path(tempfile.mkdtemp(prefix="napari-ipfs-")), stem
+
+
+def _try_writing(folder: Path) -> None:
+    # Permissions do not tell, on Windows or on a network disk.
+    probe = folder / f".{uuid.uuid4().hex}.partial"
+    probe.touch(exist_ok=False)
+    probe.unlink()
+
+
+def _free_name(folder: Path, stem: str) -> Path:
+    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    return next(filter(_is_replaceable, (folder / f"{name}.html" for name in names)))
+
+
+def _is_replaceable(path: Path) -> bool:
+    try:
+        if not path.is_file():
+            return not (path.exists() or path.is_symlink())
+        with path.open("rb") as file:
+            return file.read(len(SIGNATURE)) == SIGNATURE.encode()
+    except OSError:
+        return False
+
+
+def _check_replaceable(path: Path) -> None:
+    if not _is_replaceable(path):
+        raise InputError(
+            f'"{path}" exists and is not a report, so it is not overwritten. Choose another name.'
+        )
+
+
+def _cannot_write(path: Path, error: OSError) -> StorageError:
+    return StorageError(
+        f'The report cannot be written to "{path}" ({error.strerror}). Choose another place.'
+    )

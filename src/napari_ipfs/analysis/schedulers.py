@@ -1,0 +1,109 @@
+"""Runs dask tasks on this computer's threads, or on a dask.distributed cluster."""
+
+import importlib.metadata
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dask.base import compute
+from dask.delayed import Delayed
+
+from napari_ipfs.errors import InputError, IPFSError
+from napari_ipfs.storage.manifest import MANIFEST
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Receiver = Callable[[int, Any], None]
+"""Is given each task's place in the list and its result, in the caller's thread."""
+Executor = Callable[[Sequence[Delayed], Receiver], None]
+
+ANSWER_TIMEOUT_S = 10.0
+# Each thread holds one frame. More would only queue for the disk.
+_MOST_THREADS = 4
+
+
+@contextmanager
+def executor_for(scheduler: str | None, folder: Path) -> Iterator[Executor]:
+    """Get ready to compute on a run folder, here or on the cluster at an address."""
+    if scheduler is None:
+        yield _on_threads
+        return
+    with _connect(scheduler) as client:
+        _check_workers(client, scheduler, folder)
+        yield partial(_on_cluster, client)
+
+
+def _on_threads(tasks: Sequence[Delayed], receive: Receiver) -> None:
+    places = {task.key: place for place, task in enumerate(tasks)}
+
+    def after_task(key: str, result: Any, *_: Any) -> None:
+        if key in places:
+            receive(places[key], result)
+
+    # Not a dask Callback, which would also hear whatever the viewer computes meanwhile.
+    compute(
+        *tasks,
+        scheduler="threads",
+        num_workers=min(os.cpu_count() or 1, _MOST_THREADS),
+        callbacks=[(None, None, None, after_task, None)],
+        optimize_graph=False,
+    )
+
+
+def _on_cluster(client: "Client", tasks: Sequence[Delayed], receive: Receiver) -> None:
+    from distributed import KilledWorker, as_completed
+
+    futures = client.compute(list(tasks), optimize_graph=False)
+    places = {future.key: place for place, future in enumerate(futures)}
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            result = future.result()
+        except (KilledWorker, CancelledError, OSError) as error:
+            raise IPFSError(
+                f"The cluster did not finish the analysis ({error}). Check it and try again: "
+                "what was done so far is cached."
+            ) from error
+        receive(places[future.key], result)
+
+
+def _connect(address: str) -> "Client":
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            'A scheduler needs dask.distributed. Install it: pip install "napari-ipfs[cluster]"'
+        ) from error
+    try:
+        if not address.strip():
+            raise ValueError("the address is empty")
+        return Client(address, timeout=ANSWER_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f'No dask scheduler answers at "{address}" ({error}). Give the address that '
+            "`dask scheduler` printed, such as tcp://127.0.0.1:8786, or none to work here."
+        ) from error
+
+
+def _check_workers(client: "Client", address: str, folder: Path) -> None:
+    """Raise now for what would otherwise hang, or look like a run with no frames."""
+    try:
+        client.wait_for_workers(1, timeout=ANSWER_TIMEOUT_S)
+    except TimeoutError as error:
+        raise InputError(
+            f'The scheduler at "{address}" has no workers. Start some with `dask worker`.'
+        ) from error
+    ours = importlib.metadata.version("napari-ipfs")
+    versions = client.run(importlib.metadata.version, "napari-ipfs", on_error="return")
+    if lacking := [worker for worker, version in versions.items() if version != ours]:
+        raise InputError(f"The worker {lacking[0]} lacks napari-ipfs {ours}. Install it there.")
+    sees = client.run(os.path.exists, str(folder / MANIFEST))
+    if blind := [worker for worker, found in sees.items() if not found]:
+        raise InputError(
+            f'The worker {blind[0]} cannot see "{folder}". Put the run on a disk that this '
+            "computer and every worker reach by the same path."
+        )

@@ -1,0 +1,213 @@
+"""Says in plain words whether a run stayed in focus, and claims only what was measured."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from napari_ipfs.analysis.evidence import Evidence
+from napari_ipfs.analysis.focus_error import is_two_peaked, start_error_um
+from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.analysis.statistics import spread_of
+from napari_ipfs.storage.summary import format_duration, outcome_of, time_without_lock_s
+
+Grade = Literal["good", "caution", "bad", "unmeasured"]
+
+_FEW_SHARE = 0.05
+_NAMED_POSITIONS = 4
+_ENDINGS = {
+    "canceled": "The run was canceled",
+    "errored": "An error stopped the run",
+    "unfinished": "The run is still going, or was killed,",
+}
+
+
+class Verdict(NamedTuple):
+    """The answer, and the reasons for it."""
+
+    grade: Grade
+    headline: str
+    reasons: list[str]
+
+
+def verdict_of(evidence: Evidence) -> Verdict:
+    """Judge a run. Only the sample's own stacks can earn it a "good"."""
+    reasons = [*_about_sample(evidence), *_about_markers(evidence), *_about_run(evidence)]
+    return Verdict(*_answer(evidence), reasons)
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 frame" or "2 frames"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _answer(evidence: Evidence) -> tuple[Grade, str]:
+    judged, out = int(np.isfinite(evidence.departure_um).sum()), evidence.out_of_focus
+    if not evidence.run.layout.positions and len(evidence.measurements):
+        return "unmeasured", "Only markers were imaged, so there is no sample to judge."
+    if evidence.frames.empty:
+        return "unmeasured", "No frame of the sample was taken."
+    if not judged:
+        is_doubtful = _unguided_frames(evidence) or _doubtful_frames(evidence)
+        if is_doubtful:
+            return "caution", "The sample's focus was not measured, and may have been lost."
+        return "unmeasured", "The sample's focus was not measured."
+    if out.any():
+        grade: Grade = "caution" if out.sum() <= _FEW_SHARE * judged else "bad"
+        return grade, (
+            f"The sample was out of focus in {out.sum():,} of {counted(judged, 'measured stack')}."
+        )
+    if _taught_aside(evidence):
+        return "caution", "The focus was held where it was taught, which is not the sharpest plane."
+    if judged < evidence.visited.sum():
+        return "caution", (
+            f"The sample was in focus wherever that could be measured: at {judged:,} of "
+            f"{counted(int(evidence.visited.sum()), 'visit')} to a position."
+        )
+    if outcome_of(evidence.notices) != "completed" or _missed_time_points(evidence):
+        return "caution", "The sample was in focus when it was imaged, but the run is incomplete."
+    return "good", "The sample stayed in focus."
+
+
+def _about_sample(evidence: Evidence) -> Iterator[str]:
+    if evidence.frames.empty:
+        return
+    if not evidence.samples:
+        yield (
+            "One plane cannot show where the sample is sharpest, and this run has no stacks of "
+            "three planes or more. The markers show only how the glass moved under them, and not a "
+            "sample that left the glass. To check a later run, add a small stack in one channel."
+        )
+        return
+    if spread := spread_of(evidence.error_um):
+        yield (
+            f"The focus error was {spread.rms_um:.2f} µm RMS, and at most {spread.largest_um:.2f} "
+            f"µm, in {counted(spread.size, 'stack')} with a peak. Up to "
+            f"{evidence.tolerance.um:.2g} µm counts as in focus: {evidence.tolerance.basis}."
+        )
+    yield from _about_losses(evidence)
+    if aside := _taught_aside(evidence):
+        yield (
+            f"From the start, the sharpest plane was not the taught one at "
+            f"{_named(evidence, aside)}. Only a change from there counts as leaving focus."
+        )
+    judges = {position: evidence.samples[series] for position, series in evidence.judges.items()}
+    count = sum(np.bincount(k.findings, minlength=len(Finding)) for k in judges.values())
+    if edges := np.asarray(count)[Finding.EDGE]:
+        yield (
+            f"The sharpest plane was the first or the last in {counted(edges, 'stack')}. The "
+            "focus may lie beyond it, so the figures above leave those out and are too low."
+        )
+    if flat := np.asarray(count)[Finding.FLAT]:
+        yield (
+            f"No plane stood out in {counted(flat, 'stack')}: the field was empty, or far out of "
+            "focus."
+        )
+    if two_peaked := [position for position, k in judges.items() if is_two_peaked(k)]:
+        yield (
+            f"Sharpness has two peaks at {_named(evidence, two_peaked)}, as it does for "
+            "transparent objects in bright field. The focus is taken to lie midway."
+        )
+    if bare := [p for p in range(len(evidence.run.layout.positions)) if p not in judges]:
+        yield f"There are no stacks, and so no measured focus, at {_named(evidence, bare)}."
+    in_stacks = evidence.frames.groupby(["position", "channel"]).size().filter(evidence.samples)
+    read = sum(int(np.isfinite(k.sharpness).sum()) for k in evidence.samples.values())
+    if (unread := int(in_stacks.sum()) - read) > 0:
+        yield (
+            f"{counted(unread, 'frame')} that frames.csv lists could not be read. If this folder "
+            "is a copy, check that the copy is complete."
+        )
+
+
+def _about_losses(evidence: Evidence) -> Iterator[str]:
+    out = evidence.out_of_focus
+    if not out.any():
+        return
+    first, last = evidence.times_s[np.flatnonzero(out.any(axis=0))[[0, -1]]]
+    worst_first = sorted(np.flatnonzero(out.any(axis=1)).tolist(), key=lambda p: -out[p].sum())
+    when = f"at {format_duration(first)}"
+    if last > first:
+        when = f"first {when} and last at {format_duration(last)}"
+    yield f"It was out of focus at {_named(evidence, worst_first)}, {when}."
+    locked = sum(
+        int((out[p] & evidence.samples[evidence.judges[p]].locked).sum()) for p in worst_first
+    )
+    if locked:
+        yield (
+            f"The markers were locked for {locked:,} of those stacks, so the sample and the "
+            "measured markers moved apart: the slide bent or tilted, the pad shrank, the sample "
+            "grew thicker, or something other than the mark was followed."
+        )
+
+
+def _about_markers(evidence: Evidence) -> Iterator[str]:
+    experiment, good = evidence.run.experiment, evidence.measurements
+    if experiment.focus.method == "none":
+        alone = ", so the hardware lock worked alone" if experiment.hardware.lock else ""
+        yield f"No marker was followed (the method is none){alone}."
+        return
+    if good.empty:
+        yield "No marker was measured."
+        return
+    markers = counted(len(experiment.markers), "marker")
+    yield (
+        f"The run followed {markers} through a drift of up to {good['dz_um'].abs().max():.1f} µm, "
+        f"with {counted(len(good), 'measurement')}."
+    )
+    if unlocked_s := time_without_lock_s(evidence.drift, evidence.end_s):
+        yield f"No marker could be measured for {format_duration(unlocked_s)}."
+    last = evidence.drift.drop_duplicates("marker", keep="last")
+    if lost := int((~last["measured"]).sum()):
+        yield f"At the end, {counted(lost, 'marker')} could not be found."
+    if unguided := _unguided_frames(evidence):
+        yield (
+            f"{counted(unguided, 'frame')} had a correction that was held from earlier, or cut "
+            "short by a limit. The state column of frames.csv tells which."
+        )
+    if doubtful := _doubtful_frames(evidence):
+        yield (
+            f"For {counted(doubtful, 'frame')}, the markers left the correction uncertain by more "
+            f"than {evidence.tolerance.um:.2g} µm. More markers, nearer the positions, would help."
+        )
+    if len(experiment.markers) == 1 and len(evidence.frames) and not evidence.samples:
+        yield "One marker cannot show a tilt or a bend of the slide."
+
+
+def _about_run(evidence: Evidence) -> Iterator[str]:
+    begun = evidence.time_points["time_point"].nunique()
+    planned = counted(evidence.run.layout.time_point_count, "time point")
+    if ending := _ENDINGS.get(outcome_of(evidence.notices)):
+        yield f"{ending} with {begun:,} of {planned} begun."
+    elif missed := _missed_time_points(evidence):
+        yield f"{missed:,} of {planned} could not be taken."
+    if skipped := len(evidence.skipped):
+        yield f"{counted(skipped, 'frame')} had to be skipped."
+
+
+def _missed_time_points(evidence: Evidence) -> int:
+    return evidence.run.layout.time_point_count - evidence.time_points["time_point"].nunique()
+
+
+def _unguided_frames(evidence: Evidence) -> int:
+    return int((~evidence.frames["state"].isin(["locked", "off"])).sum())
+
+
+def _doubtful_frames(evidence: Evidence) -> int:
+    return int((evidence.frames["correction_error_um"] > evidence.tolerance.um).sum())
+
+
+def _taught_aside(evidence: Evidence) -> list[int]:
+    return [
+        position
+        for position, series in evidence.judges.items()
+        if abs(start_error_um(evidence.samples[series])) > evidence.tolerance.um
+    ]
+
+
+def _named(evidence: Evidence, positions: list[int]) -> str:
+    layouts = evidence.run.layout.positions
+    if len(positions) == len(layouts) > 1:
+        return f"all {len(layouts):,} positions"
+    names = ", ".join(f'"{layouts[p].name}"' for p in positions[:_NAMED_POSITIONS])
+    more = len(positions) - _NAMED_POSITIONS
+    return f"position{'s' * (len(positions) > 1)} {names}{f' and {more:,} more' * (more > 0)}"
