@@ -1,0 +1,1 @@
+"""What napari shows of a run: its images, its kymographs and their labels."""

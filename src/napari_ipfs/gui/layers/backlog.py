@@ -1,0 +1,82 @@
+"""Chooses which stacks to measure next, since a whole run can be 150 GB."""
+
+import math
+
+import pandas as pd
+
+from napari_ipfs.analysis.focus_error import leaving_focus, tolerance_of
+from napari_ipfs.analysis.samples import SampleKymographs, Series
+from napari_ipfs.storage.reader import Run
+
+_PIXELS_A_TURN = 50_000_000
+_MOST_FRAMES_A_TURN = 150
+# The warning compares a position's latest stacks with its first.
+_FIRST_STACKS = 3
+
+
+class StackBacklog:
+    """Measures the position that is looked at, and every stack that comes while it is open.
+
+    The older stacks of other positions wait until the user turns to them.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self.kymographs = SampleKymographs(run)
+        self.is_behind = False
+        self._tolerance_um = tolerance_of(run).um
+        pixels = math.prod(run.layout.frame_shape)
+        self._frames_a_turn = min(max(_PIXELS_A_TURN // pixels, 1), _MOST_FRAMES_A_TURN)
+        self._waiting: pd.DataFrame | None = None
+        self._last_old_time_point = -1
+        self._is_running = False
+        self._leaving: set[Series] = set()
+
+    def add(self, frames: pd.DataFrame) -> None:
+        """Take the new rows of the frames table. The first call gives those from before."""
+        if self._waiting is None:
+            self._waiting = self._of_stacks(frames)
+            self._last_old_time_point = frames["time_point"].to_numpy().max(initial=-1)
+        elif not frames.empty:
+            self._is_running = True
+            self._waiting = pd.concat([self._waiting, self._of_stacks(frames)], ignore_index=True)
+
+    def measure(self, position: int) -> tuple[set[Series], list[str]]:
+        """Measure for a moment. Return the kymographs that changed, and any new warnings."""
+        waiting = self._waiting
+        if waiting is None or waiting.empty:
+            self.is_behind = False
+            return set(), []
+        is_seen = (waiting["position"] == position).to_numpy()
+        is_new = (waiting["time_point"] >= self._last_old_time_point).to_numpy()
+        is_watched = (is_new | waiting["is_first"].to_numpy()) & self._is_running
+        wanted = waiting.index[is_seen].append(waiting.index[is_watched & ~is_seen])
+        turn = wanted[: self._frames_a_turn]
+        self.is_behind = len(wanted) > len(turn)
+        if turn.empty:
+            return set(), []
+        self._waiting = waiting.drop(turn)
+        changed = self.kymographs.add(waiting.loc[turn])
+        return changed, self._warnings(changed)
+
+    def _of_stacks(self, frames: pd.DataFrame) -> pd.DataFrame:
+        frames = self.kymographs.place(frames)
+        if self._waiting is not None:
+            return frames.assign(is_first=False)
+        rank = frames.groupby(["position", "channel"])["time_point"].rank(method="dense")
+        return frames.assign(is_first=rank <= _FIRST_STACKS)
+
+    def _warnings(self, changed: set[Series]) -> list[str]:
+        assert self._waiting is not None
+        # A stack that is half measured peaks at its edge, and old stacks are no news.
+        warnings = []
+        for series in sorted(changed):
+            kymograph = self.kymographs[series]
+            taken = pd.notna(kymograph.time_s).nonzero()[0]
+            if pd.isna(kymograph.sharpness[taken[-1]]).any():
+                continue
+            if (warning := leaving_focus(kymograph, self._tolerance_um)) is None:
+                self._leaving.discard(series)
+            elif series not in self._leaving:
+                self._leaving.add(series)
+                warnings.append(warning)
+        return warnings

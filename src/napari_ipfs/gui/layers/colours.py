@@ -1,0 +1,61 @@
+"""A colour for each channel from its name, and contrast limits from its pixels."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Limits = tuple[float, float]
+
+# The first match wins. Red dyes are magenta, which stays distinct from green for every eye.
+_PATTERNS = {
+    "red": r" red$",  # the planes of a colour camera
+    "green": r" green$",
+    "blue": r" blue$",
+    "gray": r"\b(bf|dic|ph\d?|pc|dia|tl|trans\w*|camera)\b|bright|phase|white",
+    "cyan": r"cfp|cyan|cerulean|turquoise",
+    "bop blue": r"dapi|hoechst|bfp|blue|\buv\b|(?<!\d)(350|365|385|395|405)(?!\d)",
+    "yellow": r"yfp|yellow|venus|citrine|ypet|(?<!\d)51[45](?!\d)",
+    "bop purple": r"cy5|cy7|irfp|far.?red|(?<!\d)(63[35]|64[07])(?!\d)",
+    "magenta": r"rfp|cherry|tomato|scarlet|kate|tritc|cy3|red|rhod|\bpi\b|(?<!\d)5[5-9]\d(?!\d)",
+}
+_GREEN = r"gfp|fitc|green|neon|gcamp|(?<!\d)(470|475|488)(?!\d)"
+_SPARE = ("green", "magenta", "cyan", "yellow", "bop orange", "bop blue")
+
+
+def colormaps_for(names: Iterable[str]) -> dict[str, str]:
+    """Return a napari colormap for each channel. An unknown one gets a colour that is free."""
+    known = {name: _colormap_for(name.lower().replace("_", " ")) for name in names}
+    if list(known.values()) == [None]:
+        return dict.fromkeys(known, "gray")
+    spare = [colour for colour in _SPARE if colour not in known.values()]
+    return {name: colour or (spare.pop(0) if spare else "gray") for name, colour in known.items()}
+
+
+def _colormap_for(name: str) -> str | None:
+    for colour, pattern in (*_PATTERNS.items(), ("green", _GREEN)):
+        if re.search(pattern, name):
+            return colour
+    return None
+
+
+def limits_of(frame: NDArray[Any]) -> Limits | None:
+    """Return contrast limits that ignore hot pixels, or None for a frame with no contrast."""
+    stride = max(1, max(frame.shape) // 512)
+    pixels = frame[::stride, ::stride]
+    low, high = np.percentile(pixels, (0.1, 99.95))
+    if not high > low:
+        low, high = pixels.min(), pixels.max()
+    return (float(low), float(high)) if high > low else None
+
+
+def widened(limits: Limits | None, seen: Limits | None) -> Limits | None:
+    """Return limits that hold `seen` too. They stay as they are for a small excess."""
+    if limits is None or seen is None:
+        return limits or seen
+    slack = 0.2 * (limits[1] - limits[0])
+    if seen[0] > limits[0] - slack and seen[1] < limits[1] + slack:
+        return limits
+    return min(limits[0], seen[0]), max(limits[1], seen[1])

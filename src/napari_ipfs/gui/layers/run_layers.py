@@ -1,0 +1,217 @@
+"""Shows a run in a viewer, and keeps it current."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from napari import Viewer
+from napari.layers import Layer
+from napari.utils.notifications import show_warning
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
+
+from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement
+from napari_ipfs.gui.layers.axes import Place
+from napari_ipfs.gui.layers.controls import ViewControls
+from napari_ipfs.gui.layers.feed import LogFeed, News, RunFeed, Wish
+from napari_ipfs.gui.layers.image_layers import ImageLayers
+from napari_ipfs.gui.layers.kymograph_layers import KymographLayers
+from napari_ipfs.gui.layers.labels import Label, labels_for
+from napari_ipfs.gui.layers.layer_data import LABELS, Role, layer_data, owner_of
+from napari_ipfs.gui.layers.poller import Poller
+from napari_ipfs.gui.layers.source import Source, open_source
+from napari_ipfs.storage.reader import Run
+
+_CLICK_PX = 4
+_FONT_PT = 9
+
+# napari holds its listeners weakly, and a dropped folder has no other owner.
+_OPEN: list["RunLayers"] = []
+
+
+class RunLayers(QObject):
+    """The layers of a run, finished or still running, or of the script's logs.
+
+    It reads only the run folder. Layers of this run that the viewer already has are taken over,
+    and those of other runs are hidden, since they would lie in the same place.
+    """
+
+    warning = Signal(str)
+    """The sample is leaving focus although the markers are locked. Plain text."""
+    closed = Signal()
+
+    def __init__(self, viewer: Viewer, folder: str | PathLike[str] | Source) -> None:
+        super().__init__()
+        self._viewer = viewer
+        self._arrangement = arrangement = Arrangement(open_source(folder))
+        self._axes = arrangement.axes
+        self._layers = self._add_layers()
+        self._images = ImageLayers(arrangement, self._layers)
+        self._kymographs = KymographLayers(arrangement, self._layers)
+        self._feed: RunFeed | LogFeed | None = None
+        self._news: News | None = None
+        self._labelled: tuple[list[Label], str] = [], ""
+        self._is_fitted = self._is_moving = False
+        self._place = Place(0, 0, self._axes.middle_level if self._axes else 0)
+        self._move_to(self._place)
+
+        self.controls = ViewControls(arrangement)
+        self._poller = Poller(self, self._read, self._show, show_warning)
+        self._wish = Wish(self._place, True, self.controls.marker.currentData() or 0, False)
+        self.controls.follow.toggled.connect(lambda on: self._want(following=on))
+        self.controls.absolute.toggled.connect(lambda on: self._want(absolute=on))
+        self.controls.marker.currentIndexChanged.connect(
+            lambda: self._want(marker=self.controls.marker.currentData())
+        )
+        self._want(absolute=self.controls.absolute.isChecked())
+        self._dock = viewer.window.add_dock_widget(self.controls, name="iPFS view", area="bottom")
+        viewer.dims.events.point.connect(self._on_sliders, position="first")
+        viewer.layers.events.removed.connect(self._on_removed)
+        viewer.mouse_drag_callbacks.append(self._on_mouse)
+        _OPEN.append(self)
+
+    def show_time_point(self, time_point: int) -> None:
+        """Go to a time point, or to the newest if it has not come yet, and stay there."""
+        if self in _OPEN and self._axes:
+            newest = self._news and self._news.newest
+            last = newest[0] if newest else self._axes.shape[0] - 1
+            self._stay_at(self._place._replace(time_point=min(max(time_point, 0), last)))
+
+    def close(self) -> None:
+        """Stop following the run. The layers stay, and the images can still be scrolled."""
+        if self not in _OPEN:
+            return
+        _OPEN.remove(self)
+        self._poller.stop()
+        self._viewer.dims.events.point.disconnect(self._on_sliders)
+        self._viewer.layers.events.removed.disconnect(self._on_removed)
+        self._viewer.mouse_drag_callbacks.remove(self._on_mouse)
+        for role, layer in self._layers.items():
+            if role.kind != "image":  # they would no longer follow the sliders
+                layer.visible = False
+        with suppress(RuntimeError, LookupError):  # the user has closed it, or the window is gone
+            self._viewer.window.remove_dock_widget(self._dock)
+            self._dock.deleteLater()
+        self.closed.emit()
+
+    def _add_layers(self) -> dict[Role, Any]:
+        viewer, path = self._viewer, self._arrangement.source.path
+        for other in [each for each in _OPEN if each._viewer == viewer]:  # noqa: SLF001
+            other.close()
+        owners = {layer: owner for layer in viewer.layers if (owner := owner_of(layer.metadata))}
+        layers = {role: layer for layer, (run, role) in owners.items() if run == path}
+        for layer in owners:
+            layer.visible = layer in layers.values()
+        for role, (data, options, kind) in layer_data(self._arrangement).items():
+            if role not in layers:
+                layers[role] = viewer.add_layer(Layer.create(data, options, kind))
+            layers[role].editable = role.kind == "image"
+        if self._axes:
+            viewer.dims.last_used = viewer.dims.ndim - 5
+        return layers
+
+    def _want(self, **changes: Any) -> None:
+        self._wish = self._wish._replace(**changes)
+        self._poller.wake()
+
+    def _read(self) -> News:
+        if self._feed is None:
+            source = self._arrangement.source
+            is_run = isinstance(source, Run)
+            self._feed = RunFeed(source, self._arrangement) if is_run else LogFeed(source)
+        return self._feed.read(self._wish)
+
+    def _show(self, news: News) -> Iterator[None]:
+        self._news = news
+        for warning in news.warnings:
+            self.warning.emit(warning)
+        if news.is_behind:
+            self._poller.wake()
+        yield from self._images.show(news)
+        if news.newest and self._wish.following and news.newest != self._place[:2]:
+            self._move_to(Place(*news.newest, self._place.level))
+            self._wish = self._wish._replace(place=self._place)
+            yield
+        for subject in (*self._axes.channels, MARKER) if self._axes else ():
+            self._images.refresh(subject, self._on_screen())
+        # Pictures of a position that the user has since left would be taken for this one's.
+        if news.position == self._place.position:
+            yield from self._kymographs.show(news)
+        self._label()
+        if not self._is_fitted:
+            self._is_fitted = True
+            self._viewer.fit_to_view(layers=list(self._layers.values()), margin=0.07)
+
+    def _label(self) -> None:
+        if (layer := self._layers.get(LABELS)) is None or self._news is None:
+            return
+        images, kymographs = self._images.with_frames(self._place), self._kymographs.visible
+        labels = labels_for(self._arrangement, self._news, self._place, images, kymographs)
+        colour = get_theme(self._viewer.theme).text.as_hex()
+        if (labels, colour) == self._labelled:
+            return
+        self._labelled = labels, colour
+        layer.data = np.reshape([label[:2] for label in labels], (-1, 2))
+        layer.size = [0 if label.text else 9 * self._arrangement.point for label in labels]
+        layer.face_color = colour
+        texts = {"array": [label.text for label in labels], "default": ""}
+        layer.text = {"string": texts, "color": colour, "size": _FONT_PT, "anchor": "center"}
+
+    def _on_screen(self) -> list[Place]:
+        """Return the places whose frames are shown: a whole stack, in 3D or in a thick slice."""
+        dims = self._viewer.dims
+        if self._axes and (dims.ndisplay == 3 or any(dims.thickness)):
+            return [self._place._replace(level=level) for level in range(self._axes.shape[2])]
+        return [self._place]
+
+    def _move_to(self, place: Place) -> None:
+        dims = self._viewer.dims
+        if self._axes is None or dims.ndim < 5:  # every image was deleted
+            self._place = place
+            return
+        self._is_moving = True
+        try:
+            dims.set_point(range(dims.ndim - 5, dims.ndim - 2), self._axes.point_of(place))
+        finally:
+            self._is_moving = False
+
+    def _stay_at(self, place: Place) -> None:
+        self._move_to(place)
+        self._want(place=place)
+        self._set_following(False)
+
+    def _set_following(self, following: bool) -> None:
+        self._want(following=following)
+        with suppress(RuntimeError):  # the user has closed the bar
+            self.controls.follow.setChecked(following)
+
+    def _on_sliders(self) -> None:
+        if self._axes is None or self._viewer.dims.ndim < 5:
+            return
+        before, self._place = self._place, self._axes.place_at(self._viewer.dims.point)
+        self._images.note(self._on_screen())
+        if self._is_moving or self._place == before:
+            return
+        self._want(place=self._place)
+        if self._place[:2] != before[:2]:
+            self._set_following(False)
+
+    def _on_removed(self, event: Any) -> None:
+        for role in [role for role, layer in self._layers.items() if layer is event.value]:
+            del self._layers[role]
+        if not self._layers:
+            self.close()
+
+    def _on_mouse(self, _viewer: Viewer, event: Any) -> Iterator[None]:
+        pressed_px, position, button = np.array(event.pos), event.position, event.button
+        yield
+        while event.type == "mouse_move":
+            if np.abs(event.pos - pressed_px).max() > _CLICK_PX:
+                return
+            yield
+        dims = self._viewer.dims
+        if button == 1 and tuple(dims.displayed) == (dims.ndim - 2, dims.ndim - 1):
+            if place := self._kymographs.place_at(position[-2], position[-1], self._place):
+                self._stay_at(place)

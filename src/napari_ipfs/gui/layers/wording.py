@@ -1,0 +1,42 @@
+"""Short texts for axes and titles."""
+
+import math
+
+import numpy as np
+
+_SECONDS = {"s": 1, "min": 60, "h": 3600}
+
+
+def ticks(low: float, high: float, most: int) -> list[float]:
+    """Return at most `most` round numbers from `low` to `high`."""
+    if not high > low:
+        return [low]
+    power = 10.0 ** math.floor(math.log10((high - low) / most))
+    for step in power * np.array([1, 2, 5, 10, 20]):
+        first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
+        if last - first < most:
+            break
+    return [round(float(step * index), 9) for index in range(first, last + 1)]
+
+
+def time_ticks(start_s: float, end_s: float, most: int) -> list[tuple[float, str]]:
+    """Return round times in seconds, each with its text."""
+    unit = _unit_for(end_s - start_s)
+    size = _SECONDS[unit]
+    return [(at * size, f"{at:g} {unit}") for at in ticks(start_s / size, end_s / size, most)]
+
+
+def clock_time(seconds: float) -> str:
+    """Return the time since the start as h:mm:ss."""
+    minutes, second = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
+
+
+def shorten(text: str, most: int) -> str:
+    """Return a user's text on one line of at most `most` characters."""
+    line = " ".join(text.split())
+    return line if len(line) <= most else line[: most - 1] + "…"
+
+
+def _unit_for(seconds: float) -> str:
+    return "s" if seconds < 180 else "min" if seconds < 3 * 3600 else "h"
