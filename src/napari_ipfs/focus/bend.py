@@ -16,11 +16,14 @@ _Floats = NDArray[np.float64]
 # Sizes of the parts, in units of the spread of the markers' drift.
 _OFFSET, _TILT = 30.0, 10.0
 _BOWS = np.geomspace(1e-3, 3, 8)
-_RIPPLES = np.geomspace(1e-3, 1, 7)
+_RIPPLES = np.geomspace(4e-3, 4, 7)
+_RIPPLE_LENGTH = 2.0  # in radii of the markers
 # Factors by which the stated uncertainties may be too small, and the odds of each.
 _UNDERSTATED = {1.0: 1.0, 5.0: 0.02, 25.0: 0.005}
 _GUESSES = np.array(list(itertools.product(_BOWS, _RIPPLES, _UNDERSTATED)))
 _LOG_ODDS = np.log([_UNDERSTATED[factor] for factor in _GUESSES[:, 2]])
+# Glass is stiff, so it seldom ripples more than it bows.
+_LOG_ODDS -= 2 * np.log1p(_GUESSES[:, 1] / _GUESSES[:, 0])
 
 # How far each part is followed beyond the markers, as a share of their span in that direction.
 _TILT_REACH, _BEND_REACH = 1.0, 0.15
@@ -82,9 +85,10 @@ class BentSurface:
             + np.tensordot(self._sizes, self._parts, 1)
             + np.diag(self._noise * understated**2)
         )
-        # The fit allows any tilt, but the error expects one like that already seen.
+        # The fit allows any tilt, but the error expects one like that already seen. It also
+        # expects ripple that the markers miss, since no real bow is exactly quadratic.
         bow, ripple, understated = np.sqrt(odds @ _GUESSES**2)
-        self._error_sizes = np.array([1.0, bow, ripple]) ** 2
+        self._error_sizes = np.array([1.0, bow**2, ripple**2 + bow**2])
         self._error_covariance = np.tensordot(self._error_sizes, self._parts, 1) + np.diag(
             self._noise * understated**2 + (doubt_um / self._unit) ** 2
         )
@@ -133,7 +137,7 @@ class BentSurface:
 
 
 def _covariances(for_tilt: _Floats, for_bend: _Floats, markers: _Floats) -> _Floats:
-    """Return how a unit of tilt, of bow and of ripple (Matérn 3/2) tie places to the markers."""
-    distance = np.sqrt(3) * cdist(for_bend, markers)
-    ripple = (1 + distance) * np.exp(-distance)
+    """Return how a unit of tilt, of bow and of ripple (Matérn 5/2) tie places to the markers."""
+    distance = np.sqrt(5) / _RIPPLE_LENGTH * cdist(for_bend, markers)
+    ripple = (1 + distance + distance**2 / 3) * np.exp(-distance)
     return np.array([for_tilt @ markers.T, (for_bend @ markers.T) ** 2, ripple])
