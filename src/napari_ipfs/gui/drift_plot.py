@@ -35,7 +35,7 @@ class _RoundAxis(pg.AxisItem):  # type: ignore[misc]
         if self.orientation == "bottom":
             self._texts = dict(time_ticks(low, high, max(int(size // 50), 2)))
         else:
-            self._texts = {at: f"{at:g}" for at in ticks(low, high, max(int(size // 20), 2))}
+            self._texts = {at: f"{at:g}" for at in ticks(low, high, max(int(size // 24), 2))}
         return [(1.0, list(self._texts))]
 
     def tickStrings(self, values: list[float], *_: float) -> list[str]:  # noqa: N802
@@ -54,7 +54,7 @@ class DriftPlot(QWidget):
         self.legend.setWordWrap(True)
         self.canvas = pg.GraphicsLayoutWidget(self)
         self.canvas.ci.setContentsMargins(0, 4, 8, 0)
-        self.canvas.ci.setSpacing(4)
+        self.canvas.ci.setSpacing(8)
         column = QVBoxLayout(self)
         column.setContentsMargins(0, 0, 0, 0)
         column.setSpacing(2)
@@ -125,7 +125,8 @@ class DriftPlot(QWidget):
         panel.showAxis("bottom", has_time_axis)
         axes["left"].setWidth(_AXIS_WIDTH_PX)
         axes["left"].enableAutoSIPrefix(False)
-        axes["left"].setStyle(showValues=True, hideOverlappingLabels=False)
+        for axis in axes.values():
+            axis.setStyle(hideOverlappingLabels=False)
         if has_time_axis:
             axes["left"].setTicks([])
         panel.vb.sigRangeChangedManually.connect(lambda: self._zoom(panel.viewRange()[0]))

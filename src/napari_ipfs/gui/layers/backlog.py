@@ -8,8 +8,8 @@ from napari_ipfs.analysis.focus_error import leaving_focus, tolerance_of
 from napari_ipfs.analysis.samples import SampleKymographs, Series
 from napari_ipfs.storage.reader import Run
 
-_PIXELS_A_TURN = 50_000_000
-_MOST_FRAMES_A_TURN = 150
+_PIXELS_A_TURN = 30_000_000
+_MOST_FRAMES_A_TURN = 80
 # The warning compares a position's latest stacks with its first.
 _FIRST_STACKS = 3
 
@@ -66,13 +66,11 @@ class StackBacklog:
         return frames.assign(is_first=rank <= _FIRST_STACKS)
 
     def _warnings(self, changed: set[Series]) -> list[str]:
-        assert self._waiting is not None
-        # A stack that is half measured peaks at its edge, and old stacks are no news.
         warnings = []
         for series in sorted(changed):
             kymograph = self.kymographs[series]
             taken = pd.notna(kymograph.time_s).nonzero()[0]
-            if pd.isna(kymograph.sharpness[taken[-1]]).any():
+            if pd.isna(kymograph.sharpness[taken[-1]]).any():  # half a stack peaks at its edge
                 continue
             if (warning := leaving_focus(kymograph, self._tolerance_um)) is None:
                 self._leaving.discard(series)

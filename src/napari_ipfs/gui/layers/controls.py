@@ -1,4 +1,4 @@
-"""The thin bar below the sliders."""
+"""The thin bar below the layer list."""
 
 from qtpy.QtWidgets import QCheckBox, QComboBox, QHBoxLayout, QWidget
 
@@ -11,8 +11,10 @@ class ViewControls(QWidget):
 
     def __init__(self, arrangement: Arrangement) -> None:
         super().__init__()
-        self.follow = QCheckBox("Follow the newest frame")
-        self.follow.setToolTip("Moving the time or the position slider stops this.")
+        self.follow = QCheckBox("Follow")
+        self.follow.setToolTip(
+            "Show the newest frame. Moving the time or the position slider stops this."
+        )
         self.follow.setChecked(True)
         self.absolute = QCheckBox("Absolute Z")
         self.absolute.setToolTip(
@@ -22,18 +24,21 @@ class ViewControls(QWidget):
         self.absolute.setChecked(arrangement.axes is None)
         self.marker = QComboBox()
         self.marker.setToolTip("The marker whose image and kymograph are shown.")
+        self.marker.setSizeAdjustPolicy(
+            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        )
+        self.marker.setMinimumContentsLength(5)
         for index, label in arrangement.markers.items():
             self.marker.addItem(shorten(label, 30), index)
 
         row = QHBoxLayout(self)
-        row.setContentsMargins(8, 0, 8, 0)
-        row.setSpacing(16)
+        row.setContentsMargins(4, 0, 4, 0)
+        row.setSpacing(6)
         for widget, is_of_use in (
             (self.follow, arrangement.axes is not None),
             (self.absolute, bool(arrangement.kymographs)),
             (self.marker, len(arrangement.markers) > 1),
         ):
-            row.addWidget(widget)
+            row.addWidget(widget, stretch=widget is self.marker)
             widget.setHidden(not is_of_use)
-        row.addStretch()
         self.setFixedHeight(self.marker.sizeHint().height() + 6)

@@ -86,7 +86,8 @@ class DriftSeries:
     def _add_drift(self, drift: pd.DataFrame) -> None:
         if drift.empty:
             return
-        rows, markers = drift[_COLUMNS].to_numpy(float), drift["marker"].to_numpy()
+        rows, markers = drift[_COLUMNS].to_numpy(float, copy=True), drift["marker"].to_numpy()
+        rows[np.isnan(rows[:, 7]), 3:5] = np.nan  # a scan does not measure XY, and stores zero
         for marker in np.unique(markers).tolist():
             before = self._rows.get(marker, rows[:0])
             self._rows[marker] = np.concatenate([before, rows[markers == marker]])

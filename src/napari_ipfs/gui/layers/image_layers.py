@@ -37,13 +37,14 @@ class ImageLayers:
         """Note which frames are on disk, just before napari reads them."""
         self._on_disk = {key: _stored(layer, places) for key, layer in self._layers.items()}
 
-    def refresh(self, subject: Subject, places: list[Place]) -> None:
-        """Show what has arrived at the places that are on the screen."""
-        if (layer := self._layers.get(subject)) is None:
-            return
-        if (stored := _stored(layer, places)) != self._on_disk.get(subject):
-            self._on_disk[subject] = stored
-            layer.refresh(extent=False)
+    def refresh(self, subject: Subject, places: list[Place]) -> bool:
+        """Show what has arrived at the places on the screen, and return whether anything had."""
+        layer = self._layers.get(subject)
+        if layer is None or (stored := _stored(layer, places)) == self._on_disk.get(subject):
+            return False
+        self._on_disk[subject] = stored
+        layer.refresh(extent=False)
+        return True
 
     def show(self, news: News) -> Iterator[None]:
         """Take up another marker, and better contrast limits unless the user has set some."""

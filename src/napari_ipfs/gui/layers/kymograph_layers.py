@@ -1,6 +1,5 @@
-"""Keeps the kymographs and their best-focus trace current, and finds what a click is on."""
+"""Keeps the kymographs, their trace and the labels current, and finds what a click is on."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,11 @@ import numpy as np
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement, Subject
 from napari_ipfs.gui.layers.axes import Place
 from napari_ipfs.gui.layers.feed import News
-from napari_ipfs.gui.layers.layer_data import METADATA_KEY, TRACE, Role
-from napari_ipfs.gui.layers.picture import Picture, TimeAxis
+from napari_ipfs.gui.layers.labels import Label, labels_for
+from napari_ipfs.gui.layers.layer_data import LABELS, METADATA_KEY, TRACE, Role
+from napari_ipfs.gui.layers.picture import Picture
+
+_POINTER_PT = 9
 
 
 class KymographLayers:
@@ -17,67 +19,77 @@ class KymographLayers:
 
     def __init__(self, arrangement: Arrangement, layers: dict[Role, Any]) -> None:
         self._arrangement, self._layers = arrangement, layers
-        self._pictures: dict[Subject, Picture | None] = {}
-        self._traced: list[Picture | None] = []
-        self._axis: TimeAxis | None = None
+        self._news: News | None = None
+        self._traced: dict[Subject, Picture] = {}
+        self._labels: list[Label] = []
+        self._ink = ""
 
-    @property
-    def visible(self) -> list[Subject]:
-        """The kymographs that the user has neither hidden nor deleted, from the top."""
-        return [
-            subject
-            for subject in self._arrangement.kymographs
-            if (layer := self._layers.get(Role("kymograph", subject))) is not None and layer.visible
-        ]
-
-    def show(self, news: News) -> Iterator[None]:
+    def show(self, news: News) -> None:
         """Draw the pictures that have changed."""
-        self._axis = news.axis
+        before, self._news = self._news, news
         for subject in self._arrangement.kymographs:
             layer, picture = (
                 self._layers.get(Role("kymograph", subject)),
                 news.pictures.get(subject),
             )
-            if layer is None or picture is self._pictures.get(subject):
+            if layer is None or (before and picture is before.pictures.get(subject)):
                 continue
-            self._pictures[subject] = picture
             layer.data[:] = picture.values if picture else np.nan
             layer.metadata[METADATA_KEY] |= {
                 "time_s": news.axis.span_s,
                 "z_um": picture.z_span_um if picture else None,
             }
             layer.refresh(extent=False)
-        pictures = {subject: self._pictures.get(subject) for subject in self.visible}
-        if list(pictures.values()) != self._traced:
-            yield
-            self._traced = list(pictures.values())
-            self._trace(pictures, news.axis)
-            yield
+        pictures = {key: news.pictures[key] for key in self._visible() if key in news.pictures}
+        if (layer := self._layers.get(TRACE)) is not None and pictures != self._traced:
+            self._traced = pictures
+            points = [np.empty((0, 2))]
+            for subject, picture in pictures.items():
+                box, (time_s, z_um) = self._arrangement.kymographs[subject], picture.dots.T
+                fractions = np.column_stack([picture.down(z_um), news.axis.across(time_s)])
+                points.append((box.top, box.left) + fractions * (box.height, box.width))
+            # Told of new data, napari works out every slider afresh, and these move none.
+            with layer.events.data.blocker():
+                layer.data = np.concatenate(points)
+
+    def label(self, place: Place, images: dict[Subject, bool], ink: str) -> None:
+        """Write the labels. `images` says which visible images have a frame at this place."""
+        if (layer := self._layers.get(LABELS)) is None or self._news is None:
+            return
+        labels = labels_for(self._arrangement, self._news, place, images, self._visible())
+        if labels != self._labels:
+            self._labels = labels
+            pointer = _POINTER_PT * self._arrangement.point
+            with layer.events.blocker_all(), layer.text.events.blocker_all():
+                layer.data = np.reshape([label[:2] for label in labels], (-1, 2))
+                layer.size = [0 if label.text else pointer for label in labels]
+                layer.text.string = [label.text for label in labels]
+            layer.refresh(thumbnail=False)
+        if ink != self._ink and labels:
+            self._ink = layer.face_color = layer.current_face_color = layer.text.color = ink
 
     def place_at(self, y: float, x: float, current: Place) -> Place | None:
         """Return the frame that a point of the canvas came from, or None if it shows none."""
-        for subject in self.visible:
+        news, axes = self._news, self._arrangement.axes
+        if news is None or axes is None:
+            return None
+        for subject in self._visible():
             fractions = self._arrangement.kymographs[subject].fractions(y, x)
-            picture, axes = self._pictures.get(subject), self._arrangement.axes
-            if not (fractions and picture and self._axis and axes):
+            if not fractions or not (picture := news.pictures.get(subject)):
                 continue
-            (column,) = self._axis.time_points_at(np.array(fractions[1:])).tolist()
-            time_point, z_um = column // picture.every * picture.every, picture.z_at(fractions[0])
-            if subject is MARKER:  # only the frame nearest focus is kept
+            (column,) = news.axis.time_points_at(np.array(fractions[1:])).tolist()
+            if subject is MARKER:  # of which only the frame nearest focus is kept
                 return current._replace(time_point=column) if column >= 0 else None
+            time_point, z_um = column // picture.every * picture.every, picture.z_at(fractions[0])
             plane = picture.kymograph.plane_at(time_point, z_um, absolute=picture.absolute)
             if plane is not None:
-                return Place(time_point, current.position, axes.level_of(current.position, plane))
+                return Place(time_point, news.position, axes.level_of(news.position, plane))
         return None
 
-    def _trace(self, pictures: dict[Subject, Picture | None], axis: TimeAxis) -> None:
-        if (layer := self._layers.get(TRACE)) is None:
-            return
-        points = [np.empty((0, 2))]
-        for subject, picture in pictures.items():
-            if picture:
-                box = self._arrangement.kymographs[subject]
-                time_s, z_um = picture.dots.T
-                fractions = np.column_stack([picture.down(z_um), axis.across(time_s)])
-                points.append((box.top, box.left) + fractions * (box.height, box.width))
-        layer.data = np.concatenate(points)
+    def _visible(self) -> list[Subject]:
+        """Return the kymographs that the user has neither hidden nor deleted, from the top."""
+        return [
+            subject
+            for subject in self._arrangement.kymographs
+            if (layer := self._layers.get(Role("kymograph", subject))) is not None and layer.visible
+        ]

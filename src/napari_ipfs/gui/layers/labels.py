@@ -31,7 +31,7 @@ def labels_for(
 ) -> list[Label]:
     """Label the pictures that are shown. `images` says which have a frame at this place."""
     line = _LINE_PT * arrangement.point
-    marker = shorten(arrangement.markers.get(news.wish.marker, ""), _NAME_LENGTH + 9)
+    marker = shorten(arrangement.markers.get(news.wish.marker, ""), _NAME_LENGTH)
     labels = []
     moment = _moment(news, place.time_point)
     channels = {name: has_frame for name, has_frame in images.items() if name is not MARKER}
@@ -43,9 +43,12 @@ def labels_for(
         labels += _around(arrangement.marker, line, title, [] if channels else [moment])
     for subject in kymographs:
         box, picture = arrangement.kymographs[subject], news.pictures.get(subject)
-        name = marker if subject is MARKER else shorten(subject, _NAME_LENGTH)
+        name = marker
+        if subject is not MARKER and arrangement.axes:
+            position = arrangement.axes.layout.positions[news.position].name
+            name = f"{shorten(position, _NAME_LENGTH // 2)}, {shorten(subject, _NAME_LENGTH // 2)}"
         kind = "absolute" if news.wish.absolute else "relative"
-        title = f"{name} sharpness, {kind} Z (µm)" if picture else f"{name}: no stack here"
+        title = f"{name}: sharpness, {kind} Z (µm)" if picture else f"{name}: no stack"
         labels += _around(box, line, title, [])
         labels += _z_axis(box, arrangement.point, picture) if picture else []
     if kymographs:
@@ -71,7 +74,7 @@ def _describe(axes: RunAxes, place: Place, channels: dict[str, bool]) -> tuple[s
     position = axes.layout.positions[place.position]
     title, plane = shorten(position.name, _NAME_LENGTH), axes.plane_at(place)
     if plane is not None and len(position.planes_um) > 1:
-        title += f", z {position.planes_um[plane]:+.4g} µm"
+        title += f", z = {position.planes_um[plane]:.4g} µm"
     notes = []
     for name, has_frame in channels.items():
         index, short = axes.frame_at(name, place), shorten(name, _NAME_LENGTH // 2)

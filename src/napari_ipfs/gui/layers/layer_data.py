@@ -49,6 +49,7 @@ def layer_data(arrangement: Arrangement) -> dict[Role, LayerData]:
         layers[TRACE] = np.empty((0, 2)), dots | options, "points"
     if arrangement.kymographs or arrangement.sample:
         options = {"name": "Labels", "symbol": "triangle_up", "canvas_size_limits": (0, 10)}
+        options["text"] = {"string": {"constant": ""}, "size": 8}
         layers[LABELS] = np.empty((0, 2)), dots | options, "points"
     layers |= _images(arrangement)
     for role, (_, options, _) in layers.items():

@@ -18,14 +18,12 @@ from napari_ipfs.gui.layers.controls import ViewControls
 from napari_ipfs.gui.layers.feed import LogFeed, News, RunFeed, Wish
 from napari_ipfs.gui.layers.image_layers import ImageLayers
 from napari_ipfs.gui.layers.kymograph_layers import KymographLayers
-from napari_ipfs.gui.layers.labels import Label, labels_for
-from napari_ipfs.gui.layers.layer_data import LABELS, Role, layer_data, owner_of
+from napari_ipfs.gui.layers.layer_data import Role, layer_data, owner_of
 from napari_ipfs.gui.layers.poller import Poller
 from napari_ipfs.gui.layers.source import Source, open_source
 from napari_ipfs.storage.reader import Run
 
 _CLICK_PX = 4
-_FONT_PT = 9
 
 # napari holds its listeners weakly, and a dropped folder has no other owner.
 _OPEN: list["RunLayers"] = []
@@ -52,7 +50,6 @@ class RunLayers(QObject):
         self._kymographs = KymographLayers(arrangement, self._layers)
         self._feed: RunFeed | LogFeed | None = None
         self._news: News | None = None
-        self._labelled: tuple[list[Label], str] = [], ""
         self._is_fitted = self._is_moving = False
         self._place = Place(0, 0, self._axes.middle_level if self._axes else 0)
         self._move_to(self._place)
@@ -66,7 +63,7 @@ class RunLayers(QObject):
             lambda: self._want(marker=self.controls.marker.currentData())
         )
         self._want(absolute=self.controls.absolute.isChecked())
-        self._dock = viewer.window.add_dock_widget(self.controls, name="iPFS view", area="bottom")
+        self._dock = viewer.window.add_dock_widget(self.controls, name="iPFS view", area="left")
         viewer.dims.events.point.connect(self._on_sliders, position="first")
         viewer.layers.events.removed.connect(self._on_removed)
         viewer.mouse_drag_callbacks.append(self._on_mouse)
@@ -104,10 +101,10 @@ class RunLayers(QObject):
         layers = {role: layer for layer, (run, role) in owners.items() if run == path}
         for layer in owners:
             layer.visible = layer in layers.values()
-        for role, (data, options, kind) in layer_data(self._arrangement).items():
-            if role not in layers:
-                layers[role] = viewer.add_layer(Layer.create(data, options, kind))
-            layers[role].editable = role.kind == "image"
+        with viewer.layers.batched_update():
+            for role, (data, options, kind) in layer_data(self._arrangement).items():
+                if role not in layers:
+                    layers[role] = viewer.add_layer(Layer.create(data, options, kind))
         if self._axes:
             viewer.dims.last_used = viewer.dims.ndim - 5
         return layers
@@ -119,8 +116,9 @@ class RunLayers(QObject):
     def _read(self) -> News:
         if self._feed is None:
             source = self._arrangement.source
-            is_run = isinstance(source, Run)
-            self._feed = RunFeed(source, self._arrangement) if is_run else LogFeed(source)
+            self._feed = (
+                RunFeed(source, self._arrangement) if isinstance(source, Run) else LogFeed(source)
+            )
         return self._feed.read(self._wish)
 
     def _show(self, news: News) -> Iterator[None]:
@@ -135,29 +133,17 @@ class RunLayers(QObject):
             self._wish = self._wish._replace(place=self._place)
             yield
         for subject in (*self._axes.channels, MARKER) if self._axes else ():
-            self._images.refresh(subject, self._on_screen())
-        # Pictures of a position that the user has since left would be taken for this one's.
-        if news.position == self._place.position:
-            yield from self._kymographs.show(news)
+            if self._images.refresh(subject, self._on_screen()):
+                yield
+        self._kymographs.show(news)
         self._label()
         if not self._is_fitted:
             self._is_fitted = True
-            self._viewer.fit_to_view(layers=list(self._layers.values()), margin=0.07)
+            self._viewer.fit_to_view(layers=list(self._layers.values()), margin=0.08)
 
     def _label(self) -> None:
-        if (layer := self._layers.get(LABELS)) is None or self._news is None:
-            return
-        images, kymographs = self._images.with_frames(self._place), self._kymographs.visible
-        labels = labels_for(self._arrangement, self._news, self._place, images, kymographs)
-        colour = get_theme(self._viewer.theme).text.as_hex()
-        if (labels, colour) == self._labelled:
-            return
-        self._labelled = labels, colour
-        layer.data = np.reshape([label[:2] for label in labels], (-1, 2))
-        layer.size = [0 if label.text else 9 * self._arrangement.point for label in labels]
-        layer.face_color = colour
-        texts = {"array": [label.text for label in labels], "default": ""}
-        layer.text = {"string": texts, "color": colour, "size": _FONT_PT, "anchor": "center"}
+        ink = get_theme(self._viewer.theme).text.as_hex()
+        self._kymographs.label(self._place, self._images.with_frames(self._place), ink)
 
     def _on_screen(self) -> list[Place]:
         """Return the places whose frames are shown: a whole stack, in 3D or in a thick slice."""
@@ -195,6 +181,7 @@ class RunLayers(QObject):
         if self._is_moving or self._place == before:
             return
         self._want(place=self._place)
+        self._label()
         if self._place[:2] != before[:2]:
             self._set_following(False)
 
