@@ -111,8 +111,9 @@ class Evidence:
 
     @cached_property
     def steps_um(self) -> _Floats:
-        """Each marker's change of Z from one of its measurements to the next."""
-        return self.measurements.groupby("marker")["dz_um"].diff().dropna().to_numpy(float)
+        """Each marker's change of Z from one round to the next, where both measured it."""
+        drift = self.drift.drop_duplicates(["round", "marker"], keep="last")
+        return drift.groupby("marker")["dz_um"].diff().dropna().to_numpy(float)
 
     @cached_property
     def bending(self) -> Bending | None:

@@ -16,6 +16,8 @@ _Floats = NDArray[np.float64]
 _TREND = 3
 _STEPS_IN_A_DEPTH_OF_FIELD = 5
 _TWO_PEAKED_SHARE = 0.25
+# Either of two peaks is a fair place to teach. They lie within so many tolerances of the valley.
+_PEAKS_FROM_VALLEY = 3
 
 
 class Tolerance(NamedTuple):
@@ -44,9 +46,10 @@ def objective_of(run: Run) -> str | None:
 
 def is_two_peaked(kymograph: Kymograph) -> bool:
     """Tell whether two peaks are this sample's nature, and not an accident."""
-    count = np.bincount(kymograph.findings, minlength=len(Finding))
-    pairs = count[Finding.TWO_PEAKS]
-    return bool(pairs > _TWO_PEAKED_SHARE * (pairs + count[Finding.PEAK]))
+    findings = kymograph.findings
+    pairs = findings[np.isin(findings, [Finding.PEAK, Finding.TWO_PEAKS])] == Finding.TWO_PEAKS
+    # The start counts by itself, since a drift soon takes one of the two out of the stack.
+    return bool(pairs.size and (pairs.mean() > _TWO_PEAKED_SHARE or pairs[:_TREND].all()))
 
 
 def measured_error_um(kymograph: Kymograph) -> _Floats:
@@ -57,9 +60,14 @@ def measured_error_um(kymograph: Kymograph) -> _Floats:
 
 
 def start_error_um(kymograph: Kymograph) -> float:
-    """Return the error that the position was taught with. NaN if its first stacks do not say."""
-    first = measured_error_um(kymograph)[kymograph.findings != Finding.MISSING][:_TREND]
-    return float(next(iter(first[np.isfinite(first)]), np.nan))
+    """Return the error that the position was taught with. NaN if its first stack does not say."""
+    return float(measured_error_um(kymograph)[0])
+
+
+def is_taught_aside(kymograph: Kymograph, tolerance_um: float) -> bool:
+    """Tell whether the sample was out of focus from the start."""
+    reach = _PEAKS_FROM_VALLEY if is_two_peaked(kymograph) else 1
+    return abs(start_error_um(kymograph)) > reach * tolerance_um
 
 
 def departure_um(kymograph: Kymograph, tolerance_um: float) -> _Floats:
@@ -72,18 +80,20 @@ def departure_um(kymograph: Kymograph, tolerance_um: float) -> _Floats:
     start_um = np.nan_to_num(start_error_um(kymograph))
     at_edge = kymograph.findings == Finding.EDGE
     error_um = np.where(at_edge, kymograph.best_um, measured_error_um(kymograph))
-    departure = error_um - np.clip(error_um, min(start_um, 0), max(start_um, 0))
+    best_um = start_um if is_two_peaked(kymograph) else 0.0  # a valley is a landmark, no more
+    departure = error_um - np.clip(error_um, min(start_um, best_um), max(start_um, best_um))
     return np.where(at_edge & (np.abs(departure) <= tolerance_um), np.nan, departure)
 
 
 def leaving_focus(kymograph: Kymograph, tolerance_um: float) -> str | None:
     """Return a warning if the latest stacks are out of focus although the markers are locked."""
-    if np.isnan(start_error_um(kymograph)):
-        return None
     latest = np.flatnonzero(kymograph.findings != Finding.MISSING)[-_TREND:]
     if latest.size < _TREND or not kymograph.locked[latest].all():
         return None
-    departure = departure_um(kymograph, tolerance_um)[latest]
+    departure = departure_um(kymograph, tolerance_um)
+    if not (np.abs(departure) <= tolerance_um).any():  # it was never seen in focus
+        return None
+    departure = departure[latest]
     at_edge = kymograph.findings[latest] == Finding.EDGE
     sides = np.sign(np.where(at_edge, kymograph.best_um[latest], departure))
     if not ((at_edge | (np.abs(departure) > tolerance_um)).all() and abs(sides.sum()) == _TREND):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from napari_ipfs.analysis.cache import Cache
 from napari_ipfs.analysis.samples import SampleKymographs, Series
-from napari_ipfs.analysis.schedulers import executor_for
+from napari_ipfs.analysis.schedulers import Executor, executor_for
 from napari_ipfs.analysis.stack import Finding, FrameSource, best_focus
 from napari_ipfs.storage.reader import Run
 
@@ -49,19 +49,31 @@ def measure_stacks(
     frames: pd.DataFrame | None = None,
 ) -> SampleKymographs:
     """Return the kymographs of the run so far. `progress` may raise, to cancel."""
+    frames = run.frames if frames is None else frames
+    with executor_for(scheduler, run.path) as execute:
+        return _gather(run, frames, execute, progress or (lambda _: None))
+
+
+def cached_stacks(run: Run) -> SampleKymographs:
+    """Return the kymographs as far as the cache holds them, reading no frame."""
+    return _gather(run, run.frames, lambda *_: None, lambda _: None)
+
+
+def _gather(
+    run: Run, frames: pd.DataFrame, execute: Executor, progress: Progress
+) -> SampleKymographs:
     kymographs, cache = SampleKymographs(run), Cache(run.path)
-    frames = kymographs.place(run.frames if frames is None else frames)
-    blocks = list(_blocks(kymographs, frames))
+    blocks = list(_blocks(kymographs, kymographs.place(frames)))
     source = kymographs.source
-    context = repr((importlib.metadata.version("napari-ipfs"), run.started, source[1:])).encode()
+    version = importlib.metadata.version("napari-ipfs")
+    context = repr((version, run.started.isoformat(), source[1:])).encode()
     done = 0
 
     def take(block: _Block, results: _Floats) -> None:
         nonlocal done
         _fill(kymographs, block, results)
         done += 1
-        if progress:
-            progress(done / len(blocks))
+        progress(done / len(blocks))
 
     def receive(place: int, outcome: tuple[_Floats, bool]) -> None:
         block, (results, all_read) = missing[place], outcome
@@ -69,16 +81,15 @@ def measure_stacks(
             cache.put(block.number, context + block.frames.tobytes(), results)
         take(block, results)
 
-    with executor_for(scheduler, run.path) as execute:
-        missing = []
-        for block in blocks:
-            results = cache.get(block.number, context + block.frames.tobytes())
-            if results is None:
-                missing.append(block)
-            else:
-                take(block, results)
-        execute([delayed(_Task(source, block))() for block in missing], receive)
-    if progress and not blocks:
+    missing = []
+    for block in blocks:
+        results = cache.get(block.number, context + block.frames.tobytes())
+        if results is None:
+            missing.append(block)
+        else:
+            take(block, results)
+    execute([delayed(_Task(source, block))() for block in missing], receive)
+    if not blocks:
         progress(1.0)
     return kymographs
 

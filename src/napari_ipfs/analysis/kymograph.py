@@ -75,8 +75,8 @@ class Kymograph:
 
         planes = self._nearest_plane(rows_um[:, None] - shifts)
         values = np.full((rows_um.size, len(self.time_s)), np.nan, np.float32)
-        scaled = _stretch(self.sharpness[columns])[np.arange(columns.size), planes]
-        values[:, columns] = np.where(planes >= 0, scaled, np.nan)
+        scaled = _stretch(self.sharpness[columns], self.findings[columns] == Finding.FLAT)
+        values[:, columns] = np.where(planes >= 0, scaled[np.arange(columns.size), planes], np.nan)
         return Raster(values, float(first), step)
 
     def plane_at(self, time_point: int, z_um: float, *, absolute: bool = False) -> int | None:
@@ -95,8 +95,10 @@ class Kymograph:
         return np.asarray(np.r_[-1, planes, -1][np.searchsorted(borders, relative_um)])
 
 
-def _stretch(curves: NDArray[np.float32]) -> NDArray[np.float32]:
+def _stretch(curves: NDArray[np.float32], is_flat: NDArray[np.bool_]) -> NDArray[np.float32]:
     """Scale each curve from 0 to 1, so that a sample that grows or bleaches stays readable."""
-    above = curves - np.nanmin(curves, axis=1, keepdims=True, initial=np.inf)
-    span = np.nanmax(above, axis=1, keepdims=True, initial=0)
-    return np.asarray(above / np.where(span > 0, span, 1), np.float32)
+    low = np.nanmin(curves, axis=1, keepdims=True, initial=np.inf)
+    high = np.nanmax(curves, axis=1, keepdims=True, initial=-np.inf)
+    # Noise must not be stretched until it looks like a peak.
+    span = np.where(is_flat[:, None], np.maximum(np.abs(high), high - low), high - low)
+    return np.asarray((curves - low) / np.where(span > 0, span, 1), np.float32)

@@ -1,15 +1,22 @@
 """The kymographs of a run's markers, from its tables alone."""
 
+from typing import Self
+
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from napari_ipfs.analysis.kymograph import Kymograph
 from napari_ipfs.analysis.stack import Finding
 from napari_ipfs.storage.reader import Run
 from napari_ipfs.storage.rows import DriftRow
+from napari_ipfs.storage.script_logs import ScriptLogs
+
+_Floats = NDArray[np.float64]
 
 _MOST_PLANES_A_SIDE = 50
 _WAITING_MEASUREMENTS = 64
+_MOST_LOGGED_TIME_POINTS = 100_000  # a damaged number must not exhaust the memory
 
 
 class MarkerKymographs(dict[int, Kymograph]):
@@ -18,15 +25,30 @@ class MarkerKymographs(dict[int, Kymograph]):
     A measurement's frames may lie anywhere, so its curve is interpolated between them.
     """
 
-    def __init__(self, run: Run) -> None:
-        focus = run.experiment.focus
-        side = min(round(focus.z_range / focus.z_step), _MOST_PLANES_A_SIDE)
-        offsets_um = np.linspace(-focus.z_range, focus.z_range, 2 * side + 1)
-        count = run.layout.time_point_count
-        for index, marker in enumerate(run.experiment.markers if focus.method != "none" else ()):
-            self[index] = Kymograph.empty(marker.label(index), offsets_um, count)
-        self._count = count
+    def __init__(self, run: Run | None = None) -> None:
         self._waiting: tuple[pd.DataFrame, pd.DataFrame] | None = None
+        if run is not None and (focus := run.experiment.focus).method != "none":
+            offsets_um = _grid_um(focus.z_range, focus.z_step)
+            for index, marker in enumerate(run.experiment.markers):
+                count = run.layout.time_point_count
+                self[index] = Kymograph.empty(marker.label(index), offsets_um, count)
+
+    @classmethod
+    def of_logs(cls, logs: ScriptLogs) -> Self:
+        """Return the kymographs of the authors' logs, by the script's numbers for its markers."""
+        kymographs = cls()
+        scans = logs.curves.groupby("measurement")["z_um"].agg(["min", "max", "nunique"])
+        scans = scans[scans["nunique"] > 1]
+        if scans.empty:
+            return kymographs
+        spans_um = scans["max"] - scans["min"]
+        offsets_um = _grid_um(spans_um.median() / 2, (spans_um / (scans["nunique"] - 1)).median())
+        count = int(np.clip(logs.drift["time_point"].max() + 1, 1, _MOST_LOGGED_TIME_POINTS))
+        for index in sorted(set(logs.curves["marker"].tolist())):
+            kymographs[index] = Kymograph.empty(f"Marker {index}", offsets_um, count)
+        # The scan that the script dropped when time ran out is the last of most time points.
+        kymographs.add(logs.drift[logs.drift["measured"]], logs.curves)
+        return kymographs
 
     def add(self, drift: pd.DataFrame, curves: pd.DataFrame) -> set[int]:
         """Take in new rows of the drift and curves tables, and return the markers that changed.
@@ -48,7 +70,7 @@ class MarkerKymographs(dict[int, Kymograph]):
             if len(rows) < row.frame_count:
                 continue
             drawn.append(row.measurement)
-            if row.marker in self and 0 <= row.time_point < self._count:
+            if row.marker in self and 0 <= row.time_point < len(self[row.marker].time_s):
                 _draw(self[row.marker], row, z_um[rows], sharpness[rows])
                 changed.add(row.marker)
 
@@ -59,7 +81,12 @@ class MarkerKymographs(dict[int, Kymograph]):
         return changed
 
 
-def _draw(kymograph: Kymograph, row: DriftRow, z_um: np.ndarray, sharpness: np.ndarray) -> None:
+def _grid_um(z_range: float, z_step: float) -> _Floats:
+    side = np.clip(round(z_range / z_step), 1, _MOST_PLANES_A_SIDE)
+    return np.linspace(-z_range, z_range, 2 * int(side) + 1)
+
+
+def _draw(kymograph: Kymograph, row: DriftRow, z_um: _Floats, sharpness: _Floats) -> None:
     at, offsets_um = row.time_point, kymograph.offsets_um
     if row.time_s < kymograph.time_s[at]:
         return

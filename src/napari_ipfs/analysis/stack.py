@@ -14,7 +14,10 @@ from napari_ipfs.storage.images import FrameIndex, chunk_path
 from napari_ipfs.storage.manifest import position_path
 from napari_ipfs.storage.reader import Run
 
+_Curve = NDArray[np.floating]
+
 FEWEST_PLANES = 3
+_NOISE = 0.03  # assumed of a stack with too few planes to show its own
 _CLEAR_CONTRAST = 1.5  # more than noise or a flickering lamp gives
 _HUMP_HEIGHT = 0.2
 
@@ -26,7 +29,7 @@ class Finding(IntEnum):
     """Too few frames were taken to say."""
     PEAK = 1
     TWO_PEAKS = 2
-    """As for transparent objects in bright field, which are in focus between the two."""
+    """As for transparent objects in bright field, which are in focus in the valley."""
     EDGE = 3
     """Sharpest at an end, so focus is there or beyond."""
     FLAT = 4
@@ -58,45 +61,40 @@ class FrameSource(NamedTuple):
             return float("nan")
 
 
-def best_focus(z_um: NDArray[np.floating], values: NDArray[np.floating]) -> tuple[float, Finding]:
+def best_focus(z_um: _Curve, values: _Curve) -> tuple[float, Finding]:
     """Return where a stack is in focus, between planes. `values` is NaN for a missing frame."""
+    ends_um = z_um.min(), z_um.max()
     taken = np.isfinite(values)
-    if np.unique(z_um[taken]).size < FEWEST_PLANES:
+    z_um, first = np.unique(z_um[taken], return_index=True)
+    values = values[taken][first].astype(float)
+    if z_um.size < FEWEST_PLANES:
         return np.nan, Finding.MISSING
-    peak = find_peak(z_um, values)
-    if peak.flat or peak.two_peaks:
-        humps_um = _humps_um(z_um[taken], values[taken])
-        if len(humps_um) in (1, 2) and not peak.at_edge:
-            return float(np.mean(humps_um)), Finding.TWO_PEAKS if humps_um[1:] else Finding.PEAK
-    if peak.flat:
+
+    peak = find_peak(z_um, values, noise=_NOISE)
+    if peak.found and not peak.two_peaks:
+        return peak.z_um, Finding.PEAK
+    # Stacks are often too coarse for the fit, which then takes real structure for noise.
+    if peak.flat and values.max() <= _CLEAR_CONTRAST * values.min():
         return np.nan, Finding.FLAT
-    if peak.at_edge:
-        is_true_end = peak.z_um in (z_um.min(), z_um.max())
-        return (peak.z_um, Finding.EDGE) if is_true_end else (np.nan, Finding.MISSING)
-    if peak.rival_z_um is not None:
-        return (peak.z_um + peak.rival_z_um) / 2, Finding.TWO_PEAKS
-    return peak.z_um, Finding.PEAK
-
-
-def _humps_um(z_um: NDArray[np.floating], values: NDArray[np.floating]) -> list[float]:
-    """Return the tops of a curve that is far from flat, unless one of them is at an end.
-
-    Stacks are often too coarse for a fit, which then takes real structure for noise.
-    """
-    z_um, first = np.unique(z_um, return_index=True)
-    values = values[first].astype(float)
-    if values.max() <= _CLEAR_CONTRAST * values.min():
-        return []
     padded = np.pad(values, 1, constant_values=values.min())
     tops = signal.find_peaks(padded, prominence=_HUMP_HEIGHT * np.ptp(values))[0] - 1
-    if 0 in tops or values.size - 1 in tops:
-        return []
-    humps_um = []
-    for top in tops:
-        bend, slope, _ = np.polyfit(
-            z_um[top - 1 : top + 2] - z_um[top], values[top - 1 : top + 2], 2
-        )
-        humps_um.append(
-            z_um[top] - (slope / (2 * bend) if np.ptp(values[top - 1 : top + 2]) else 0)
-        )
-    return humps_um
+    if tops.size == 2 and (peak.flat or peak.two_peaks):
+        valley = tops[0] + int(np.argmin(values[tops[0] : tops[1]]))
+        return _turning_point_um(z_um, values, valley), Finding.TWO_PEAKS
+    if peak.found:
+        return peak.z_um, Finding.PEAK
+    if peak.flat and tops.size != 1:
+        return np.nan, Finding.FLAT
+    if peak.flat and 0 < tops[0] < z_um.size - 1:
+        return _turning_point_um(z_um, values, tops[0]), Finding.PEAK
+    edge_um = float(z_um[tops[0]]) if peak.flat else peak.z_um
+    return (edge_um, Finding.EDGE) if edge_um in ends_um else (np.nan, Finding.MISSING)
+
+
+def _turning_point_um(z_um: _Curve, values: _Curve, plane: int) -> float:
+    """Return the vertex of the parabola through a plane and its two neighbours."""
+    three = slice(plane - 1, plane + 2)
+    if not np.ptp(values[three]):
+        return float(z_um[plane])
+    bend, slope, _ = np.polyfit(z_um[three] - z_um[plane], values[three] - values[plane], 2)
+    return float(z_um[plane] - slope / (2 * bend))

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from napari_ipfs.analysis.evidence import Evidence
-from napari_ipfs.analysis.focus_error import is_two_peaked, start_error_um
+from napari_ipfs.analysis.focus_error import is_taught_aside, is_two_peaked
 from napari_ipfs.analysis.stack import Finding
 from napari_ipfs.analysis.statistics import spread_of
 from napari_ipfs.storage.summary import format_duration, outcome_of, time_without_lock_s
@@ -58,7 +58,7 @@ def _answer(evidence: Evidence) -> tuple[Grade, str]:
             f"The sample was out of focus in {out.sum():,} of {counted(judged, 'measured stack')}."
         )
     if _taught_aside(evidence):
-        return "caution", "The focus was held where it was taught, which is not the sharpest plane."
+        return "caution", "The focus got no worse, but it was not taught at the sharpest plane."
     if judged < evidence.visited.sum():
         return "caution", (
             f"The sample was in focus wherever that could be measured: at {judged:,} of "
@@ -106,7 +106,7 @@ def _about_sample(evidence: Evidence) -> Iterator[str]:
     if two_peaked := [position for position, k in judges.items() if is_two_peaked(k)]:
         yield (
             f"Sharpness has two peaks at {_named(evidence, two_peaked)}, as it does for "
-            "transparent objects in bright field. The focus is taken to lie midway."
+            "transparent objects in bright field. The focus is taken to lie in the valley."
         )
     if bare := [p for p in range(len(evidence.run.layout.positions)) if p not in judges]:
         yield f"There are no stacks, and so no measured focus, at {_named(evidence, bare)}."
@@ -200,14 +200,14 @@ def _taught_aside(evidence: Evidence) -> list[int]:
     return [
         position
         for position, series in evidence.judges.items()
-        if abs(start_error_um(evidence.samples[series])) > evidence.tolerance.um
+        if is_taught_aside(evidence.samples[series], evidence.tolerance.um)
     ]
 
 
 def _named(evidence: Evidence, positions: list[int]) -> str:
     layouts = evidence.run.layout.positions
     if len(positions) == len(layouts) > 1:
-        return f"all {len(layouts):,} positions"
+        return "every position"
     names = ", ".join(f'"{layouts[p].name}"' for p in positions[:_NAMED_POSITIONS])
     more = len(positions) - _NAMED_POSITIONS
     return f"position{'s' * (len(positions) > 1)} {names}{f' and {more:,} more' * (more > 0)}"

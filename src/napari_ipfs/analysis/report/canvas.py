@@ -79,7 +79,7 @@ def panels(count: int = 1, height_in: float = 2.8, *, colour_bars: bool = False)
 
 def add_colour_bar(axes: Axes, image: ScalarMappable, label: str) -> None:
     """Put a colour bar in the room that `panels` left for it."""
-    box = axes.get_position(original=True)
+    box = axes.get_position()
     bar = axes.figure.add_axes((box.x1 + 0.012, box.y0, 0.014, box.height))
     bar.tick_params(labelsize=9)
     axes.figure.colorbar(image, cax=bar, label=label)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 
@@ -83,15 +84,9 @@ def error_figure(evidence: Evidence) -> str:
     for position, edge in at_edge.items():
         error[position, edge] = judges[position].best_um[:count][edge]
     (axes,) = panels(height_in=3.6, colour_bars=True)
-    axes.set_facecolor(GAP_COLOUR)
     rows, size = _worst_of_each_group(error)
-    image = axes.pcolorfast(
-        time.edges(evidence.times_s),
-        np.arange(len(rows) + 1) * size - 0.5,
-        np.ma.masked_invalid(rows),
-        cmap="RdBu_r",
-        norm=Normalize(-2 * tolerance_um, 2 * tolerance_um),
-    )
+    borders, limits = np.arange(len(rows) + 1) * size - 0.5, (-2 * tolerance_um, 2 * tolerance_um)
+    image = _map(axes, time.edges(evidence.times_s), borders, rows, "RdBu_r", limits)
     axes.set(xlabel=time.label, ylabel="Position")
     add_colour_bar(axes, image, _ERROR)
     return embedded(axes)
@@ -105,15 +100,8 @@ def kymograph_figure(kymograph: Kymograph, evidence: Evidence) -> str:
     all_axes = panels(2, height_in=2.2)
     for axes, absolute in zip(all_axes, (False, True), strict=True):
         values, first_um, step_um = kymograph.raster(absolute=absolute)
-        axes.set_facecolor(GAP_COLOUR)
-        axes.pcolorfast(
-            time.edges(evidence.times_s),
-            first_um + step_um * (np.arange(len(values) + 1) - 0.5),
-            np.ma.masked_invalid(values[:, :count]),
-            cmap="viridis",
-            norm=Normalize(0, 1),
-        )
-        axes.autoscale(False)
+        z_um = first_um + step_um * (np.arange(len(values) + 1) - 0.5)
+        _map(axes, time.edges(evidence.times_s), z_um, values[:, :count], "viridis", (0, 1))
         trace_um = kymograph.trace_um(absolute=absolute)[:count]
         _line(axes, x, np.where(edge, np.nan, trace_um), "black")
         axes.plot(x[edge], trace_um[edge], "x", color=ALARM_COLOUR, ms=4)
@@ -131,12 +119,16 @@ def histogram_figure(sets: Sequence[tuple[_Floats, Spread, str]], label: str) ->
     bins = np.linspace(np.min(reach_um), np.max(reach_um), _HISTOGRAM_BINS + 1)
     for values, spread, tint in sets:
         counts = np.histogram(values[np.isfinite(values)], bins)[0]
-        axes.stairs(counts / spread.size / np.diff(bins), bins, fill=True, color=tint, alpha=0.3)
+        bars = counts / spread.size / np.diff(bins)
         x, density = density_of(values, spread.bandwidth_um)
+        if len(sets) > 1:  # a narrow set would dwarf the others
+            bars, density = bars / bars.max(), density / density.max()
+        axes.stairs(bars, bins, fill=True, color=tint, alpha=0.3)
         axes.plot(*thinned(x, density), color=tint)
         half = density.max() / 2
         axes.plot(x[density >= half][[0, -1]], [half, half], "|-", color="black", lw=1)
-    axes.set(xlabel=label, ylabel="Density (1/µm)", xlim=bins[[0, -1]], ylim=(0, None))
+    height = "Relative frequency" if len(sets) > 1 else "Density (1/µm)"
+    axes.set(xlabel=label, ylabel=height, xlim=bins[[0, -1]], ylim=(0, None))
     return embedded(axes)
 
 
@@ -161,7 +153,8 @@ def bending_figure(evidence: Evidence) -> str:
     assert bending is not None
     positions = np.reshape([(p.x_um, p.y_um) for p in evidence.run.layout.positions], (-1, 2))
     places = np.vstack([bending.xy_um, positions])
-    margin_um = max(0.08 * np.ptp(places, axis=0).max(), 1.0)
+    extent_um = np.ptp(places, axis=0)
+    margin_um = np.maximum(0.08 * extent_um.max(), 0.25 * extent_um.max() - extent_um / 2) + 1
     low, high = places.min(axis=0) - margin_um, places.max(axis=0) + margin_um
     x, y = np.linspace(low, high, _MAP_CELLS).T
     mean_um = bending.dz_um.mean()
@@ -170,15 +163,29 @@ def bending_figure(evidence: Evidence) -> str:
     norm, cmap = Normalize(-reach_um, reach_um), colormaps["RdBu_r"]
 
     (axes,) = panels(height_in=4.4, colour_bars=True)
-    axes.set_anchor("E")
     extent = low[0] / 1000, high[0] / 1000, low[1] / 1000, high[1] / 1000
     image = axes.imshow(surface, cmap, norm, origin="lower", extent=extent, interpolation="bicubic")
     axes.plot(*positions.T / 1000, "+", color="black", ms=7 if len(positions) < 100 else 2)
     tints = cmap(norm(bending.dz_um - mean_um))
     axes.scatter(*bending.xy_um.T / 1000, s=110, c=tints, edgecolors="black", zorder=3)
     axes.set(xlabel="Stage X (mm)", ylabel="Stage Y (mm)")
+    axes.apply_aspect()
     add_colour_bar(axes, image, "Drift in Z about its mean (µm)")
     return embedded(axes)
+
+
+def _map(
+    axes: Axes,
+    x: _Floats,
+    y: _Floats,
+    values: NDArray[np.floating],
+    colours: str,
+    limits: tuple[float, float],
+) -> ScalarMappable:
+    """Fill the axes with cells between these borders, grey where there is no value."""
+    axes.set(facecolor=GAP_COLOUR, xlim=x[[0, -1]], ylim=y[[0, -1]])
+    cells = np.ma.masked_invalid(values)
+    return axes.pcolorfast(x, y, cells, cmap=colours, norm=Normalize(*limits))
 
 
 def _line(axes: Axes, x: _Floats, y: _Floats, tint: str) -> None:

@@ -64,8 +64,9 @@ def _focusing(evidence: Evidence) -> Iterator[str]:
 def _analysis(evidence: Evidence) -> Iterator[str]:
     if spread := spread_of(evidence.error_um):
         yield (
-            "The focus error, taken as the peak of the Redondo sharpness in each of the sample's "
-            f"stacks minus the expected focus, was {spread.rms_um:.2f} µm RMS (n = {spread.size:,})."
+            "The focus error, taken as the best focus by Redondo sharpness in each of the "
+            f"sample's stacks minus the expected focus, was {spread.rms_um:.2f} µm RMS "
+            f"(n = {spread.size:,})."
         )
     else:
         yield "The focus of the sample itself was not measured."

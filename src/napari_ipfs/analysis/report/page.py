@@ -19,7 +19,7 @@ from napari_ipfs.analysis.report.methods import CITATION, methods_paragraph
 from napari_ipfs.analysis.report.pictures import marker_pictures
 from napari_ipfs.analysis.samples import Series
 from napari_ipfs.analysis.stack import Finding
-from napari_ipfs.analysis.statistics import bandwidth_for, spread_of
+from napari_ipfs.analysis.statistics import spread_of
 from napari_ipfs.analysis.verdict import counted, verdict_of
 from napari_ipfs.storage.summary import format_duration
 
@@ -200,9 +200,7 @@ def _skipped(skipped: pd.DataFrame) -> dict[str, Any]:
 
 def _comparison(sections: Sequence[Section]) -> dict[str, Any]:
     measured = {i: s for i, s in enumerate(sections) if np.isfinite(s.error_um).any()}
-    # Widths can be compared only at one bandwidth.
-    bandwidth_um = max((bandwidth_for(s.error_um) for s in measured.values()), default=None)
-    spreads = [spread_of(section.error_um, bandwidth_um) for section in sections]
+    spreads = [spread_of(section.error_um) for section in sections]
     if not measured:
         return {"spreads": spreads, "figure": None, "histogram": None}
     return {
