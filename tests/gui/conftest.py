@@ -93,3 +93,17 @@ def viewer(qtbot):
     yield viewer
     if viewer in napari.Viewer._instances:
         viewer.close()
+
+
+@pytest.fixture
+def user(viewer, qtbot, tmp_path):
+    """Someone at the viewer, whose runs go to a scratch folder."""
+    from qtpy.QtCore import QCoreApplication, Qt
+
+    from tests.gui.user import User
+
+    QCoreApplication.setAttribute(Qt.ApplicationAttribute.AA_DontUseNativeDialogs)
+    user = User(viewer, qtbot, tmp_path / "runs")
+    yield user
+    user.leave()
+    assert not user.surprises

@@ -1,0 +1,172 @@
+"""An experiment that is still being put together, and may lack markers or limits."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from statistics import fmean
+from typing import Any, Self, TypeVar
+
+import useq
+from pydantic import ValidationError
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.model import Experiment, parse_experiment
+from napari_ipfs.experiment.plain import to_plain
+from napari_ipfs.experiment.problems import field_messages, summary
+from napari_ipfs.experiment.settings import (
+    FocusSettings,
+    HardwareSettings,
+    Marker,
+    MarkerChannel,
+    Settings,
+)
+
+S = TypeVar("S", bound=Settings)
+
+# These let the other settings be checked and costed meanwhile. They never reach `experiment`.
+_STAND_INS = {"z_limits": (0.0, 1.0), "channel": {"config": ""}}
+_STAND_IN_MARKER = Marker(x=0, y=0, z=0)
+
+
+def _overnight() -> useq.MDASequence:
+    return useq.MDASequence(time_plan={"interval": 600, "duration": 12 * 3600})
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The parts of an experiment. `focus` and `hardware` are plain, and may be faulty."""
+
+    sequence: useq.MDASequence = field(default_factory=_overnight)
+    markers: tuple[Marker, ...] = ()
+    focus: Mapping[str, Any] = field(default_factory=dict)
+    hardware: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> Self:
+        """Take an experiment apart."""
+        focus, hardware = to_plain(experiment.focus), to_plain(experiment.hardware)
+        return cls(experiment.sequence, experiment.markers, focus, hardware)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        """Read what `to_json` wrote. Raises InputError if it is damaged."""
+        try:
+            parts = json.loads(text)
+            markers = tuple(Marker.model_validate(marker) for marker in parts["markers"])
+            sequence = useq.MDASequence.model_validate(parts["sequence"])
+            draft = cls(sequence, markers, dict(parts["focus"]), dict(parts["hardware"]))
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"The stored settings are damaged ({error}).") from None
+        draft.focus_settings(), draft.hardware_settings()
+        return draft
+
+    def to_json(self) -> str:
+        """Return all of it as text."""
+        return json.dumps(to_plain(vars(self)))
+
+    def experiment(self) -> Experiment:
+        """Return the finished experiment, or raise an InputError that says what it lacks."""
+        return parse_experiment(vars(self))
+
+    def likely_experiment(self) -> Experiment:
+        """Return an experiment that costs what the finished one will. It is not for running."""
+        markers = self.markers or (_STAND_IN_MARKER,)
+        return replace(self, markers=markers, focus={**_STAND_INS, **self.focus}).experiment()
+
+    def focus_settings(self) -> FocusSettings:
+        """Return the focus settings, whose limits mean nothing unless `focus` has them."""
+        return _validated(FocusSettings, {**_STAND_INS, **self.focus})
+
+    def hardware_settings(self) -> HardwareSettings:
+        """Return the hardware settings."""
+        return _validated(HardwareSettings, self.hardware)
+
+    def problems(self) -> dict[str, str]:
+        """Return a message for each faulty setting, by paths such as "focus.z_step"."""
+        found = {}
+        for part, model, values in (
+            ("focus", FocusSettings, {**_STAND_INS, **self.focus}),
+            ("hardware", HardwareSettings, self.hardware),
+        ):
+            try:
+                model.model_validate(values)
+            except ValidationError as error:
+                for path, message in field_messages(error).items():
+                    found[f"{part}.{path}".rstrip(".")] = message
+        return found
+
+    @property
+    def marker_channel(self) -> MarkerChannel | None:
+        """The light that markers are imaged in, once it is chosen."""
+        channel = self.focus.get("channel")
+        return None if channel is None else MarkerChannel.model_validate(channel)
+
+    @property
+    def positions(self) -> Sequence[useq.Position]:
+        """The positions, with a plate's wells listed."""
+        positions = self.sequence.stage_positions
+        return positions.image_positions if isinstance(positions, useq.WellPlatePlan) else positions
+
+    def heights_um(self) -> list[float]:
+        """Return the Z of every marker, and the lowest and highest Z of every position."""
+        heights = [marker.z for marker in self.markers]
+        for position in self.positions:
+            own = position.sequence or self.sequence
+            z_plan = own.z_plan or self.sequence.z_plan
+            planes = [float(z) for z in z_plan or ()] or [0.0]
+            offsets = [c.z_offset for c in own.channels or self.sequence.channels] or [0.0]
+            base = position.z if z_plan is None or z_plan.is_relative else 0.0
+            if base is not None:
+                heights += [base + min(planes) + min(offsets), base + max(planes) + max(offsets)]
+        return heights
+
+    def with_focus(self, **changes: Any) -> Self:
+        """Return a copy with these focus settings changed."""
+        return replace(self, focus={**self.focus, **changes})
+
+    def with_sequence(self, **changes: Any) -> Self:
+        """Return a copy with these fields of the sequence changed."""
+        return replace(self, sequence=self.sequence.replace(**changes))
+
+    def with_marker(self, index: int, marker: Marker | None) -> Self:
+        """Return a copy with a marker replaced, added at the end, or with None removed."""
+        new = () if marker is None else (marker,)
+        return replace(self, markers=(*self.markers[:index], *new, *self.markers[index + 1 :]))
+
+    def with_position(self, index: int, position: useq.Position | None) -> Self:
+        """Return a copy with a position replaced, added at the end, or with None removed."""
+        old, new = tuple(self.positions), () if position is None else (position,)
+        return self.with_sequence(stage_positions=(*old[:index], *new, *old[index + 1 :]))
+
+    def shifted(self, shift_um: Callable[[float, float], float]) -> Self:
+        """Return a copy with every marker and position raised by the shift at its X and Y."""
+        markers = tuple(
+            marker.model_copy(update={"z": marker.z + shift_um(marker.x, marker.y)})
+            for marker in self.markers
+        )
+        positions, shifts = [], []
+        for position in self.positions:
+            shifts.append(shift := shift_um(position.x or 0.0, position.y or 0.0))
+            if position.sequence and position.sequence.z_plan:
+                z_plan = _raised(position.sequence.z_plan, shift)
+                position = position.replace(sequence=position.sequence.replace(z_plan=z_plan))
+            positions.append(position.replace(z=None if position.z is None else position.z + shift))
+        changes: dict[str, Any] = {"stage_positions": positions}
+        if self.sequence.z_plan:
+            changes["z_plan"] = _raised(self.sequence.z_plan, fmean(shifts or [shift_um(0, 0)]))
+        return replace(self, markers=markers).with_sequence(**changes)
+
+
+def _raised(z_plan: useq.AnyZPlan, shift_um: float) -> useq.AnyZPlan:
+    if isinstance(z_plan, useq.ZTopBottom):
+        return z_plan.replace(top=z_plan.top + shift_um, bottom=z_plan.bottom + shift_um)
+    if isinstance(z_plan, useq.ZAbsolutePositions):
+        return z_plan.replace(absolute=[z + shift_um for z in z_plan.absolute])
+    return z_plan
+
+
+def _validated(model: type[S], values: Mapping[str, Any]) -> S:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        raise InputError(summary(error)) from None

@@ -1,0 +1,74 @@
+"""The demo: napari on a ready virtual experiment, with hours passing in a minute."""
+
+import tempfile
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import napari
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.limits import Limits
+from napari_ipfs.gui.markers.dock import MarkersDock
+from napari_ipfs.gui.parameters.dock import ParametersDock
+from napari_ipfs.gui.drift.dock import DriftDock, write_report
+from napari_ipfs.gui.drift.starting import Starter
+from napari_ipfs.gui.state.connection import connect_virtual
+from napari_ipfs.gui.state.session import Session
+from napari_ipfs.simulation import SCENARIOS, VirtualMicroscope
+from napari_ipfs.storage.writer import check_unused
+
+# A stack, so that the sample's own kymograph can show that it stays in focus.
+_PLANES_IN_Z_RANGE = 4
+_POSITIONS = 3
+_WATCH_INTERVAL_S = 180.0
+
+
+def open_demo(scenario_name: str, output: Path | None) -> None:
+    """Open napari on a scenario, run it, and return when napari is closed.
+
+    The run is kept in `output`, or else deleted at the end.
+    """
+    if scenario_name not in SCENARIOS:
+        raise InputError(
+            f'There is no scenario "{scenario_name}". Choose from {", ".join(SCENARIOS)}.'
+        )
+    with ExitStack() as stack:
+        if output is None:
+            scratch = tempfile.TemporaryDirectory(prefix="napari-ipfs-", ignore_cleanup_errors=True)
+            output = Path(stack.enter_context(scratch), "demo")
+        output = output.expanduser().absolute()
+        check_unused(output)
+        session = start_demo(napari.Viewer(title="napari: iPFS demo"), scenario_name, output)
+        stack.callback(session.close)
+        napari.run()
+
+
+def start_demo(viewer: napari.Viewer, scenario_name: str, output: Path) -> Session:
+    """Open the three docks in a viewer, and start a scenario that ends with its report."""
+    scenario = SCENARIOS[scenario_name]
+    microscope = VirtualMicroscope(scenario.scene, log=False)
+    reach_um = scenario.experiment(microscope).focus.z_range
+    settings = {
+        "sequence": {"z_plan": {"range": 2 * reach_um, "step": reach_um / _PLANES_IN_Z_RANGE}},
+        "positions": _POSITIONS,
+        "watch_interval": _WATCH_INTERVAL_S,
+    }
+    experiment = scenario.experiment(microscope, **{**settings, **scenario.settings})
+    session = Session(viewer)
+    session.memory.is_read_only = True
+    for dock in (MarkersDock, ParametersDock, DriftDock):
+        dock.open_in(viewer)
+
+    def report() -> None:
+        if session.running.outcome == "completed" and session.running.stored:
+            write_report(session, session.running.stored.path)
+
+    def start() -> None:
+        session.setup.load(experiment)
+        session.setup.confirm(Limits(experiment.focus.z_limits, scenario.scene.toward_sample))
+        Starter(session).begin(output)
+
+    session.running.ended.connect(report)
+    session.microscopes.use(partial(connect_virtual, microscope), start)
+    return session

@@ -1,0 +1,1 @@
+"""The Drift dock: starting, watching and stopping a run."""

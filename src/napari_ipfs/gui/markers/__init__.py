@@ -1,0 +1,1 @@
+"""The Markers dock: looking, moving, and picking markers and positions."""

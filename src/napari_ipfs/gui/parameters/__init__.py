@@ -1,0 +1,1 @@
+"""The Parameters dock: what to image, and how to follow the markers."""

@@ -1,0 +1,51 @@
+"""What the run will cost, worked out as the settings change and without asking a device."""
+
+from functools import partial
+
+from qtpy.QtCore import QTimer
+
+from napari_ipfs.acquisition.checks import field_of_view_um
+from napari_ipfs.acquisition.forecast import make_forecast
+from napari_ipfs.acquisition.plan import make_plan
+from napari_ipfs.acquisition.survey import Survey
+from napari_ipfs.experiment.draft import Draft
+from napari_ipfs.gui.plain import Text, tooltip
+from napari_ipfs.gui.state.jobs import explain
+from napari_ipfs.gui.state.session import Session
+
+_AFTER_MS = 150
+_USUAL_EXPOSURE_MS = 10.0
+
+
+class Figures(Text):
+    """The forecast, or why there is none."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = session
+        self.setToolTip(tooltip("Estimated from 0.3 s a frame, as on the paper's microscope."))
+        self._timer = QTimer(self, singleShot=True, interval=_AFTER_MS)
+        self._timer.timeout.connect(self._work_out)
+        session.setup.changed.connect(self._timer.start)
+        self._timer.start()
+
+    def _work_out(self) -> None:
+        draft, survey = self._session.setup.draft, self._session.setup.survey
+        if survey is None or draft.problems():
+            self.say("")
+        else:
+            self._session.files.submit(partial(_forecast, draft, survey), self.say, self._fail)
+
+    def _fail(self, error: Exception) -> None:
+        self.say(explain(error), is_problem=True)
+
+
+def _forecast(draft: Draft, survey: Survey) -> str:
+    experiment = draft.likely_experiment()
+    plan = make_plan(experiment.sequence, field_of_view_um(experiment, survey.frame))
+    exposure_ms = (survey.channel and survey.channel.exposure) or _USUAL_EXPOSURE_MS
+    forecast = make_forecast(experiment, plan, survey.frame, exposure_ms)
+    lines = forecast.describe()
+    if forecast.is_pause_too_short:
+        lines.append("⚠ The interval is too short for all this, so time points will be late.")
+    return "\n".join(lines)

@@ -1,0 +1,98 @@
+"""Small widgets that show users' text as text. Qt would take a name like <b>é for markup."""
+
+import html
+from collections.abc import Callable
+from typing import TypeVar
+
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QComboBox, QHBoxLayout, QLabel, QPushButton, QSizePolicy, QWidget
+
+W = TypeVar("W", bound=QWidget)
+
+_PROBLEM_STYLE = "background: rgba(229, 72, 77, 70); border-radius: 3px; padding: 3px;"
+
+
+class Text(QLabel):
+    """A label of plain text, which wraps and never widens its dock."""
+
+    def __init__(self, text: str = "", *, wrap: bool = True) -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setText(text)
+        if wrap:
+            self.setWordWrap(True)
+            policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+            policy.setHeightForWidth(True)
+            self.setSizePolicy(policy)
+
+    def say(self, text: str, *, is_problem: bool = False) -> None:
+        """Show a message, or with none take no room."""
+        style = _PROBLEM_STYLE if is_problem else ""
+        if style != self.styleSheet():
+            self.setStyleSheet(style)
+        self.setText(f"⚠ {text}" if is_problem and text else text)
+        self.setVisible(bool(text))
+
+
+def tooltip(text: str) -> str:
+    """Return a tooltip that wraps, and shows this text as it is."""
+    return f"<p>{html.escape(text)}</p>" if text else ""
+
+
+def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
+    """Return a button that calls `action`."""
+    made = QPushButton(text)
+    made.setToolTip(tooltip(tip))
+    made.clicked.connect(lambda: action())
+    return made
+
+
+def combo(tip: str) -> QComboBox:
+    """Return an empty combo box that long names do not widen."""
+    made = QComboBox()
+    made.setToolTip(tooltip(tip))
+    made.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    made.setMinimumContentsLength(3)
+    return ignoring_wheel(made)
+
+
+def fill(box: QComboBox, items: list[tuple[str, object]], current: int) -> None:
+    """Give a combo box these texts and values, unless it has them already."""
+    if [(box.itemText(i), box.itemData(i)) for i in range(box.count())] != items:
+        box.clear()
+        for text, value in items:
+            box.addItem(text, value)
+    box.setCurrentIndex(current)
+
+
+def row(*widgets: QWidget | str, stretch: QWidget | None = None) -> QHBoxLayout:
+    """Return a row of widgets and labels, in which `stretch` takes the spare room."""
+    layout = QHBoxLayout()
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for widget in widgets:
+        made = Text(widget, wrap=False) if isinstance(widget, str) else widget
+        layout.addWidget(made, int(made is stretch))
+    return layout
+
+
+def heading(text: str) -> Text:
+    """Return a section's title."""
+    made = Text(text, wrap=False)
+    made.setStyleSheet("font-weight: bold; padding-top: 3px;")
+    return made
+
+
+def ignoring_wheel(widget: W) -> W:
+    """Keep a scroll through the dock from changing this field on its way."""
+    widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+    widget.installEventFilter(_WheelFilter(widget))
+    return widget
+
+
+class _WheelFilter(QObject):
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:  # noqa: N802
+        if event is None or event.type() != QEvent.Type.Wheel:
+            return False
+        event.ignore()
+        return True

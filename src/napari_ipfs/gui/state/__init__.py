@@ -1,0 +1,1 @@
+"""What the three docks share. Nothing here is a widget."""

@@ -1,0 +1,79 @@
+"""The microscopes that the plugin can drive."""
+
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import napari
+from pymmcore_plus import CMMCorePlus
+
+from napari_ipfs.acquisition.connect import load_microscope
+from napari_ipfs.clock import Clock, SystemClock
+from napari_ipfs.experiment.draft import Draft
+from napari_ipfs.simulation import VirtualClock, VirtualMicroscope
+
+VIRTUAL_SETUP_SPEED = 5.0
+"""Outside a run, so that a frame of 0.3 s does not make the live view jerk."""
+
+
+@dataclass(frozen=True, eq=False)
+class Connection:
+    """A core, and where it came from."""
+
+    kind: Literal["virtual", "configuration", "shared"]
+    name: str
+    core: CMMCorePlus
+    config: str = ""
+    """The path of its configuration, if it has one."""
+    clock: Clock = field(default_factory=SystemClock)
+    virtual: VirtualMicroscope | None = None
+
+    @property
+    def key(self) -> str:
+        """What its settings are remembered under."""
+        return self.config or self.kind
+
+    def first_draft(self) -> Draft:
+        """Return what to start from. The virtual slide comes with its positions taught."""
+        if self.virtual is None:
+            return Draft()
+        ready = Draft.of(self.virtual.experiment())
+        focus = {name: ready.focus[name] for name in ("channel", "toward_sample")}
+        return Draft(ready.sequence, (), focus, ready.hardware)
+
+    def set_speed(self, speed: float | None) -> None:
+        """Set how fast a virtual microscope's time passes. A real one keeps real time."""
+        if isinstance(self.clock, VirtualClock):
+            self.clock.speed = speed
+
+
+def connect_virtual(microscope: VirtualMicroscope | None = None) -> Connection:
+    """Return a connection to a virtual microscope, by default a new one."""
+    microscope = microscope or VirtualMicroscope(log=False)
+    connection = Connection(
+        "virtual", "Virtual microscope", microscope.core, "", microscope.clock, microscope
+    )
+    connection.set_speed(VIRTUAL_SETUP_SPEED)
+    return connection
+
+
+def connect_configuration(path: Path) -> Connection:
+    """Load a Micro-Manager configuration into a new core."""
+    return Connection("configuration", path.name, load_microscope(path), str(path.absolute()))
+
+
+def connect_shared(core: CMMCorePlus) -> Connection:
+    """Return a connection to napari-micromanager's core."""
+    return Connection("shared", "napari-micromanager", core, core.systemConfigurationFile() or "")
+
+
+def micromanager_window(viewer: napari.Viewer) -> Any:
+    """Return napari-micromanager's main window, if it is open in this viewer.
+
+    Its `core` is replaced when some configurations are loaded, so ask for that each time.
+    """
+    if (plugin := sys.modules.get("napari_micromanager")) is None:
+        return None
+    docked = viewer.window.dock_widgets.values()
+    return next((widget for widget in docked if isinstance(widget, plugin.MainWindow)), None)

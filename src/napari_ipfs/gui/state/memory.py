@@ -1,0 +1,36 @@
+"""The settings that survive a restart."""
+
+import hashlib
+import os
+from pathlib import Path
+
+from qtpy.QtCore import QSettings, QStandardPaths
+
+
+class Memory:
+    """Texts by name, in a file in the user's configuration folder or NAPARI_IPFS_SETTINGS."""
+
+    def __init__(self) -> None:
+        usual = QStandardPaths.writableLocation(
+            QStandardPaths.StandardLocation.GenericConfigLocation
+        )
+        folder = Path(os.environ.get("NAPARI_IPFS_SETTINGS") or Path(usual, "napari-ipfs"))
+        self._settings = QSettings(str(folder / "plugin.ini"), QSettings.Format.IniFormat)
+        self.is_read_only = False
+
+    def get(self, name: str, microscope: str = "") -> str:
+        """Return what was stored, for one microscope or for all, or nothing."""
+        value = self._settings.value(_key(name, microscope), "")
+        return value if isinstance(value, str) else ""
+
+    def set(self, name: str, value: str, microscope: str = "") -> None:
+        """Store a text."""
+        if not self.is_read_only:
+            self._settings.setValue(_key(name, microscope), value)
+            self._settings.sync()
+
+
+def _key(name: str, microscope: str) -> str:
+    if not microscope:
+        return name
+    return f"{hashlib.sha256(os.fsencode(microscope)).hexdigest()[:12]}/{name}"
