@@ -16,3 +16,60 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("The real data are absent. Set NAPARI_IPFS_DATA to their folder.")
     return folder
+
+
+@pytest.fixture
+def virtual():
+    """Make a virtual microscope with small frames. Keywords describe its scene."""
+    from napari_ipfs.simulation import Scene, VirtualMicroscope
+
+    def make(*, faults=(), seed=0, stage_um=None, **scene):
+        scene = Scene(**{"frame_shape": (96, 96), **scene})
+        return VirtualMicroscope(scene, seed=seed, faults=faults, stage_um=stage_um)
+
+    return make
+
+
+@pytest.fixture
+def engine_for(tmp_path):
+    """Make an engine for a short experiment on a virtual microscope, into `tmp_path / "run"`."""
+    from napari_ipfs import FocusEngine
+
+    def make(scope, experiment=None, **settings):
+        settings = {"time_points": 4, "positions": 2, "watch_interval": 600, **settings}
+        experiment = experiment or scope.experiment(**settings)
+        return FocusEngine(scope.core, experiment, tmp_path / "run", clock=scope.clock)
+
+    return make
+
+
+@pytest.fixture
+def demo_core():
+    """Micro-Manager's C++ demo devices."""
+    import mm_test_adapters
+    from pymmcore_plus import CMMCorePlus
+
+    core = CMMCorePlus()
+    core.setDeviceAdapterSearchPaths([str(mm_test_adapters.device_adapter_path())])
+    for label, device in [
+        ("DHub", "DHub"),
+        ("Camera", "DCam"),
+        ("Z", "DStage"),
+        ("XY", "DXYStage"),
+        ("Shutter", "DShutter"),
+        ("Wheel", "DWheel"),
+        ("Autofocus", "DAutoFocus"),
+    ]:
+        core.loadDevice(label, "DemoCamera", device)
+        if label != "DHub":
+            core.setParentLabel(label, "DHub")
+    core.initializeAllDevices()
+    core.setCameraDevice("Camera")
+    core.setFocusDevice("Z")
+    core.setXYStageDevice("XY")
+    core.setShutterDevice("Shutter")
+    core.setExposure(1)
+    for state, preset in enumerate(["BF", "GFP"]):
+        core.defineConfig("Channel", preset, "Wheel", "State", str(state))
+    yield core
+    core.unloadAllDevices()

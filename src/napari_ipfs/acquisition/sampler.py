@@ -153,6 +153,7 @@ class Sampler:
 
     def _take_one(self, shot: Shot, planned: PlannedFrame) -> Frame | None:
         stay = shot.stay
+        frame = None
         try:
             self.approach(stay, planned)
             frame = self._microscope.camera.snap(self._check_fits)
@@ -161,7 +162,6 @@ class Sampler:
             name = self._plan.positions[stay.position].name
             message = f'A frame of position "{name}" was skipped: {fault}'
             self._journal.tell("warning", "skipped", message)
-            frame = None
         else:
             self._store(stay, planned, frame)
         self._rest_light(shot)

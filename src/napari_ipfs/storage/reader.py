@@ -63,7 +63,7 @@ class Run:
     def marker_images(self, marker: int) -> da.Array:
         """Return a marker's region at each time point as TYX, zero where there is none."""
         marker = range(len(self.experiment.markers))[marker]
-        generations = [_lazy(array)[:, 0, 0] for array in marker_arrays(self, marker)]
+        generations: list[da.Array] = [_lazy(array)[:, 0, 0] for array in marker_arrays(self, marker)]
         if len(generations) == 1:
             return generations[0]
         # A replacement has a region of its own size, and images at later time points.
@@ -180,7 +180,7 @@ def _read_frames(folder: Path) -> tuple[pd.DataFrame, bytes]:
         index = decode_rows(FrameRow, line + line_end).loc[0, _FRAME_INDEX].astype(int)
     except (OSError, ValueError, KeyError):  # no frame was under way
         return listed, b""
-    time_point, position, channel, plane = index
+    time_point, position, channel, plane = index.tolist()
     stored = chunk_path(names.position_path(folder, position), (time_point, channel, plane))
     is_listed = (listed[_FRAME_INDEX].to_numpy() == index.to_numpy()).all(axis=1).any()
     return listed, line + line_end if stored.exists() and not is_listed else b""

@@ -1,0 +1,182 @@
+"""Random device faults and kills: is any frame lost or misfiled, or any move unsafe?"""
+
+import argparse
+import json
+import logging
+import multiprocessing
+import random
+import tempfile
+import time
+from collections import Counter
+from multiprocessing.synchronize import Event
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from benchmarks.audit import lost_frames, misfiled_frames, unsafe_moves, with_truth
+from napari_ipfs import Experiment, IPFSError, Run, open_run, resume, run
+from napari_ipfs.simulation import Faults, Scene, VirtualClock, VirtualMicroscope
+
+KILLS_PER_RUN = 5
+
+
+def random_setup(seed: int, time_points: int = 5) -> tuple[VirtualMicroscope, Experiment]:
+    """Return a microscope with random hardware, drift and faults, and an experiment for it."""
+    dice = random.Random(seed)
+    scene = Scene(
+        frame_shape=(96, 96),
+        duration_s=600 * time_points,
+        toward_sample=dice.choice(["up", "down"]),
+        piezo=dice.random() < 0.3,
+        sequenceable=dice.random() < 0.4,
+        hardware_lock=dice.random() < 0.2,
+        marker_shutter=dice.random() < 0.3,
+        jumps=((dice.random(), 0, 0, dice.choice([0, 8, 25, 70]) * dice.choice([-1, 1])),),
+    )
+    microscope = VirtualMicroscope(scene, seed=seed)
+    go_up = scene.toward_sample == "up"
+    experiment = microscope.experiment(
+        positions=3,
+        channels=["GFP", {"config": "BF", "do_stack": False, "acquire_every": dice.choice([1, 2])}],
+        sequence={"z_plan": {"range": 2, "step": 1, "go_up": go_up}},
+        hardware={"retries": dice.choice([0, 1, 2])},
+        method=dice.choice(["lock", "lock", "scan"]),
+        watch_interval=400,
+    )
+    # Limits so close that drift, searches and run-ups all meet them.
+    heights = [place.z for place in (*experiment.markers, *experiment.sequence.stage_positions)]
+    limits = min(heights) - dice.uniform(4, 40), max(heights) + dice.uniform(4, 40)
+    focus = experiment.focus.model_copy(update={"z_limits": limits})
+    microscope.faults = Faults.random(dice.choice([0.002, 0.01, 0.02]))
+    return microscope, experiment.model_copy(update={"focus": focus})
+
+
+def audit(result: Run, frames: pd.DataFrame, moves: pd.DataFrame, tally: Counter[str]) -> None:
+    """Count what is wrong with a run, and print each."""
+    findings = {
+        "lost": lost_frames(result, finished=result.summary.outcome == "completed"),
+        # A hardware lock leaves the drive between its steps, and approaches from either side.
+        "misfiled": misfiled_frames(
+            result, frames, 0.35 if result.experiment.hardware.lock else 0.05
+        ),
+        "unsafe": unsafe_moves(result, moves),
+    }
+    for kind, problems in findings.items():
+        tally[kind] += len(problems)
+        for problem in problems:
+            print(f"{result.path.name}: {problem}")
+    tally.update(frames=len(result.frames), skipped=len(result.skipped), moves=len(moves), runs=1)
+    tally["completed"] += result.summary.outcome == "completed"
+
+
+def faulty_run(seed: int, folder: Path, tally: Counter[str]) -> None:
+    """Run one seed with its faults."""
+    microscope, experiment = random_setup(seed)
+    try:
+        run(experiment, core=microscope.core, output=folder, clock=microscope.clock)
+    except IPFSError as error:
+        print(f"{folder.name} ended early: {error}")
+    tally["faults"] += len(microscope.truth.faults)
+    audit(open_run(folder), microscope.truth.frames, microscope.truth.moves, tally)
+
+
+def killed_run(seed: int, folder: Path, kills: int, tally: Counter[str]) -> None:
+    """Kill one run several times at random moments, resuming it each time."""
+    dice, log = random.Random(seed), folder.with_suffix(".truth")
+    context = multiprocessing.get_context("spawn")
+    for sitting in range(kills + 1):
+        ready = context.Event()
+        process = context.Process(target=_sit, args=(seed, folder, log, ready))
+        process.start()
+        if not ready.wait(120):
+            raise TimeoutError("The run did not start.")
+        process.join(dice.uniform(0, 1.2) if sitting < kills else None)
+        if process.exitcode == 0:
+            break
+        tally["kills"] += process.is_alive()
+        process.kill()
+        process.join()
+        if (folder / "run.json").exists():
+            problems = lost_frames(open_run(folder), finished=False)
+            tally["lost"] += len(problems)
+            print(*problems, sep="\n", end="")
+    result, (frames, moves) = open_run(folder), _read_truth(log)
+    audit(result, frames, moves, tally)
+    stacks = with_truth(result, frames).groupby(["time_point", "position"])["true_sitting"]
+    tally["spliced"] += int((stacks.nunique() > 1).sum())
+
+
+def _sit(seed: int, folder: Path, log: Path, ready: Event) -> None:
+    """Start or resume a run, in a process that may be killed at any moment."""
+    logging.getLogger("napari_ipfs").addHandler(logging.NullHandler())
+    microscope, experiment = random_setup(seed, time_points=40)
+    faults = microscope.faults
+    frames, moves = _read_truth(log)
+    if len(moves):
+        gap_s = random.Random(len(moves)).choice([20, 2000])
+        clock = VirtualClock(start_s=max([*frames["time_s"], *moves["time_s"]]) + gap_s)
+        stage_um = tuple(moves.iloc[-1][["x_um", "y_um", "z_um"]])
+        microscope = VirtualMicroscope(microscope.scene, seed=seed, clock=clock, stage_um=stage_um)
+        microscope.faults = faults
+    _log_truth(microscope, log)
+    arguments: dict[str, Any] = {"core": microscope.core, "clock": microscope.clock}
+    ready.set()
+    if not (folder / "run.json").exists():
+        run(experiment, output=folder, **arguments)
+    elif open_run(folder).summary.outcome != "completed":
+        resume(folder, trust_coordinates=True, **arguments)
+
+
+def _log_truth(microscope: VirtualMicroscope, log: Path) -> None:
+    """Copy each line of the truth to a file as it is recorded, so that it outlives a kill."""
+    truth, file, sitting = microscope.truth, log.open("ab", buffering=0), time.time_ns()
+
+    def copy_after(method: str, table: str) -> None:
+        record = getattr(truth, method)
+
+        def record_and_copy(*args: Any, **kwargs: Any) -> None:
+            record(*args, **kwargs)
+            for row in getattr(truth, table).to_dict("records"):
+                file.write(json.dumps([table, row | {"sitting": str(sitting)}]).encode() + b"\n")
+            truth.clear()
+
+        setattr(truth, method, record_and_copy)
+
+    copy_after("record_frame", "frames")
+    copy_after("record_move", "moves")
+
+
+def _read_truth(log: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    lines = [json.loads(line) for line in log.read_bytes().splitlines()] if log.exists() else []
+    frames, moves = ([row for kind, row in lines if kind == t] for t in ("frames", "moves"))
+    return pd.DataFrame(frames or {"time_s": []}), pd.DataFrame(moves)
+
+
+def measure(runs: int, kills: int) -> Counter[str]:
+    """Do this many runs with faults, and this many kills, and return the counts."""
+    tally: Counter[str] = Counter()
+    for seed in range(runs):
+        with tempfile.TemporaryDirectory() as scratch:
+            faulty_run(seed, Path(scratch, f"seed-{seed}"), tally)
+    for seed in range(1000, 1000 + 2 * kills):
+        if (left := kills - tally["kills"]) > 0:
+            with tempfile.TemporaryDirectory() as scratch:
+                killed_run(seed, Path(scratch, f"seed-{seed}"), min(left, KILLS_PER_RUN), tally)
+    return tally
+
+
+def main() -> None:
+    """Print the counts, and fail if anything was lost, misfiled or unsafe."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few runs and kills only")
+    logging.getLogger("napari_ipfs").addHandler(logging.NullHandler())
+    tally = measure(*((4, 2) if parser.parse_args().quick else (200, 50)))
+    wrong = "lost", "misfiled", "spliced", "unsafe"
+    for name in ("runs", "completed", "faults", "kills", "frames", "skipped", "moves", *wrong):
+        print(f"{name:10} {tally[name]}")
+    raise SystemExit(any(tally[name] for name in wrong))
+
+
+if __name__ == "__main__":
+    main()

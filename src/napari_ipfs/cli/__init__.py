@@ -1,0 +1,146 @@
+"""The `napari-ipfs` command.
+
+Each command imports what it needs when it is called, so that `--help` is quick.
+"""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from napari_ipfs.cli.text import printable
+from napari_ipfs.errors import CoordinatesError, InputError, IPFSError
+
+app = typer.Typer(
+    help="Keep a long microscope time-lapse in focus by following a pen mark.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ExperimentFile = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="An experiment file.")]
+RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
+Config = Annotated[
+    Path, typer.Option(metavar="SCOPE.cfg", help="A Micro-Manager hardware configuration.")
+]
+
+
+@app.command()
+def demo(
+    scenario: Annotated[str, typer.Option(metavar="NAME", help="The scene to show.")] = "clean",
+    headless: Annotated[bool, typer.Option("--headless", help="Do not open napari.")] = False,
+    output: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the run here.")] = None,
+    list_scenarios: Annotated[bool, typer.Option("--list", help="List the scenes.")] = False,
+) -> None:
+    """Watch hours of drift being corrected on a virtual microscope."""
+    from napari_ipfs.cli.demonstration import demonstrate, describe_scenarios
+
+    if list_scenarios:
+        typer.echo(describe_scenarios())
+    else:
+        demonstrate(scenario, output, headless=headless)
+
+
+@app.command()
+def check(
+    experiment: ExperimentFile,
+    config: Config,
+    output: Annotated[Path | None, typer.Option(metavar="DIR", help="Check this too.")] = None,
+) -> None:
+    """Check an experiment and say what it will cost. Moves nothing."""
+    from napari_ipfs import Experiment
+    from napari_ipfs.acquisition.checks import check_experiment
+    from napari_ipfs.acquisition.connect import load_microscope
+
+    findings = check_experiment(Experiment.from_file(experiment), load_microscope(config), output)
+    for line in findings.forecast.describe() if findings.forecast else ():
+        typer.echo(line)
+    for warning in findings.warnings:
+        typer.echo(f"Warning: {printable(warning)}")
+    for error in findings.errors:
+        _complain(error)
+    if findings.errors:
+        raise typer.Exit(2)
+    typer.echo("Ready to run.")
+
+
+@app.command()
+def run(
+    experiment: ExperimentFile,
+    config: Config,
+    output: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the run.")],
+) -> None:
+    """Run an experiment. Ctrl-C stops it cleanly."""
+    from napari_ipfs import Experiment, FocusEngine
+    from napari_ipfs.acquisition.connect import load_microscope
+    from napari_ipfs.cli.progress import run_with_progress
+
+    settings = Experiment.from_file(experiment)
+    core = load_microscope(config)
+    run_with_progress(FocusEngine(core, settings, output))
+
+
+@app.command()
+def resume(
+    folder: RunFolder,
+    config: Config,
+    trust_coordinates: Annotated[
+        bool,
+        typer.Option("--trust-coordinates", help="Go on even if the stage looks re-zeroed."),
+    ] = False,
+) -> None:
+    """Go on with a run that stopped."""
+    from napari_ipfs import FocusEngine, open_run
+    from napari_ipfs.acquisition.connect import load_microscope
+    from napari_ipfs.cli.progress import run_with_progress
+
+    stored = open_run(folder)
+    core = load_microscope(config)
+    try:
+        engine = FocusEngine.resuming(core, stored.path, trust_coordinates=trust_coordinates)
+    except CoordinatesError as doubt:
+        if not sys.stdin.isatty():
+            raise CoordinatesError(f"{doubt} To confirm, add --trust-coordinates.") from doubt
+        if not typer.confirm(f"{doubt}\nDo they still hold?"):
+            raise typer.Exit(2) from doubt
+        engine = FocusEngine.resuming(core, stored.path, trust_coordinates=True)
+    run_with_progress(engine)
+
+
+@app.command()
+def report(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="RUN...", help="A run folder, or several to compare.")
+    ],
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="By default report.html in the run folder.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Compute on this dask cluster.")
+    ] = None,
+) -> None:
+    """Write one HTML page that says whether a run stayed in focus."""
+    from napari_ipfs.cli.progress import report_with_progress
+
+    report_with_progress(folders, output, scheduler)
+
+
+def main() -> None:
+    """Run the command. An error that is meant for the user is one line and a non-zero exit."""
+    # The notices of a run are shown with its progress bar, and need no second printing.
+    logging.getLogger("napari_ipfs").addHandler(logging.NullHandler())
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a Windows pipe may have no µ
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="napari-ipfs")
+    except (IPFSError, OSError) as error:
+        _complain(error)
+        sys.exit(2 if isinstance(error, InputError | FileExistsError) else 1)
+
+
+def _complain(error: Exception) -> None:
+    typer.echo(f"Error: {printable(str(error))}", err=True)

@@ -1,0 +1,71 @@
+"""Progress bars and notices in the terminal."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich.console import Console, RenderableType
+from rich.live import Live
+from rich.progress import Progress
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+
+from napari_ipfs.acquisition.engine import FocusEngine
+from napari_ipfs.acquisition.status import Notice, Status
+from napari_ipfs.cli.text import printable
+from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.summary import format_duration
+
+
+def run_with_progress(engine: FocusEngine) -> Run:
+    """Run an engine under a progress bar, printing its notices above it."""
+    console = _console()
+
+    def show(notice: Notice) -> None:
+        # The error that ends a run is printed by the command, and retries are in the log.
+        if notice.level != "error" and notice.kind != "retry":
+            prefix = "Warning: " if notice.level == "warning" else ""
+            console.print(
+                f"{format_duration(notice.time_s):>8}  {prefix}{printable(notice.message)}",
+                style="yellow" if prefix else None,
+            )
+
+    engine.notified.connect(show)
+    with Live(console=console, get_renderable=lambda: _bar(engine.status)):
+        result = engine.run()
+    if not console.is_terminal:  # there the bar is printed once, with no line end
+        console.line()
+    return result
+
+
+def report_with_progress(
+    folders: Sequence[Path], output: Path | None, scheduler: str | None = None
+) -> None:
+    """Write a report under a progress bar, and say where it is."""
+    from napari_ipfs.analysis import write_report
+
+    console = _console()
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Analysing", total=1)
+        page = write_report(
+            folders,
+            output,
+            scheduler=scheduler,
+            progress=lambda fraction: progress.update(task, completed=fraction),
+        )
+    console.print(f"Report: {printable(str(page))}")
+
+
+def _console() -> Console:
+    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def _bar(status: Status) -> RenderableType:
+    done, count = status.time_points_done, status.time_point_count
+    words = [f"{done}/{count} time points", status.state, status.activity]
+    if status.next_time_point_in_s:
+        words.append(f"next in {format_duration(status.next_time_point_in_s)}")
+    if status.end_in_s:
+        words.append(f"ends in {format_duration(status.end_in_s)}")
+    row = Table.grid(padding=(0, 1))
+    row.add_row(ProgressBar(total=count, completed=done, width=20), ", ".join(words))
+    return row

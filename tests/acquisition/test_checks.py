@@ -1,0 +1,134 @@
+import shutil
+
+import pytest
+from pymmcore_plus import FocusDirection
+
+from napari_ipfs import InputError, MarkerError
+from napari_ipfs.acquisition.checks import check_experiment
+
+HERE = {"x": 900, "y": 400, "z": 1400}
+STACK = {"range": 2, "step": 1}
+LOCK = {"device": "Filter", "switch_property": "Label", "status_property": "State"}
+REFUSALS = [
+    ({"channels": ["GPF"]}, 'no "Channel" preset "GPF". Did you mean "GFP"'),
+    ({"channel": {"group": "Chanel", "config": "BF"}}, 'Did you mean "Channel"'),
+    ({"hardware": {"focus_drive": "ZDrive"}}, 'no Z drive "ZDrive"'),
+    ({"hardware": {"stack_drive": "Z"}}, "both the stack drive and the focus drive"),
+    ({"hardware": {"lock": {"device": "PFS"}}}, 'no device "PFS"'),
+    ({"hardware": {"lock": LOCK}}, 'no Label value "On"'),
+    ({"toward_sample": None}, "Set focus.toward_sample"),
+    ({"z_limits": (1310, 1500)}, "Marker 0 would be imaged at Z = 1300"),
+    ({"z_limits": (1200, 1350)}, 'Position "Pos0" would be imaged'),
+    ({"sequence": {"z_plan": {"range": 400, "step": 100}}}, "outside z_limits"),
+    ({"channels": [{"config": "GFP", "z_offset": 200}]}, "outside z_limits"),
+    ({"sequence": {"stage_positions": [{"x": 1, "y": 2}], "z_plan": STACK}}, "has no Z"),
+    ({"sequence": {"stage_positions": [{"z": 1400}]}}, "has no X or no Y"),
+    ({"sequence": {"axis_order": "ptcz"}}, "puts positions before time"),
+    ({"sequence": {"axis_order": "tpc", "z_plan": STACK}}, 'leaves out "z"'),
+    ({"time_points": 10**9}, "more than 1,000,000 time points"),
+    ({"sequence": {"z_plan": {"range": 10, "step": 1e-9}}}, "planes in a stack"),
+    ({"sequence": {"grid_plan": {"rows": 10**5, "columns": 10**5}}}, "20,000 positions"),
+    ({"sequence": {"z_plan": {"top": 1390, "bottom": 1400, "step": 1}}}, "no planes"),
+    ({"sequence": {"setup": {"z_pos": 1400}}}, "stage position"),
+    ({"channel": {"group": "Objective", "config": "40x"}}, "changes the objective"),
+    ({"positions": 0, "method": "none"}, "nothing to image"),
+    (
+        {"sequence": {"stage_positions": [HERE | {"properties": [("Lazer", "Power", 1)]}]}},
+        'no device "Lazer"',
+    ),
+    (
+        {
+            "sequence": {
+                "stage_positions": [HERE | {"sequence": {"time_plan": {"interval": 1, "loops": 2}}}]
+            }
+        },
+        "time plan of its own",
+    ),
+]
+
+
+@pytest.mark.parametrize(("settings", "message"), REFUSALS, ids=[m for _, m in REFUSALS])
+def test_bad_settings_are_refused_before_anything_moves(
+    virtual, engine_for, tmp_path, settings, message
+):
+    scope = virtual()
+    with pytest.raises(InputError, match=message):
+        engine_for(scope, **settings)
+    assert scope.truth.moves.empty
+    assert scope.truth.frames.empty
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_direction_that_contradicts_the_configuration_is_refused(virtual, engine_for):
+    scope = virtual()
+    scope.core.setFocusDirection("Z", FocusDirection.AwayFromSample)
+    with pytest.raises(InputError, match='"up", but the configuration says "down"'):
+        engine_for(scope)
+
+
+def test_a_preset_that_moves_a_drive_is_refused(demo_core, virtual):
+    demo_core.defineConfig("Channel", "GFP", "Z", "Position", "250")
+    errors = check_experiment(virtual().experiment(), demo_core).errors
+    assert ['moves "Z"' in str(error) for error in errors] == [True]
+
+
+def test_channels_with_frames_of_two_sizes_are_refused(virtual, engine_for, tmp_path):
+    scope = virtual()
+    scope.core.defineConfig("Channel", "GFP", "Camera", "Binning", "2")
+    with pytest.raises(InputError, match="same region and binning"):
+        engine_for(scope, channels=["BF", "GFP"]).run()
+    assert scope.truth.moves.empty
+    assert str(scope.core.getProperty("Camera", "Binning")) == "1"
+
+
+def test_too_little_disk_is_refused(virtual, engine_for, monkeypatch):
+    usage = shutil.disk_usage(".")._replace(free=30_000_000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    with pytest.raises(InputError, match=r"0\.03 GB free"):
+        engine_for(virtual(), time_points=1000)
+
+
+def test_a_folder_that_cannot_be_written_is_refused(virtual, tmp_path):
+    scope = virtual()
+    (tmp_path / "file").write_text("")
+    findings = check_experiment(scope.experiment(), scope.core, tmp_path / "file" / "run")
+    assert "cannot be written" in str(findings.errors[0])
+
+
+def test_an_existing_folder_is_never_written_into(virtual, engine_for, tmp_path):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run" / "experiment.yaml").write_text("mine")
+    with pytest.raises(FileExistsError, match="never overwritten"):
+        engine_for(virtual())
+    assert [path.read_text() for path in (tmp_path / "run").iterdir()] == ["mine"]
+
+
+def test_a_marker_that_is_not_there_stops_the_run_before_the_sample(virtual, engine_for):
+    scope = virtual(mark_hidden=(0, 1))
+    with pytest.raises(MarkerError, match="Marker 0"):
+        engine_for(scope).run()
+    assert scope.truth.sample_frames.empty
+
+
+def test_a_microscope_with_no_shutter_runs(demo_core, virtual, tmp_path):
+    from napari_ipfs import run
+
+    demo_core.setShutterDevice("")
+    sequence = {"stage_positions": [(0, 0, 10)]}
+    experiment = virtual().experiment(
+        time_points=1, method="none", z_limits=(0, 20), sequence=sequence
+    )
+    assert len(run(experiment, core=demo_core, output=tmp_path / "run").frames) == 1
+
+
+def test_the_forecast_is_close_to_the_run(virtual, engine_for):
+    scope = virtual()
+    experiment = scope.experiment(time_points=6, positions=2, method="scan", watch_interval=120)
+    forecast = check_experiment(experiment, scope.core).forecast
+    result = engine_for(scope, experiment).run()
+    size = sum(path.stat().st_size for path in result.path.rglob("*") if path.is_file())
+    assert forecast.frame_count == len(result.frames)
+    assert forecast.duration_s == pytest.approx(result.frames["time_s"].max(), rel=0.01)
+    assert forecast.marker_frames == pytest.approx(len(result.curves), rel=0.2)
+    assert forecast.size_bytes == pytest.approx(size, rel=0.3)
+    assert forecast.fastest_drift_um_per_s == pytest.approx(5 / (120 + 21 * 0.3))

@@ -1,0 +1,259 @@
+"""Pause, cancel, changes in mid-run, and resume."""
+
+import shutil
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from benchmarks.audit import indices, lost_frames, misfiled_frames
+from napari_ipfs import CoordinatesError, InputError, Marker, StorageError, open_run, resume
+from napari_ipfs.simulation import DriftTrace, Fault, VirtualClock, VirtualMicroscope
+
+STACK = {"z_plan": {"range": 2, "step": 1}}
+RISING = DriftTrace(([0, 36000], [0, 30]))
+
+
+def on_frame(scope, action, **index):
+    def act(image, event):
+        if all(event.index[axis] == value for axis, value in index.items()):
+            action()
+
+    scope.core.mda.events.frameReady.connect(act)
+
+
+@contextmanager
+def while_paused(engine):
+    """Run the engine, enter when it stands still, and leave when it has finished."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(engine.run)
+        while engine.status.activity != "paused" and not future.done():
+            time.sleep(0.005)
+        try:
+            yield
+        finally:
+            engine.proceed()
+            future.result()
+
+
+def later(scope, gap_s, stage_um=None):
+    """The same microscope and slide, switched on again after a while."""
+    stage_um = stage_um or (*scope.core.getXYPosition(), scope.core.getPosition("Z"))
+    clock = VirtualClock(start_s=scope.clock.now() + gap_s)
+    return VirtualMicroscope(scope.scene, clock=clock, stage_um=stage_um)
+
+
+@pytest.fixture
+def stopped(virtual, engine_for):
+    """A run canceled in the middle of the first position of its third time point."""
+
+    def make(method="lock", **scene):
+        scope = virtual(**{"trace": RISING, **scene})
+        engine = engine_for(scope, time_points=5, sequence=STACK, method=method)
+        on_frame(scope, engine.cancel, t=2, p=0, z=1)
+        return scope, engine.run()
+
+    return make
+
+
+@pytest.mark.parametrize("moment", ["wait", "scan", "search", "failing camera"])
+def test_cancel_works_wherever_the_run_is(virtual, engine_for, moment):
+    scope = virtual(
+        mark_hidden=(0.01, 1) if moment == "search" else None,
+        faults=[Fault("failed_snap", between=(300, 1e9))] if moment == "failing camera" else [],
+    )
+    engine = engine_for(scope, method="scan", hardware={"retries": 100})
+    cancel_at_s = {"wait": 200, "scan": 603, "search": 620, "failing camera": 650}[moment]
+    sleep = scope.clock.sleep
+
+    def sleep_and_cancel(seconds):
+        sleep(min(seconds, 0.5))
+        if scope.clock.now() > cancel_at_s:
+            scope.core.mda.cancel()
+
+    scope.clock.sleep = sleep_and_cancel
+    result = engine.run()
+    assert scope.core.mda.status.finish_reason == result.summary.outcome == "canceled"
+    assert scope.clock.now() < cancel_at_s + 3
+    assert len(result.frames) == 2
+
+
+def test_ctrl_c_stops_cleanly(virtual, engine_for, tmp_path):
+    scope = virtual()
+    on_frame(scope, lambda: signal.raise_signal(signal.SIGINT), t=1, p=0)
+    with pytest.raises(KeyboardInterrupt):
+        engine_for(scope).run()
+    summary = open_run(tmp_path / "run").summary
+    assert (summary.outcome, summary.frames_taken) == ("canceled", 3)
+    assert scope.core.mda.status.phase == "idle"
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_the_runners_own_pause_stops_the_hardware(virtual, engine_for, tmp_path):
+    scope = virtual()
+    engine = engine_for(scope)
+    on_frame(scope, lambda: scope.core.mda.set_paused(True), t=1, p=1)
+    with while_paused(engine):
+        moves = len(scope.truth.moves)
+        scope.clock.sleep(5000)
+        time.sleep(0.1)
+        assert len(scope.truth.moves) == moves
+    gaps_s = np.diff(open_run(tmp_path / "run").time_points["time_s"])
+    assert gaps_s == pytest.approx([600, 5000, 600], abs=15)  # no rush to catch up
+
+
+def test_a_position_refocused_in_a_pause_changes_once_and_survives_a_resume(
+    virtual, engine_for, tmp_path
+):
+    scope = virtual(trace=RISING)
+    engine = engine_for(scope, time_points=6)
+    on_frame(scope, engine.pause, t=1, p=1)
+    on_frame(scope, engine.cancel, t=3, p=1)
+    with pytest.raises(InputError, match="Pause the run"):
+        engine.move_position(1, 0, 0, 1400)
+    with while_paused(engine):
+        scope.clock.sleep(3000)  # the slide drifts on while the user looks
+        x, y, z = scope.truth.position(1)
+        with pytest.raises(InputError, match="inside z_limits"):
+            engine.move_position(1, x, y, 9000)
+        engine.move_position(1, x, y, z + 2)
+    result = resume(tmp_path / "run", core=scope.core, clock=scope.clock)
+    errors_um = scope.truth.sample_frames["focus_error_um"].to_numpy()
+    assert errors_um == pytest.approx([0, 0] * 2 + [0, 2] * 4, abs=0.15)
+    assert {"paused", "continued", "position moved"} <= set(result.notices["kind"])
+
+
+@pytest.mark.parametrize("method", ["lock", "scan"])
+def test_a_replaced_marker_makes_no_step_and_survives_a_resume(
+    virtual, engine_for, tmp_path, method
+):
+    scope = virtual(trace=RISING, markers=((0, 0), (-600, 0)))
+    experiment = scope.experiment(time_points=7, positions=1, watch_interval=600, method=method)
+    engine = engine_for(scope, experiment.model_copy(update={"markers": experiment.markers[:1]}))
+    on_frame(scope, engine.pause, t=2)
+    on_frame(scope, engine.cancel, t=4)
+    with while_paused(engine):
+        engine.replace_marker(0, Marker(**scope.truth.marker(1)._asdict()))
+    result = resume(tmp_path / "run", core=scope.core, clock=scope.clock)
+    assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.2
+    assert scope.truth.frames.query("kind == 'marker'")["site"].iloc[-1] == 1
+    assert result.drift["dz_um"].iloc[-1] == pytest.approx(3, abs=0.2)
+    assert result.marker_images(0).max(axis=(1, 2)).compute().all()
+
+
+def test_a_pause_to_take_the_slide_off_retracts_and_finds_it_again(virtual, engine_for):
+    scope = virtual(duration_s=6000, slide_removed=(0.12, 0.18), jumps=((0.15, 0, 0, -14),))
+    engine = engine_for(scope, z_limits=(1200, 1450))
+    on_frame(scope, lambda: engine.pause(retract=True), t=1, p=0)
+    with while_paused(engine):
+        moves = scope.truth.moves
+        assert tuple(moves.iloc[-1][["device", "z_um"]]) == ("Z", 1200)
+        scope.clock.sleep(600)
+        time.sleep(0.1)
+        assert len(scope.truth.moves) == len(moves)
+    frames = scope.truth.sample_frames
+    assert len(frames) == 8
+    assert frames["focus_error_um"].abs().max() < 0.15
+
+
+@pytest.mark.parametrize("method", ["lock", "scan"])
+def test_resume_finds_a_slide_that_moved_and_keeps_true_times(stopped, method):
+    scope, first = stopped(method, duration_s=10000, jumps=((0.3, 0, 0, -18),))
+    before = np.asarray(first.images(0))
+    again = later(scope, 4000)
+    result = resume(first.path, core=again.core, clock=again.clock)
+
+    assert result.summary.outcome == "completed"
+    assert lost_frames(result) == []
+    assert indices(result.skipped) == [(2, 0, 0, 2)]  # the stack is not spliced
+    assert np.array_equal(result.images(0)[:3], before[:3])
+    assert again.truth.sample_frames["focus_error_um"][1::3].abs().max() < 0.2
+    times_s = result.frames.query("position == 1 and plane == 0")["time_s"].to_numpy()
+    assert np.diff(times_s)[[0, 2, 3]] == pytest.approx(600, abs=10)
+    assert times_s[-1] == pytest.approx(again.truth.sample_frames["time_s"].iloc[-3], abs=0.5)
+
+
+def test_a_quick_resume_keeps_the_schedule_even_if_the_date_went_back(stopped):
+    scope, first = stopped()
+    scope.clock.epoch_utc -= 86400
+    result = resume(first.path, core=scope.core, clock=scope.clock)
+    assert np.diff(result.time_points["time_s"]) == pytest.approx(600, abs=0.1)
+    assert result.frames["time_s"].is_monotonic_increasing
+    assert misfiled_frames(result, scope.truth.frames) == []
+
+
+@pytest.mark.parametrize("stage_um", [(0, 0, 0), (900, 400, 0), (0, 0, 1400), (50000, 0, 1350)])
+def test_resume_asks_before_moving_a_stage_that_looks_re_zeroed(stopped, stage_um):
+    scope, first = stopped("scan")
+    again = later(scope, 60, stage_um)
+    with pytest.raises(CoordinatesError, match="re-zeroed"):
+        resume(first.path, core=again.core, clock=again.clock)
+    assert again.truth.moves.empty
+    result = resume(first.path, core=again.core, clock=again.clock, trust_coordinates=True)
+    assert result.summary.outcome == "completed"
+    with pytest.raises(InputError, match="nothing to resume"):
+        resume(first.path, core=again.core, clock=again.clock)
+
+
+def test_resume_refuses_another_objective(stopped):
+    scope, first = stopped()
+    scope.core.setConfig("Objective", "100x")
+    with pytest.raises(InputError, match="used the objective"):
+        resume(first.path, core=scope.core, clock=scope.clock)
+
+
+def test_two_programs_cannot_write_one_run(virtual, engine_for, tmp_path):
+    scope = virtual()
+    engine = engine_for(scope)
+    on_frame(scope, engine.pause, t=1, p=1)
+    with while_paused(engine):
+        other = later(scope, 0)
+        with pytest.raises(StorageError, match="Another program"):
+            resume(tmp_path / "run", core=other.core, clock=other.clock)
+        assert other.truth.moves.empty
+        assert open_run(tmp_path / "run").summary.outcome == "unfinished"
+    assert lost_frames(open_run(tmp_path / "run")) == []
+
+
+def test_a_failed_write_stops_the_run_which_can_then_be_resumed(virtual, engine_for, tmp_path):
+    scope = virtual()
+    blocker = tmp_path / "run" / "images" / "p0001.ome.zarr" / "0" / "c" / "2"
+
+    def block():
+        blocker.parent.mkdir(exist_ok=True)
+        blocker.write_text("in the way")
+
+    on_frame(scope, block, t=1, p=0)
+    with pytest.raises(StorageError, match="failed"):
+        engine_for(scope, time_points=20).run()
+    result = open_run(tmp_path / "run")
+    assert result.summary.outcome == "errored"
+    assert result.summary.time_points_taken <= 4
+    assert lost_frames(result, finished=False) == []
+    blocker.unlink()
+    assert lost_frames(resume(result.path, core=scope.core, clock=scope.clock)) == []
+
+
+def test_a_disk_that_fills_stops_the_run_before_a_frame_is_lost(
+    virtual, engine_for, tmp_path, monkeypatch
+):
+    scope = virtual()
+    full = shutil.disk_usage(tmp_path)._replace(free=1000)
+    on_frame(scope, lambda: monkeypatch.setattr(shutil, "disk_usage", lambda _: full), t=1, p=1)
+    with pytest.raises(StorageError, match="is full"):
+        engine_for(scope).run()
+    assert len(open_run(tmp_path / "run").frames) == len(scope.truth.sample_frames) == 4
+
+
+def test_the_computer_is_kept_awake_for_the_run(virtual, engine_for, monkeypatch):
+    import wakepy
+
+    monkeypatch.setenv("WAKEPY_FAKE_SUCCESS", "1")
+    scope, awake = virtual(), []
+    on_frame(scope, lambda: awake.append(wakepy.modecount()))
+    result = engine_for(scope, time_points=1).run()
+    assert (awake, wakepy.modecount()) == ([1, 1], 0)
+    assert "sleep" not in set(result.notices["kind"])
