@@ -5,6 +5,7 @@ import math
 from napari_ipfs.acquisition.tracking.lock_anchor import Sighting
 
 _FADED = 0.7
+_FAINT = 0.35
 _CHANGED = 0.8
 _VISITS_TO_BE_SURE = 2
 _VISITS_BETWEEN_RENEWALS = 5
@@ -29,12 +30,14 @@ class Condition:
         self._changed_visits = self._changed_visits + 1 if is_changed else 0
         # Bubbles and cells leave part of the mark as it was, or only add to it. The old
         # reference is then the better one.
-        self.needs_renewal = (
+        is_stale = (
             self._changed_visits >= _VISITS_TO_BE_SURE
             and fit.best_match < 0.9 * anchor.best_match
             and fit.gain < 0.85
-            and (self._visits_since_renewal > _VISITS_BETWEEN_RENEWALS or fit.match < 0.6)
         )
+        is_faint = self._faded_visits >= _VISITS_TO_BE_SURE and fit.gain < _FAINT
+        is_rested = self._visits_since_renewal > _VISITS_BETWEEN_RENEWALS
+        self.needs_renewal = (is_stale or is_faint) and (is_rested or fit.match < 0.6)
 
         worries = {}
         if self._faded_visits >= _VISITS_TO_BE_SURE:

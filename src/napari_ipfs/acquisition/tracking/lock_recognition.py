@@ -5,7 +5,7 @@ import numpy as np
 from napari_ipfs.acquisition.tracking.follower import Shift
 from napari_ipfs.acquisition.tracking.lock_anchor import Anchor, Sighting
 from napari_ipfs.acquisition.tracking.lock_look import Look
-from napari_ipfs.focus.lock.fit import Place
+from napari_ipfs.focus.lock.fit import Fit, Place
 
 _USELESS_SIGMA = 1 / 15  # of the spacing
 _FURTHEST_OFF_CENTRE = 3.5  # spacings
@@ -43,7 +43,11 @@ class Recogniser:
         best = None
         for anchor, reach_px in trials:
             fit = look.match(anchor.reference, self._place(anchor, look, drift), reach_px)
-            if fit and (best is None or fit.match > best.fit.match + 0.1):
+            if (
+                fit
+                and self._is_bold_enough(look, fit)
+                and (best is None or fit.match > best.fit.match + 0.1)
+            ):
                 best = Sighting(anchor, look, fit)
             if best and best.fit.match > 0.8 * self._match:
                 break
@@ -65,12 +69,15 @@ class Recogniser:
                 return False
 
         astray_px = fit.place.shift_px - self._place(anchor, look, expected).shift_px
+        as_before = min(self._match + 0.2, 1) * anchor.match
         if np.linalg.norm(anchor.reference.directions @ astray_px) < self.tolerance_px:
-            return fit.match >= _MATCH_IN_PLACE and fit.visible >= 0.25
+            has_jumped = abs(sighting.drift.z - expected.z) > 1.5 * spacing
+            needed = _MATCH_ELSEWHERE[1] * as_before if has_jumped else 0
+            return fit.match >= max(needed, _MATCH_IN_PLACE) and fit.visible >= 0.25
         richness = anchor.reference.richness * fit.visible
-        needed = np.interp(richness, _RICHNESS, _MATCH_ELSEWHERE) * min(self._match + 0.2, 1)
+        needed = float(np.interp(richness, _RICHNESS, _MATCH_ELSEWHERE)) * as_before
         return bool(
-            fit.match >= max(needed * anchor.match, _MATCH_IN_PLACE)
+            fit.match >= max(needed, _MATCH_IN_PLACE)
             and fit.visible >= 0.4
             and gain_change <= np.interp(richness, _RICHNESS, _GAIN_CHANGE_ELSEWHERE)
         )
@@ -88,6 +95,12 @@ class Recogniser:
         """Go on with a reference that was just recorded."""
         self.anchor, self._gain, self._match = anchor, 1.0, anchor.match
         self._unexplained = self._unexplained._replace(turn=0.0)
+
+    def _is_bold_enough(self, look: Look, fit: Fit) -> bool:
+        """Tell the mark from its own blur, which from far away suggests any focus but faintly."""
+        span_um = abs(look.frames[0].z_um - look.frames[-1].z_um)
+        is_among_frames = abs(fit.focus_um - look.centre_um) < 0.75 * span_um
+        return fit.gain > (0.2 if is_among_frames else 0.4) * self._gain
 
     def _place(self, anchor: Anchor, look: Look, drift: Shift) -> Place:
         shift_px = anchor.stage_map.shift_px(look.offset_um, np.array(drift[:2]))

@@ -6,7 +6,7 @@ gain and weight, so that a tile spoilt by a bubble or a cell loses its vote.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,11 @@ _MAX_STEPS = 8
 _MODEL_ERROR = 0.03  # of a tile's signal: what even a perfect tile is allowed to miss by
 _GAIN_SPREAD = 0.3  # between tiles, from shading and uneven fading
 _TINY = 1e-14
+
+_FAINTEST = 0.08  # a mark far out of focus is a faint likeness of any distant plane
+_WORTH_BENDING = 0.3
+_UNCHANGED = 0.995
+_BENDING_STEPS = 3
 
 # The unknowns, in order. Then come the flicker and the shake of the frames against each other.
 _FOCUS, _SHIFT, _TURN, _GAIN, _FIXED = 0, slice(1, 3), 3, 4, 5
@@ -77,7 +82,7 @@ def fit_frames(
     shift, turn = np.array(start.shift_px, dtype=np.float64), start.turn
     focus = 0.0
     problem = None
-    for _ in range(_MAX_STEPS):
+    for steps_taken in range(_MAX_STEPS):
         corners = reference.corners + shift + turn * arms
         visible = in_frame(corners, images[0].shape, reference.scale)
         if problem is not None:
@@ -94,16 +99,36 @@ def fit_frames(
         if problem is None or not np.array_equal(visible, problem.visible):
             problem = _Problem(reference, visible, arms, tiles.noise_variance(), len(planes))
         step = problem.step(planes - focus, values, turn)
-        if step is None:
+        if step is None or (steps_taken and problem.gain < _FAINTEST):
             return None
         focus += float(np.clip(step[_FOCUS], -reference.spacing_um, reference.spacing_um))
         shift += np.clip(step[_SHIFT], -1.5 * reference.scale, 1.5 * reference.scale)
         turn += step[_TURN]
         moved_px = np.abs(step[_SHIFT] + step[_TURN] * arms).max() / reference.scale
-        if moved_px < 0.05 and abs(step[_FOCUS]) < 0.003 * reference.spacing_um:
+        if moved_px < 0.1 and abs(step[_FOCUS]) < 0.003 * reference.spacing_um:
             break
     assert problem is not None
-    return problem.result(focus, Place(shift, float(turn)), step)
+    fit = problem.result(focus, Place(shift, float(turn)), step)
+    if min(fit.match, 2 * fit.gain) < _WORTH_BENDING or fit.best_match > _UNCHANGED:
+        return fit
+
+    # Where oil has eaten the edge back, each tile's own shift would pass for some defocus.
+    corners = (reference.corners + shift + turn * arms)[problem.visible]
+    own_px = np.zeros_like(corners)
+    for _ in range(_BENDING_STEPS):
+        moved_px = own_px + problem.own_shifts(own_px)
+        inside = in_frame(corners + moved_px, images[0].shape, reference.scale)
+        own_px[inside] = moved_px[inside]
+        if not in_frame(corners + own_px, images[0].shape, reference.scale).all():
+            return fit
+        values = Tiles(images, levels, corners + own_px, reference.scale).values()
+        step = problem.step(planes - focus, values - values.mean(axis=1, keepdims=True), turn)
+        if step is None:
+            return fit
+        focus += float(step[_FOCUS])
+    bent = problem.result(focus, fit.place, step)
+    is_near = abs(focus - fit.focus_um) < 0.2 * reference.spacing_um
+    return replace(fit, focus_um=focus, focus_sigma_um=bent.focus_sigma_um) if is_near else fit
 
 
 def _coarse_focus(
@@ -199,6 +224,13 @@ class _Problem:
         self._between_frames = unknowns[_FIXED:]
         return unknowns
 
+    def own_shifts(self, so_far_px: Floats) -> Floats:
+        """Return the step by which each tile alone would move, held back to about a pixel."""
+        pixel = self._reference.scale
+        curvatures = self._curvatures[:, _SHIFT, _SHIFT] + np.eye(2) / pixel**2
+        pulls = self._pulls[:, _SHIFT] - so_far_px / pixel**2
+        return np.clip(np.linalg.solve(curvatures, pulls[:, :, None])[:, :, 0], -pixel, pixel)
+
     def _weigh(self, seen: Floats, shared: Floats, model: Floats) -> bool:
         """Give each tile a gain and a weight, from the energies of frames and model."""
         model = np.maximum(model, 0) + _TINY
@@ -206,18 +238,16 @@ class _Problem:
         votes = np.maximum(self._likeness, 0) ** 4 / (np.maximum(seen, 0) + _TINY)
         if not votes.any():
             return False
-        self._gain = float(votes @ shared / (votes @ model))
-        self._signal = self._gain**2 * model
+        self.gain = float(votes @ shared / (votes @ model))
+        self._signal = self.gain**2 * model
 
         least = np.maximum(seen - shared**2 / model, 0)
         expected = self._noise + _MODEL_ERROR**2 * self._signal
         expected *= max(1.0, float(np.quantile(least / expected, 0.3)))
         per_sample = SAMPLES_PER_INDEPENDENT / self._count
-        restraint = per_sample * np.maximum(expected, least) / (_GAIN_SPREAD * self._gain) ** 2
+        restraint = per_sample * np.maximum(expected, least) / (_GAIN_SPREAD * self.gain) ** 2
         self._stiffness = model + restraint
-        self._gains = np.clip(
-            (shared + restraint * self._gain) / self._stiffness, 0, 3 * self._gain
-        )
+        self._gains = np.clip((shared + restraint * self.gain) / self._stiffness, 0, 3 * self.gain)
         self._residual = np.maximum(seen - 2 * self._gains * shared + self._gains**2 * model, 0)
         self._weights = 1 / (per_sample * expected * (1 + (self._residual / (3 * expected)) ** 2))
         return True
@@ -235,7 +265,7 @@ class _Problem:
         focus_variance = max(scatter[_FOCUS, _FOCUS], 0.5 * self._covariance[_FOCUS, _FOCUS])
 
         unexplained = np.maximum(self._residual - 1.3 * self._noise, 0)
-        present = np.minimum(3 * self._gains / self._gain, 1)
+        present = np.minimum(3 * self._gains / self.gain, 1)
         matches = present * self._signal / (self._signal + unexplained)
         shares = np.sqrt(self._signal)
         odds = self._likeness / np.sqrt(np.maximum(1 - self._likeness**2, 0.01))
@@ -248,6 +278,6 @@ class _Problem:
             match=float(np.average(matches, weights=shares)),
             best_match=float(np.quantile(matches, 0.75, weights=shares, method="inverted_cdf")),
             significance=float(odds @ shares / np.linalg.norm(shares) * np.sqrt(independent)),
-            gain=self._gain,
+            gain=self.gain,
             visible=float(self.visible.mean()),
         )

@@ -12,6 +12,7 @@ from napari_ipfs.focus.lock.tiles import SAMPLES_A_SIDE, STEP, Floats, Image, bi
 _COMPONENTS = 6
 _HEIGHTS_TRIED = 9
 _LARGEST_GRID = 600
+_RICH = 50
 _CHANCE_SIGMAS = 4.0
 
 
@@ -61,7 +62,9 @@ def _correlate(
     last = np.clip(origin + expected_px + reference.extent_px + reach, 0, shape).astype(int)
     if (last - first).min() < SAMPLES_A_SIDE * step:
         return None
-    binning = 2 if (last - first).max() > _LARGEST_GRID * step else 1
+    # A rich mark has signal to spare, and a whole large frame would take too long.
+    largest = _LARGEST_GRID / 3 if reference.richness > _RICH else _LARGEST_GRID
+    binning = 2 if (last - first).max() > largest * step else 1
     window = tuple(map(slice, first, last))
     seen = _even_contrast(
         np.stack(

@@ -20,7 +20,7 @@ from napari_ipfs.focus.lock.tiles import (
 
 MIN_PLANES = 4
 
-_MAX_TILES = 256
+_MAX_TILES = 192
 _MIN_TILES = 6
 _MAX_COMPONENTS = 14
 
