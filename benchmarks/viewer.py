@@ -8,7 +8,6 @@ import argparse
 import logging
 import os
 import tempfile
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -55,9 +54,10 @@ def watch(viewer: napari.Viewer, side: int, **settings: Any) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(1) as thread:
         folder = Path(scratch, "run")
         engine = FocusEngine(scope.core, experiment, folder, clock=scope.clock)
+        engine.pause()  # or a short run would be over before its layers are there
         running = thread.submit(engine.run)
         while not (folder / MANIFEST).exists() and not running.done():
-            threading.Event().wait(0.01)
+            time.sleep(0.01)
         try:
             opened = time.perf_counter()
             layers, plot = RunLayers(viewer, folder), DriftPlot()
@@ -68,6 +68,7 @@ def watch(viewer: napari.Viewer, side: int, **settings: Any) -> pd.DataFrame:
             timer.setTimerType(Qt.TimerType.PreciseTimer)
             timer.timeout.connect(beat)
             timer.start(HEARTBEAT_MS)
+            engine.proceed()
             loop.exec()
             timer.stop()
         finally:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from napari_ipfs.gui.layers.source import Source
 
 _NO_LAYERS = [(None,)]
+_DOCK = "Drift"
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[[str], list[Any]] | None:
@@ -54,20 +55,22 @@ def _bring_to_life(viewer: "Viewer", source: "Source", *, has_layers: bool) -> N
     owners = (owner_of(layer.metadata) for layer in viewer.layers)
     if has_layers and not any(owner and owner[0] == source.path for owner in owners):
         return  # they were read for another purpose
+    layers = RunLayers(viewer, source) if has_layers else None
+    _remove_plot(viewer)
     plot = DriftPlot()
     plot.show_run(source)
-    layers = RunLayers(viewer, source) if has_layers else None
-    dock = viewer.window.add_dock_widget(
-        plot, name="Drift", area="right", add_vertical_stretch=False
-    )
-
-    def remove_plot() -> None:
-        with suppress(RuntimeError, LookupError):  # the user has closed it
-            plot.show_run(None)
-            viewer.window.remove_dock_widget(dock)
-            dock.deleteLater()
-
+    viewer.window.add_dock_widget(plot, name=_DOCK, area="right", add_vertical_stretch=False)
     if layers:
         plot.time_point_clicked.connect(layers.show_time_point)
         layers.warning.connect(show_warning)
-        layers.closed.connect(remove_plot)
+        layers.closed.connect(partial(_remove_plot, viewer))
+
+
+def _remove_plot(viewer: "Viewer") -> None:
+    from napari_ipfs.gui.drift_plot import DriftPlot
+
+    with suppress(RuntimeError):  # the window is gone
+        if isinstance(plot := viewer.window.dock_widgets.get(_DOCK), DriftPlot):
+            plot.show_run(None)
+            viewer.window.remove_dock_widget(plot)
+            plot.deleteLater()

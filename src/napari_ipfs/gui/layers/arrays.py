@@ -1,4 +1,4 @@
-"""Lazy arrays over a run folder that cache nothing, so a frame shows as soon as it is written.
+"""Lazy arrays over a run folder in which a frame shows as soon as it is written.
 
 A dask array would need a task for each of up to millions of frames, and napari would cache the
 black of a frame that was looked at too early.
@@ -27,6 +27,13 @@ class StoredFrame(NamedTuple):
     shape: Shape
 
 
+class ReadFrame(NamedTuple):
+    """The pixels of one frame."""
+
+    stored: StoredFrame
+    pixels: NDArray[Any]
+
+
 class LazyFrames(ABC):
     """Time point, position, Z, Y, X. A frame that is not on disk is zero."""
 
@@ -36,6 +43,8 @@ class LazyFrames(ABC):
         self.shape = (*axes.shape, *frame_shape)
         self.size = math.prod(self.shape)
         self.dtype = np.dtype(dtype)
+        self.ready: ReadFrame | None = None
+        """A frame that another thread has read ahead, so that the GUI need not wait for a disk."""
 
     @abstractmethod
     def stored_at(self, place: Place) -> StoredFrame | None:
@@ -46,6 +55,8 @@ class LazyFrames(ABC):
         height, width = self.shape[3:]
         try:
             if stored := self.stored_at(place):
+                if (ready := self.ready) and ready.stored == stored:
+                    return ready.pixels
                 pixels = np.fromfile(stored.path, self.dtype.newbyteorder("<"))
                 pixels = pixels.reshape(stored.shape).astype(self.dtype, copy=False)
                 margins = (0, height - stored.shape[0]), (0, width - stored.shape[1])

@@ -1,11 +1,14 @@
 """Chooses which stacks to measure next, since a whole run can be 150 GB."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from napari_ipfs.analysis.focus_error import leaving_focus, tolerance_of
 from napari_ipfs.analysis.samples import SampleKymographs, Series
+from napari_ipfs.analysis.stack import Finding
 from napari_ipfs.storage.reader import Run
 
 _PIXELS_A_TURN = 30_000_000
@@ -69,10 +72,14 @@ class StackBacklog:
         warnings = []
         for series in sorted(changed):
             kymograph = self.kymographs[series]
-            taken = pd.notna(kymograph.time_s).nonzero()[0]
-            if pd.isna(kymograph.sharpness[taken[-1]]).any():  # half a stack peaks at its edge
+            findings = kymograph.findings.copy()
+            last = np.flatnonzero(findings != Finding.MISSING).max(initial=-1)
+            if last <= self._last_old_time_point:  # what is long past is no news
                 continue
-            if (warning := leaving_focus(kymograph, self._tolerance_um)) is None:
+            if np.isnan(kymograph.sharpness[last]).any():  # half a stack peaks at its edge
+                findings[last] = Finding.MISSING
+            warning = leaving_focus(replace(kymograph, findings=findings), self._tolerance_um)
+            if warning is None:
                 self._leaving.discard(series)
             elif series not in self._leaving:
                 self._leaving.add(series)

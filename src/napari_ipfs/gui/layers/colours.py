@@ -51,10 +51,10 @@ def limits_of(frame: NDArray[Any]) -> Limits | None:
     return (float(low), float(high)) if high > low else None
 
 
-def widened(limits: Limits | None, seen: Limits | None) -> Limits | None:
+def widened(limits: Limits | None, seen: Limits) -> Limits:
     """Return limits that hold `seen` too. They stay as they are for a small excess."""
-    if limits is None or seen is None:
-        return limits or seen
+    if limits is None:
+        return seen
     slack = 0.2 * (limits[1] - limits[0])
     if seen[0] > limits[0] - slack and seen[1] < limits[1] + slack:
         return limits

@@ -15,7 +15,7 @@ _Floats = NDArray[np.float64]
 Span = tuple[float, float]
 
 _MOST_POINTS = 300
-_COLUMNS = "time_s time_point dz_um dx_um dy_um match z_uncertainty_um xy_uncertainty_um".split()
+_COLUMNS = ["time_s", "time_point", "dz_um", "dx_um", "dy_um", "match", "z_uncertainty_um", "xy_uncertainty_um"]
 # The columns of each quantity and of its uncertainty.
 _QUANTITIES = {"z": (2, 6), "x": (3, 7), "y": (4, 7), "match": (5, None)}
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from napari_ipfs.analysis.markers import MarkerKymographs
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement, Subject
-from napari_ipfs.gui.layers.arrays import ChannelFrames, LazyFrames, MarkerFrames, Shape
+from napari_ipfs.gui.layers.arrays import ChannelFrames, LazyFrames, MarkerFrames, ReadFrame, Shape
 from napari_ipfs.gui.layers.axes import Place
 from napari_ipfs.gui.layers.backlog import StackBacklog
 from napari_ipfs.gui.layers.colours import Limits, limits_of, widened
@@ -44,7 +44,8 @@ class News:
     axis: TimeAxis
     pictures: dict[Subject, Picture]
     marker_frames: MarkerFrames | None = None
-    limits: dict[Subject, Limits | None] = field(default_factory=dict)
+    ready: dict[Subject, ReadFrame] = field(default_factory=dict)
+    limits: dict[Subject, Limits] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     is_behind: bool = False
     """There are stacks left to measure."""
@@ -56,7 +57,8 @@ class LogFeed:
     def __init__(self, logs: ScriptLogs) -> None:
         self._kymographs = MarkerKymographs.of_logs(logs)
         begun_s = logs.drift.groupby("time_point")["time_s"].min()
-        self._begun_s = begun_s.reindex(range(begun_s.index.max() + 1)).to_numpy()
+        count = max((len(kymograph.time_s) for kymograph in self._kymographs.values()), default=1)
+        self._begun_s = begun_s.reindex(range(count)).to_numpy()
         self._news: News | None = None
 
     def read(self, wish: Wish) -> News:
@@ -90,13 +92,13 @@ class RunFeed:
         """The last two time points and positions that were imaged."""
         self._pictures: dict[Subject, Picture] = {}
         self._marker_frames: MarkerFrames | None = None
-        self._limits: dict[Subject, Limits | None] = {}
-        self._sampled: dict[Subject, object] = {}
+        self._limits: dict[Subject, Limits] = {}
+        self._ready: dict[Subject, ReadFrame] = {}
 
     def read(self, wish: Wish) -> News:
         """Take in what was written since the last call."""
-        self._read_time_points()
         self._read_frames()
+        self._read_time_points()  # second, so that every frame's time point is known
         markers = self._markers.add(*(self._tails[row].read_new() for row in (DriftRow, CurveRow)))
         newest = self._newest(wish.place.level)
         place = Place(*newest, wish.place.level) if newest and wish.following else wish.place
@@ -125,7 +127,7 @@ class RunFeed:
         if self._arrangement.marker:
             images[MARKER] = self._find_marker_frames(wish.marker)
         for subject, frames in images.items():
-            self._widen_limits(subject, frames, place)
+            self._read_ahead(subject, frames, place)
         return News(
             wish,
             place.position,
@@ -134,6 +136,7 @@ class RunFeed:
             self._axis,
             dict(self._pictures),
             self._marker_frames,
+            dict(self._ready),
             dict(self._limits),
             warnings,
             self._stacks.is_behind,
@@ -187,14 +190,16 @@ class RunFeed:
             frames = MarkerFrames(self._run.path, self._axes, marker, shapes)
         if frames is not self._marker_frames:
             self._limits.pop(MARKER, None)
-            self._sampled.pop(MARKER, None)
+            self._ready.pop(MARKER, None)
         self._marker_frames = frames
         return frames
 
-    def _widen_limits(self, subject: Subject, frames: LazyFrames, place: Place) -> None:
-        """Let the contrast keep up with a sample that grows brighter."""
-        stored = frames.stored_at(place)
-        if stored and stored != self._sampled.get(subject):
-            self._sampled[subject] = stored
-            frame = frames.frame(place)[: stored.shape[0], : stored.shape[1]]
-            self._limits[subject] = widened(self._limits.get(subject), limits_of(frame))
+    def _read_ahead(self, subject: Subject, frames: LazyFrames, place: Place) -> None:
+        """Read the frame to be shown, and let the contrast keep up with a brightening sample."""
+        stored, ready = frames.stored_at(place), self._ready.get(subject)
+        if stored is None or (ready and ready.stored == stored):
+            return
+        pixels = frames.frame(place)
+        if limits := limits_of(pixels[: stored.shape[0], : stored.shape[1]]):
+            self._limits[subject] = widened(self._limits.get(subject), limits)
+            self._ready[subject] = ReadFrame(stored, pixels)

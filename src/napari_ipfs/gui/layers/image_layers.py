@@ -54,8 +54,10 @@ class ImageLayers:
             placement = marker_placement(self._arrangement, frames, box)
             layer.scale, layer.translate = placement["scale"], placement["translate"]
             yield
+        for subject, layer in self._layers.items():
+            layer.data.ready = news.ready.get(subject)
         for subject, limits in news.limits.items():
-            if (layer := self._layers.get(subject)) is None or limits is None:
+            if (layer := self._layers.get(subject)) is None:
                 continue
             if list(limits) != self._our_limits[subject] == list(layer.contrast_limits):
                 layer.contrast_limits = limits

@@ -90,7 +90,6 @@ class RunLayers(QObject):
                 layer.visible = False
         with suppress(RuntimeError, LookupError):  # the user has closed it, or the window is gone
             self._viewer.window.remove_dock_widget(self._dock)
-            self._dock.deleteLater()
         self.closed.emit()
 
     def _add_layers(self) -> dict[Role, Any]:
