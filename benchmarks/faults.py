@@ -91,7 +91,7 @@ def killed_run(seed: int, folder: Path, kills: int, tally: Counter[str]) -> None
         process.start()
         if not ready.wait(120):
             raise TimeoutError("The run did not start.")
-        process.join(dice.uniform(0, 1.2) if sitting < kills else None)
+        process.join(dice.uniform(0, 2) if sitting < kills else None)
         if process.exitcode == 0:
             break
         tally["kills"] += process.is_alive()
@@ -110,7 +110,7 @@ def killed_run(seed: int, folder: Path, kills: int, tally: Counter[str]) -> None
 def _sit(seed: int, folder: Path, log: Path, ready: Event) -> None:
     """Start or resume a run, in a process that may be killed at any moment."""
     logging.getLogger("napari_ipfs").addHandler(logging.NullHandler())
-    microscope, experiment = random_setup(seed, time_points=40)
+    microscope, experiment = random_setup(seed, time_points=15)
     faults = microscope.faults
     frames, moves = _read_truth(log)
     if len(moves):

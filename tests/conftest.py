@@ -1,4 +1,6 @@
 import os
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -73,3 +75,19 @@ def demo_core():
         core.defineConfig("Channel", preset, "Wheel", "State", str(state))
     yield core
     core.unloadAllDevices()
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Call `napari-ipfs` in this process, and return its exit status and all that it printed."""
+    from napari_ipfs.cli import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", ["napari-ipfs", *map(str, arguments)])
+        monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code or 0, "".join(capsys.readouterr())
+
+    return call

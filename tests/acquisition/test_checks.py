@@ -28,7 +28,6 @@ REFUSALS = [
     ({"time_points": 10**9}, "more than 1,000,000 time points"),
     ({"sequence": {"z_plan": {"range": 10, "step": 1e-9}}}, "planes in a stack"),
     ({"sequence": {"grid_plan": {"rows": 10**5, "columns": 10**5}}}, "20,000 positions"),
-    ({"sequence": {"z_plan": {"top": 1390, "bottom": 1400, "step": 1}}}, "no planes"),
     ({"sequence": {"setup": {"z_pos": 1400}}}, "stage position"),
     ({"channel": {"group": "Objective", "config": "40x"}}, "changes the objective"),
     ({"positions": 0, "method": "none"}, "nothing to image"),

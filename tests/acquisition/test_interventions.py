@@ -169,7 +169,7 @@ def test_resume_finds_a_slide_that_moved_and_keeps_true_times(stopped, method):
     assert result.summary.outcome == "completed"
     assert lost_frames(result) == []
     assert indices(result.skipped) == [(2, 0, 0, 2)]  # the stack is not spliced
-    assert np.array_equal(result.images(0)[:3], before[:3])
+    assert np.array_equal(result.images(0)[:3].compute(), before[:3])
     assert again.truth.sample_frames["focus_error_um"][1::3].abs().max() < 0.2
     times_s = result.frames.query("position == 1 and plane == 0")["time_s"].to_numpy()
     assert np.diff(times_s)[[0, 2, 3]] == pytest.approx(600, abs=10)

@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import numpy as np
@@ -132,7 +132,7 @@ def test_every_ending_parks_and_restores_the_settings(virtual, engine_for, towar
             scope.faults = [Fault("failed_snap")]
 
     core.mda.events.frameReady.connect(end)
-    with pytest.raises(DeviceError) if ending == "errored" else suppress():
+    with pytest.raises(DeviceError) if ending == "errored" else nullcontext():
         engine.run()
 
     assert core.mda.status.finish_reason == ending

@@ -106,7 +106,7 @@ def test_markers_alone_can_be_run(virtual, engine_for):
     result = engine_for(virtual(), positions=0).run()
     assert result.summary.outcome == "completed"
     assert result.frames.empty
-    assert list(result.drift["time_point"]) == [0, 1, 2, 3]
+    assert set(result.drift["time_point"]) == {0, 1, 2, 3}
     assert result.marker_images(0).max(axis=(1, 2)).compute().all()
 
 

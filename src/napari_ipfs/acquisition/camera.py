@@ -57,7 +57,7 @@ class Camera:
         self._lamp_settle_time_s = lamp_settle_time_s
         self._maybe_open = ""
         self._lit = False
-        self._has_noise = False
+        self._has_noise: bool | None = None
         self._last_sample: NDArray[Any] | None = None
 
     def light_on(self) -> None:
@@ -107,8 +107,9 @@ class Camera:
 
     def learn_noise(self) -> None:
         """See whether frames of one scene differ. Only then can a repeated frame be told."""
-        first = self.snap().image
-        self._has_noise = any(not np.array_equal(first, self.snap().image) for _ in range(2))
+        if self._has_noise is None:
+            first = self.snap().image
+            self._has_noise = any(not np.array_equal(first, self.snap().image) for _ in range(2))
 
     def burst(self, count: int) -> list[Frame]:
         """Take a hardware sequence, whole or not at all: a gap would shift the later frames."""

@@ -79,7 +79,7 @@ def check_experiment(
     if drives:
         for setup in all_setups(experiment, plan):
             with findings.collecting():
-                _check_setup(core, setup, drives)
+                check_setup(core, setup, drives)
     with findings.collecting():
         _check_setup_event(experiment)
     with findings.collecting():
@@ -133,7 +133,8 @@ def _check_camera(core: CMMCorePlus) -> FrameFormat:
     return FrameFormat.of(core)
 
 
-def _check_setup(core: CMMCorePlus, setup: ChannelSetup, drives: Drives) -> None:
+def check_setup(core: CMMCorePlus, setup: ChannelSetup, drives: Drives) -> None:
+    """Raise unless a channel exists, and moves nothing that the limits could not guard."""
     if setup.preset:
         group, preset = setup.preset
         require_name("channel group", group, core.getAvailableConfigGroups())
@@ -196,7 +197,7 @@ def _check_places(experiment: Experiment, core: CMMCorePlus, plan: Plan, drives:
     low, high = Microscope(core, focus.z_limits, focus.toward_sample, hardware).z_bounds
     limits = f"z_limits ({focus.z_limits[0]:g} to {focus.z_limits[1]:g} µm"
     limits += f', with "{drives.stack_drive}" added)' if drives.stack_drive else ")"
-    markers = experiment.markers if focus.method != "none" else ()
+    markers = experiment.followed_markers
     heights = [(marker.label(index), marker.z) for index, marker in enumerate(markers)]
     for index, position in enumerate(plan.positions):
         label = f'Position "{position.name}"'
@@ -272,7 +273,7 @@ def _warnings(
             )
             break
     low, high = focus.z_limits
-    for index, marker in enumerate(experiment.markers if focus.method != "none" else ()):
+    for index, marker in enumerate(experiment.followed_markers):
         if min(marker.z - low, high - marker.z) < focus.z_range:
             yield (
                 f"{marker.label(index)} is closer than z_range to a Z limit, so its scans are cut "

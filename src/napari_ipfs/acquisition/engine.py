@@ -175,7 +175,7 @@ class FocusEngine(MDAEngine):
         """While paused, replace a marker with a mark that is in focus now at these coordinates."""
         self._paused()
         experiment, (low, high) = self._sitting.experiment, self._sitting.microscope.z_bounds
-        if experiment.focus.method == "none" or not 0 <= index < len(experiment.markers):
+        if not 0 <= index < len(experiment.followed_markers):
             raise InputError(f"The run follows no marker {index}.")
         if not low <= marker.z <= high:
             raise InputError(f"A marker's Z must be inside z_limits, {low:g} to {high:g} µm.")

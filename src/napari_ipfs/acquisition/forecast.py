@@ -17,6 +17,7 @@ FRAME_S = 0.3
 """A frame with its move and read-out, on the paper's microscope. Used until a run times its own."""
 
 _LOCK_FRAMES = 3
+_LOCK_TEACHING_FRAMES = 60
 _LARGEST_REGION_PX = 512
 _BYTES_PER_ROW = 150
 
@@ -62,7 +63,8 @@ class Forecast:
         if self.marker_frames:
             lines += [
                 f"A correction takes about {format_duration(self.measurement_s)}",
-                f"Fastest drift that can be followed: {self.fastest_drift_um_per_s * 60:.3g} µm/min",
+                "Fastest drift that can be followed: "
+                f"{self.fastest_drift_um_per_s * 60:.3g} µm/min",
                 f"Light dose on each marker: about {self.marker_frames} frames, "
                 f"{format_duration(self.marker_exposure_s)} of exposure",
             ]
@@ -80,7 +82,7 @@ def make_forecast(
 
     time_point_s = sum(frame_s(planned.setup.exposure_ms) for planned in plan.frames)
     marker_frames = frames_per_measurement(focus)
-    marker_count = len(experiment.markers) if marker_frames else 0
+    marker_count = len(experiment.followed_markers)
     measurement_s = marker_count * marker_frames * frame_s(focus.channel.exposure)
     intervals_s = [later - earlier for earlier, later in pairwise(plan.times_s)]
     pauses_s = np.maximum(np.array(intervals_s) - time_point_s, measurement_s)
@@ -92,6 +94,7 @@ def make_forecast(
     idle_s = min(focus.watch_interval, float(pauses_s.max(initial=measurement_s)) - measurement_s)
     region_px = math.prod(min(side, _LARGEST_REGION_PX) for side in frame.shape)
     frame_bytes = math.prod(frame.shape) * frame.colours * np.dtype(frame.dtype).itemsize
+    all_marker_frames = rounds * marker_frames + _LOCK_TEACHING_FRAMES * (focus.method == "lock")
     return Forecast(
         time_point_count=count,
         frame_count=plan.frame_count,
@@ -104,9 +107,8 @@ def make_forecast(
         fastest_drift_um_per_s=fastest_drift_um_per_s(
             focus.z_range, max(blind_s, idle_s) + measurement_s
         ),
-        marker_frames=rounds * marker_frames,
-        marker_exposure_s=rounds
-        * marker_frames
+        marker_frames=all_marker_frames,
+        marker_exposure_s=all_marker_frames
         * (focus.channel.exposure or current_exposure_ms)
         / 1000,
     )

@@ -5,7 +5,6 @@ import numpy as np
 from napari_ipfs.acquisition.camera import FrameFormat
 from napari_ipfs.acquisition.light_path import ChannelSetup
 from napari_ipfs.acquisition.microscope import Microscope
-from napari_ipfs.acquisition.patience import DeviceFault
 from napari_ipfs.acquisition.plan import Plan
 from napari_ipfs.errors import InputError
 from napari_ipfs.storage.manifest import Layout, PositionLayout
@@ -38,12 +37,8 @@ def probe_layout(microscope: Microscope, plan: Plan) -> Layout:
 
 
 def _format(microscope: Microscope, setup: ChannelSetup) -> FrameFormat:
-    while True:  # a channel that keeps failing raises another error
-        try:
-            microscope.light_path.select(setup)
-        except DeviceFault:
-            continue
-        return FrameFormat.of(microscope.core)
+    microscope.light_path.select(setup)
+    return FrameFormat.of(microscope.core)
 
 
 def _describe(frame: FrameFormat) -> str:

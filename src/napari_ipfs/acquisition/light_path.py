@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel
 from pymmcore_plus import CMMCorePlus, DeviceType
+from pymmcore_plus.experimental.unicore import UniMMCore
 
 from napari_ipfs.acquisition.camera import Camera
 from napari_ipfs.acquisition.patience import Patience
@@ -132,7 +133,7 @@ class LightPath:
         if baseline:
             self._set({p: baseline.values[p] for p in self._to_undo if p not in values})
         if setup.preset:
-            core.setConfig(*setup.preset)
+            self._set_preset(*setup.preset)
         self._set({(device, name): value for device, name, value in setup.properties})
         self._wait(values)
         for prop, value in values.items():
@@ -146,6 +147,15 @@ class LightPath:
                 exposure_ms = baseline.exposures_ms.get(camera)
         if exposure_ms is not None:
             core.setExposure(exposure_ms)
+
+    def _set_preset(self, group: str, preset: str) -> None:
+        core = self._core
+        values = ChannelSetup((group, preset)).values(core)
+        roles = [values[role] for role in (CAMERA, SHUTTER) if role in values]
+        if isinstance(core, UniMMCore) and any(map(core.isPyDevice, roles)):
+            self._set(values)  # its presets cannot choose a Python camera or shutter
+        else:
+            core.setConfig(group, preset)
 
     def _restore_roi(self, saved: SavedSettings) -> None:
         # A change of binning clears the region on many cameras.

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 from pymmcore_plus import CMMCorePlus
 
-from napari_ipfs.acquisition.checks import _check_setup
+from napari_ipfs.acquisition.checks import check_setup
 from napari_ipfs.acquisition.devices import configured_direction, find_drives
 from napari_ipfs.acquisition.light_path import ChannelSetup, SavedSettings
 from napari_ipfs.acquisition.marker_setup import MarkerCheck, check_marker, find_focus
@@ -151,7 +151,7 @@ class ManualControl:
         microscope = self._microscope
         if setup != self._lit_as:
             self.release()
-            _check_setup(self.core, setup, microscope.drives)
+            check_setup(self.core, setup, microscope.drives)
             microscope.camera.stop_live_view()
             self._user_settings = microscope.light_path.save([setup])
             self._lit_as = setup

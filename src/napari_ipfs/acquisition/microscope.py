@@ -1,7 +1,7 @@
 """The one class that moves the stages, and that enforces the Z limits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 from pymmcore_plus import CMMCorePlus
@@ -10,15 +10,12 @@ from napari_ipfs.acquisition.camera import Camera, Frame
 from napari_ipfs.acquisition.devices import find_drives, toward_sample_sign
 from napari_ipfs.acquisition.hardware_lock import LockSwitch
 from napari_ipfs.acquisition.light_path import LightPath
+from napari_ipfs.acquisition.move import Move
 from napari_ipfs.acquisition.patience import Patience
 from napari_ipfs.clock import Clock, SystemClock
 from napari_ipfs.errors import LimitError
 from napari_ipfs.experiment.settings import Direction, HardwareLock, HardwareSettings
 
-# As parts of a stage's tolerance: a reading this close to the target needs no second look,
-# and two readings this close to each other mean that the stage has stopped.
-_SPOT_ON = 0.04
-_STILL = 0.1
 _ROUNDING_UM = 1e-6
 
 
@@ -205,53 +202,32 @@ class Microscope:
 
     def _move_drive(self, drive: str, target_um: float) -> None:
         core, hardware = self.core, self.hardware
-
-        def move() -> None:
-            self.has_moved = True
-            core.setPosition(drive, target_um)
-            self._await_arrival(
-                drive, lambda: (core.getPosition(drive),), (target_um,), hardware.z_tolerance
-            )
-            self.patience.sleep(hardware.z_settle_time)
-
-        self.patience.attempt(drive, f"reach Z = {target_um:.2f}", move)
+        move = Move(
+            device=drive,
+            send=lambda: core.setPosition(drive, target_um),
+            read=lambda: (core.getPosition(drive),),
+            target_um=(target_um,),
+            tolerance_um=hardware.z_tolerance,
+            settle_time_s=hardware.z_settle_time,
+        )
+        self._make(move, f"reach Z = {target_um:.2f}")
 
     def _move_xy(self, x: float, y: float) -> None:
         core, hardware, stage = self.core, self.hardware, self.drives.xy_stage
-
-        def move() -> None:
-            self.has_moved = True
-            core.setXYPosition(stage, x, y)
-            self._await_arrival(
-                stage, lambda: core.getXYPosition(stage), (x, y), hardware.xy_tolerance
-            )
-            self.patience.sleep(hardware.xy_settle_time)
-
+        move = Move(
+            device=stage,
+            send=lambda: core.setXYPosition(stage, x, y),
+            read=lambda: core.getXYPosition(stage),
+            target_um=(x, y),
+            tolerance_um=hardware.xy_tolerance,
+            settle_time_s=hardware.xy_settle_time,
+        )
         self._xy = None
-        self.patience.attempt(stage, f"reach ({x:.1f}, {y:.1f})", move)
+        self._make(move, f"reach ({x:.1f}, {y:.1f})")
 
-    def _await_arrival(
-        self,
-        device: str,
-        read: Callable[[], Sequence[float]],
-        target: Sequence[float],
-        tolerance_um: float,
-    ) -> None:
-        self.patience.wait_for(lambda: not self.core.deviceBusy(device), "still busy")
-        # Some stages say that they are idle while they move, so their readings have to agree.
-        if math.dist(read(), target) <= _SPOT_ON * tolerance_um:
-            return
-
-        def has_stopped_there() -> bool:
-            before = read()
-            self.patience.sleep(0.02)
-            after = read()
-            return (
-                math.dist(after, target) <= tolerance_um
-                and math.dist(after, before) <= _STILL * tolerance_um
-            )
-
-        self.patience.wait_for(has_stopped_there, "not at its target")
+    def _make(self, move: Move, task: str) -> None:
+        self.has_moved = True
+        self.patience.attempt(move.device, task, lambda: move.make(self.core, self.patience))
 
     def release_lock(self) -> None:
         """Switch any hardware lock off, so that nothing but us moves the objective."""

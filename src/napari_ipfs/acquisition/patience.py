@@ -2,7 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import count
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from napari_ipfs.experiment.settings import HardwareSettings
 T = TypeVar("T")
 
 _FAULTS_BEFORE_DEAD = 4
+_INSISTENT_RETRIES = 5
 _FIRST_RETRY_DELAY_S = 0.1
 _LONGEST_RETRY_DELAY_S = 5.0
 _FIRST_POLL_S = 0.001
@@ -49,7 +51,17 @@ class Patience:
         self.report: Callable[[str], None] = logging.getLogger("napari_ipfs").info
         """Told of each fault that a further try made good."""
         self._hardware = hardware
+        self._retries = hardware.retries
         self._faults_in_a_row: Counter[str] = Counter()
+
+    @contextmanager
+    def insisting(self) -> Iterator[None]:
+        """Try harder, for steps that cannot simply be skipped."""
+        self._retries = max(self._hardware.retries, _INSISTENT_RETRIES)
+        try:
+            yield
+        finally:
+            self._retries = self._hardware.retries
 
     def sleep(self, seconds: float) -> None:
         """Let this much time pass."""
@@ -80,9 +92,8 @@ class Patience:
 
         Raises DeviceFault if it never works, and DeviceError if an essential device seems dead.
         """
-        hardware = self._hardware
         last_chance = essential and self._faults_in_a_row[device] >= _FAULTS_BEFORE_DEAD
-        give_up_at = self.clock.now() + hardware.dead_after * last_chance
+        give_up_at = self.clock.now() + self._hardware.dead_after * last_chance
         cause = ""
         for retry in count():
             self.checkpoint()
@@ -92,7 +103,7 @@ class Patience:
                 raise
             except Exception as error:  # adapters raise whatever they like
                 cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
-                if retry >= hardware.retries and self.clock.now() >= give_up_at:
+                if retry >= self._retries and self.clock.now() >= give_up_at:
                     raise self._give_up(device, task, cause, dead=last_chance) from error
                 self.sleep(min(_FIRST_RETRY_DELAY_S * 2 ** min(retry, 10), _LONGEST_RETRY_DELAY_S))
             else:

@@ -49,10 +49,6 @@ class Schedule:
         """Make a time point due at this time, keeping the intervals."""
         self._origin_s = due_s - self._times_s[time_point]
 
-    def postpone(self, time_point: int, earliest_s: float) -> None:
-        """After a gap, go on at the same interval and do not catch up in a rush."""
-        self.pin(time_point, max(self.due_s(time_point), earliest_s))
-
 
 class RecentDurations:
     """How long a step has taken lately."""

@@ -31,6 +31,7 @@ from napari_ipfs.acquisition.schedule import RunClock
 from napari_ipfs.acquisition.status import Notice
 from napari_ipfs.acquisition.time_lapse import TimeLapse
 from napari_ipfs.clock import Clock
+from napari_ipfs.cores import silence_at_exit
 from napari_ipfs.errors import DeviceError, InputError, IPFSError
 from napari_ipfs.experiment.model import Experiment
 from napari_ipfs.storage.manifest import Layout, Manifest
@@ -56,6 +57,7 @@ class Sitting:
         self.controls = Controls(core.mda)
         self.time_lapse: TimeLapse | None = None
         self._core = core
+        silence_at_exit(core)
         self._clock = RunClock(clock)
         self._listener = listener
         self._stored = stored
@@ -94,8 +96,9 @@ class Sitting:
             self._clock.set(0.0)
         started = datetime.fromtimestamp(self._clock.utc(), UTC)
         microscope.patience.checkpoint = self._checkpoint
-        record = self._take_over()
-        layout = probe_layout(microscope, self.plan)
+        with microscope.patience.insisting():
+            record = self._take_over()
+            layout = probe_layout(microscope, self.plan)
         if stored:
             _require_same(stored.layout, layout)
             layout = stored.layout
@@ -123,10 +126,11 @@ class Sitting:
             journal.tell("warning", "check", warning)
         if not self._awake.enter_context(wakepy.keep.running(on_fail="pass")).active:
             journal.tell("info", "sleep", "This computer could not be told to stay awake.")
-        with suppress(DeviceFault):
-            microscope.light_path.select(self._marker_setup)
-            microscope.camera.learn_noise()
-            microscope.camera.light_off()
+        if not self.experiment.followed_markers:  # otherwise it is learnt at the first marker
+            with suppress(DeviceFault):
+                microscope.light_path.select(self._marker_setup)
+                microscope.camera.learn_noise()
+                microscope.camera.light_off()
         self.time_lapse = time_lapse
         return time_lapse
 
@@ -134,7 +138,8 @@ class Sitting:
         """Park, give everything back, and return the error that the run ends with, if any."""
         self.microscope.patience.checkpoint = lambda: None
         try:
-            problems = self._park()
+            with self.microscope.patience.insisting():
+                problems = self._park()
             if self._writer is None or self._journal is None:
                 return error
             self._writer.wait()
@@ -219,8 +224,15 @@ class Sitting:
             lock.engage()
 
     def _require_frames(self, outcome: Outcome) -> None:
-        if outcome == "completed" and self.plan.frames and Run(self.folder).frames.empty:
-            raise DeviceError("No frame could be taken. The reasons are in skipped.csv.")
+        """Raise if the run ended on failures, before a device had the time to be called dead."""
+        run = Run(self.folder)
+        skipped, frames = run.skipped, run.frames
+        last = skipped[skipped["time_point"] > frames["time_point"].to_numpy().max(initial=-1)]
+        if outcome == "completed" and len(last) > (0 if frames.empty else 1):
+            raise DeviceError(
+                f"No frame could be taken from time point {last['time_point'].iloc[0]} on: "
+                f"{last['reason'].iloc[-1]} Check that device."
+            )
 
     def _sign_off(self, journal: Journal, outcome: Outcome, error: BaseException | None) -> None:
         message = str(replace(Run(self.folder).summary, outcome=outcome))

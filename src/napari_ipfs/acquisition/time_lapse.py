@@ -135,13 +135,20 @@ class TimeLapse:
         self._activity = Activity.MEASURING
         began_s = self._clock.now()
         self.tracker.teach()
-        self._measuring.guess(self._clock.now() - began_s)
         self._measured_at_s = self._clock.now()
         if self._is_resumed:
             self._find_markers(_SEARCH_AFTER_GAP_S)
-            upcoming = self._next_time_point - bool(self._unfinished)
-            if self._is_scheduled and upcoming < len(self._schedule):
-                self._schedule.postpone(upcoming, self._clock.now() + self._lead_s)
+        self._measuring.guess(self._clock.now() - began_s)
+        self._close_gap()
+
+    def _close_gap(self) -> None:
+        """If a gap made the next time point overdue, go on from now at the same interval."""
+        upcoming, now = self._next_time_point, self._clock.now()
+        if not self._is_scheduled or upcoming >= len(self._schedule):
+            return
+        if self._schedule.due_s(upcoming) < now:
+            is_under_way = self._time_points_done < upcoming
+            self._schedule.pin(self._time_points_done, now if is_under_way else now + self._lead_s)
 
     def _await(self, time_point: int, visits: list[Visit]) -> Stay | None:
         """Spend the pause before a time point, and end it ready for the first frame."""
@@ -304,5 +311,4 @@ class TimeLapse:
         for position, place in changes.positions.items():
             self.targets.move(position, place)
         self._controls.changes = Changes()
-        if self._is_scheduled and self._next_time_point < len(self._schedule):
-            self._schedule.postpone(self._next_time_point, self._clock.now() + self._lead_s)
+        self._close_gap()

@@ -5,6 +5,7 @@ Each command imports what it needs when it is called, so that `--help` is quick.
 
 import logging
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -128,6 +129,35 @@ def report(
     report_with_progress(folders, output, scheduler)
 
 
+@app.command()
+def export(
+    folder: RunFolder,
+    output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")],
+    position: Annotated[
+        list[int] | None, typer.Option(metavar="N", help="Only this position. May be repeated.")
+    ] = None,
+    script_logs: Annotated[
+        bool, typer.Option("--script-logs", help="Write the paper's script's logs instead.")
+    ] = False,
+) -> None:
+    """Write a run's images as OME-TIFF, for Fiji."""
+    from napari_ipfs import open_run
+    from napari_ipfs.cli.progress import progress_bar
+    from napari_ipfs.storage.export import export_ome_tiff
+    from napari_ipfs.storage.script_logs import write_script_logs
+
+    stored = open_run(folder)
+    if script_logs:
+        files = write_script_logs(stored, output)
+    else:
+        with progress_bar("Exporting") as advance:
+            files = export_ome_tiff(
+                stored, output, positions=position, on_progress=lambda done, n: advance(done / n)
+            )
+    for file in files:
+        typer.echo(printable(str(file)))
+
+
 def main() -> None:
     """Run the command. An error that is meant for the user is one line and a non-zero exit."""
     # The notices of a run are shown with its progress bar, and need no second printing.
@@ -135,6 +165,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Windows pipe may have no µ
             stream.reconfigure(errors="replace")
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {printable(str(message))}\n"
     try:
         app(prog_name="napari-ipfs")
     except (IPFSError, OSError) as error:

@@ -1,6 +1,7 @@
 """Progress bars and notices in the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich.console import Console, RenderableType
@@ -43,16 +44,18 @@ def report_with_progress(
     """Write a report under a progress bar, and say where it is."""
     from napari_ipfs.analysis import write_report
 
+    with progress_bar("Analysing") as advance:
+        page = write_report(folders, output, scheduler=scheduler, progress=advance)
+    _console().print(f"Report: {printable(str(page))}")
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar in a terminal, and give the function that sets how much of it is done."""
     console = _console()
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task("Analysing", total=1)
-        page = write_report(
-            folders,
-            output,
-            scheduler=scheduler,
-            progress=lambda fraction: progress.update(task, completed=fraction),
-        )
-    console.print(f"Report: {printable(str(page))}")
+        task = progress.add_task(label, total=1)
+        yield lambda fraction: progress.update(task, completed=fraction)
 
 
 def _console() -> Console:

@@ -45,6 +45,11 @@ class Experiment(Settings):
             raise ValueError("There is no marker to follow. Add one, or set method: none.")
         return self
 
+    @property
+    def followed_markers(self) -> tuple[Marker, ...]:
+        """The markers that a run visits: none if the method is none."""
+        return () if self.focus.method == "none" else self.markers
+
     @classmethod
     def from_file(cls, path: str | Path) -> "Experiment":
         """Read a YAML or JSON file. An `InputError` says on one line what to mend."""

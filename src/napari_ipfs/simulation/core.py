@@ -1,12 +1,11 @@
 """A pymmcore-plus core loaded with the virtual devices."""
 
-import atexit
 import weakref
 from typing import Any
 
-from pymmcore_plus import CMMCorePlus
 from pymmcore_plus.experimental.unicore import Device, UniMMCore
 
+from napari_ipfs.cores import silence_at_exit
 from napari_ipfs.simulation.camera import Camera
 from napari_ipfs.simulation.optics import OBJECTIVES
 from napari_ipfs.simulation.rig import Rig
@@ -43,7 +42,7 @@ class VirtualCore(UniMMCore):
         self._define_presets()
         self.updateSystemStateCache()
 
-        _cores.add(self)
+        silence_at_exit(self)
         core = weakref.proxy(self)
         rig.auto_shutter = lambda: core.getShutterDevice() if core.getAutoShutter() else None
 
@@ -113,17 +112,6 @@ class VirtualCore(UniMMCore):
     def setShutterOpen(self, *args: Any) -> None:
         """Open or close a shutter, and name it in the signal that preset widgets listen to."""
         super().setShutterOpen(*((self.getShutterDevice(), *args) if len(args) == 1 else args))
-
-
-_cores: weakref.WeakSet[VirtualCore] = weakref.WeakSet()
-
-
-@atexit.register
-def _silence_cores() -> None:
-    """Stop MMCore's notifications: one that reaches Python as it shuts down aborts the process."""
-    for core in list(_cores):
-        # CMMCorePlus forbids this call, and makes it itself only when it is too late.
-        super(CMMCorePlus, core).registerCallback(None)
 
 
 def _devices(rig: Rig) -> dict[str, Device]:

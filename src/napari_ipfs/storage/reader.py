@@ -63,7 +63,9 @@ class Run:
     def marker_images(self, marker: int) -> da.Array:
         """Return a marker's region at each time point as TYX, zero where there is none."""
         marker = range(len(self.experiment.markers))[marker]
-        generations: list[da.Array] = [_lazy(array)[:, 0, 0] for array in marker_arrays(self, marker)]
+        generations: list[da.Array] = [
+            _lazy(array)[:, 0, 0] for array in marker_arrays(self, marker)
+        ]
         if len(generations) == 1:
             return generations[0]
         # A replacement has a region of its own size, and images at later time points.

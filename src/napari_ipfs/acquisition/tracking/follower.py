@@ -83,6 +83,10 @@ class Measurement:
     """A scan peaked at its edge, and had to be re-centred."""
     searching: bool = False
     """The marker is lost, and there are places left to look when time allows."""
+    hurried: bool = False
+    """Found, but the deadline cut short further looks that would have improved it."""
+    renewed: bool = False
+    """The follower's `reference` has changed, and should be stored again."""
     note: str = ""
     """Why there is no drift, or what was unusual, for the drift table."""
     warning: str = ""

@@ -1,12 +1,8 @@
-"""Measures the markers, records what it saw, and knows the drift anywhere on the slide."""
+"""Measures the markers, and knows the drift anywhere on the slide."""
 
 import json
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
-
-from numpy.typing import NDArray
+from dataclasses import replace
 
 from napari_ipfs.acquisition.journal import Journal
 from napari_ipfs.acquisition.microscope import Microscope
@@ -14,6 +10,12 @@ from napari_ipfs.acquisition.patience import DeviceFault
 from napari_ipfs.acquisition.status import FocusState, Level
 from napari_ipfs.acquisition.tracking.follower import Follower, MarkerView, Measurement, Shift
 from napari_ipfs.acquisition.tracking.lock import LockFollower
+from napari_ipfs.acquisition.tracking.record import (
+    PRIOR_DRIFT,
+    MarkerRecorder,
+    TrackedMarker,
+    good_rounds,
+)
 from napari_ipfs.acquisition.tracking.scan import ScanFollower
 from napari_ipfs.acquisition.tracking.view import MicroscopeView
 from napari_ipfs.errors import MarkerError
@@ -21,7 +23,6 @@ from napari_ipfs.experiment.model import Experiment
 from napari_ipfs.experiment.settings import FocusSettings, Marker
 from napari_ipfs.focus.surface import DriftField
 from napari_ipfs.storage.reader import Run, generation_count, read_reference
-from napari_ipfs.storage.rows import CurveRow, DriftRow
 from napari_ipfs.storage.writer import RunWriter
 
 FOLLOWERS: dict[str, Callable[[MarkerView, Marker, FocusSettings], Follower]] = {
@@ -30,7 +31,6 @@ FOLLOWERS: dict[str, Callable[[MarkerView, Marker, FocusSettings], Follower]] = 
 }
 
 MARKER_REPLACED = "marker replaced"
-_TEACHING_TRIES = 5
 
 _STATE_MESSAGES = {
     FocusState.LOCKED: "Locked: the focus is being measured and corrected.",
@@ -40,26 +40,11 @@ _STATE_MESSAGES = {
 }
 
 
-@dataclass
-class _Tracked:
-    index: int
-    marker: Marker
-    follower: Follower
-    generation: int
-    prior_drift: Shift
-    """The run's drift when this marker was taught, from which its follower counts."""
-    drift: Shift
-    is_taught: bool = False
-    is_good: bool = True
-    image: NDArray[Any] | None = None
-
-    @property
-    def label(self) -> str:
-        return self.marker.label(self.index)
-
-
 class Tracker:
-    """The markers of one run. Drift is always the total since the start, never a sum of steps."""
+    """The markers of one run. Drift is always the total since the start, never a sum of steps.
+
+    `checkpoint` is called before each marker frame, and may raise to interrupt.
+    """
 
     def __init__(
         self,
@@ -72,27 +57,32 @@ class Tracker:
         self._focus = experiment.focus
         self._microscope = microscope
         self._clock = microscope.patience.clock
-        self._writer = writer
+        self._recorder = MarkerRecorder(writer, journal, self._clock)
         self._journal = journal
         self._checkpoint = checkpoint
-        markers = experiment.markers if self._focus.method != "none" else ()
+        markers = experiment.followed_markers
         self._tracked = [self._track(i, marker, 0, Shift()) for i, marker in enumerate(markers)]
         self.field = DriftField([(marker.x, marker.y) for marker in markers]) if markers else None
         self.state = FocusState.STARTING if markers else FocusState.OFF
         self.is_searching = False
         """A lost marker has places left to be looked for."""
-        self._measurement_count = 0
         self._round = 0
 
     def teach(self) -> None:
-        """Learn each marker that is not known yet."""
-        for tracked in self._tracked:
-            if not tracked.is_taught:
-                self._teach(tracked)
-                self._set_state(FocusState.LOCKED)
+        """Learn each marker that is not known yet. That is round 0, which corrects nothing."""
+        for index, tracked in enumerate(self._tracked):
+            if tracked.is_taught:
+                continue
+            if index:
+                # The slide drifts while the markers are learnt, which must not read as a bend.
+                first = self._tracked[0]
+                first.drift = self._look(first, {}, self._clock.now()).drift or first.drift
+                self._tracked[index] = self._track(index, tracked.marker, 0, first.drift)
+            self._record(self._tracked[index], self._learn(self._tracked[index]))
+            self._set_state(FocusState.LOCKED)
 
-    def measure(self, soft_deadline_s: float, hard_deadline_s: float) -> bool:
-        """Measure every marker, and return whether all were found.
+    def measure(self, soft_deadline_s: float, hard_deadline_s: float) -> None:
+        """Measure every marker.
 
         A marker that was already lost, and that the others stand in for, is looked for until
         the soft deadline. Any other has until the hard one.
@@ -101,7 +91,7 @@ class Tracker:
         found: dict[int, Measurement] = {}
         latest: dict[int, Measurement] = {}
 
-        def look(tracked: _Tracked, deadline_s: float) -> None:
+        def look(tracked: TrackedMarker, deadline_s: float) -> None:
             latest[tracked.index] = result = self._look(tracked, found, deadline_s)
             if result.drift is not None:
                 found[tracked.index] = result
@@ -115,61 +105,67 @@ class Tracker:
             for tracked in self._tracked[turn:] + self._tracked[:turn]:
                 needed = tracked.is_good or not found
                 deadline_s = hard_deadline_s if needed else soft_deadline_s
-                if tracked.index not in latest or (
-                    tracked.index not in found and (needed or self._clock.now() < deadline_s)
+                has_time = self._clock.now() < deadline_s
+                glance = latest.get(tracked.index)
+                if glance is None or (
+                    (needed or has_time) if glance.drift is None else (glance.hurried and has_time)
                 ):
                     look(tracked, deadline_s)
         finally:  # what is in the table counts, even if the round was cut short
             self._combine(found)
+        latest |= found
         for tracked in self._tracked:
             self._note_standing(tracked, latest[tracked.index], others_found=bool(found))
         self.is_searching = any(result.searching for result in latest.values())
         lost_state = FocusState.SEARCHING if self.is_searching else FocusState.HOLDING
         self._set_state(FocusState.LOCKED if found else lost_state)
-        return len(found) == len(self._tracked)
 
     def store_images(self, time_point: int) -> None:
         """Store how each marker looked at its latest measurement."""
         for tracked in self._tracked:
-            if tracked.image is not None:
-                self._writer.add_marker_image(
-                    tracked.index, tracked.generation, time_point, tracked.image
-                )
-                tracked.image = None
+            self._recorder.add_image(tracked, time_point)
 
     def replace_marker(self, index: int, marker: Marker) -> None:
         """Follow another mark in this marker's place, with no step in the correction."""
-        assert self.field is not None
-        prior_drift = Shift(*self.field.at(marker.x, marker.y)[:3])
-        tracked = self._track(index, marker, self._tracked[index].generation + 1, prior_drift)
-        self._teach(tracked, announce=True)
+        generation = self._tracked[index].generation + 1
+        tracked = self._track(index, marker, generation, self._drift_at(marker))
+        result = self._learn(tracked)
+        self._round += 1
+        self._install(tracked)
+        self._journal.tell(
+            "info",
+            MARKER_REPLACED,
+            f"{tracked.label} is now the mark at ({marker.x:g}, {marker.y:g}, {marker.z:g}).",
+            {
+                "index": index,
+                "round": self._round,
+                "generation": generation,
+                "marker": marker.model_dump(),
+            },
+        )
+        self._record(tracked, result)
 
     def restore(self, run: Run) -> None:
         """Take up the references, the replacements and the drift of a run that stopped."""
         notices, drift = run.notices, run.drift
+        for index, tracked in enumerate(self._tracked):
+            if generation_count(run, index):
+                self._tracked[index] = self._recall(run, index, tracked.marker, 0)
         details = notices["detail"][notices["kind"] == MARKER_REPLACED]
         replacements = {detail["round"]: detail for detail in map(json.loads, details)}
-        good_rounds: dict[int, dict[int, Measurement]] = {}
-        for row in map(DriftRow._make, drift[drift["measured"]].itertuples(index=False)):
-            good_rounds.setdefault(row.round, {})[row.marker] = Measurement(
-                drift=Shift(row.dx_um, row.dy_um, row.dz_um),
-                z_uncertainty_um=row.z_uncertainty_um,
-                xy_uncertainty_um=row.xy_uncertainty_um,
-            )
-        for number in sorted({*good_rounds, *replacements}):
+        rounds = good_rounds(drift)
+        for number in sorted({*rounds, *replacements} - {0}):
             if detail := replacements.get(number):
-                marker, prior = Marker(**detail["marker"]), Shift(*detail["prior_drift"])
-                self._install(self._track(detail["index"], marker, detail["generation"], prior))
-            elif number:
-                self._combine(good_rounds[number])
+                marker = Marker(**detail["marker"])
+                self._install(self._recall(run, detail["index"], marker, detail["generation"]))
+            else:
+                self._combine(rounds[number])
         self._round = max([0, *drift["round"], *replacements])
-        self._measurement_count = len(drift)
-        for tracked in self._tracked:
-            if tracked.generation < generation_count(run, tracked.index):
-                tracked.follower.restore(read_reference(run, tracked.index, tracked.generation))
-                tracked.is_taught = True
+        self._recorder.measurement_count = len(drift)
 
-    def _track(self, index: int, marker: Marker, generation: int, prior_drift: Shift) -> _Tracked:
+    def _track(
+        self, index: int, marker: Marker, generation: int, prior_drift: Shift
+    ) -> TrackedMarker:
         view = MicroscopeView(
             self._microscope,
             marker,
@@ -178,101 +174,63 @@ class Tracker:
             checkpoint=self._checkpoint,
         )
         follower = FOLLOWERS[self._focus.method](view, marker, self._focus)
-        return _Tracked(index, marker, follower, generation, prior_drift, drift=prior_drift)
+        return TrackedMarker(index, marker, follower, generation, prior_drift, drift=prior_drift)
 
-    def _install(self, tracked: _Tracked) -> None:
+    def _recall(self, run: Run, index: int, marker: Marker, generation: int) -> TrackedMarker:
+        reference = read_reference(run, index, generation)
+        prior_drift = Shift(*reference.pop(PRIOR_DRIFT).tolist())
+        tracked = self._track(index, marker, generation, prior_drift)
+        tracked.follower.restore(reference)
+        tracked.is_taught = True
+        return tracked
+
+    def _learn(self, tracked: TrackedMarker) -> Measurement:
+        try:
+            with self._microscope.patience.insisting():  # one lost frame would cost them all
+                result = tracked.follower.teach()
+        except MarkerError as error:
+            raise MarkerError(f"{tracked.label} {error}") from error
+        except DeviceFault as fault:
+            message = f"{tracked.label} could not be learnt: {fault} Check that device."
+            raise DeviceFault(fault.device, message) from fault
+        self._recorder.add_reference(tracked)
+        tracked.is_taught = True
+        return result
+
+    def _install(self, tracked: TrackedMarker) -> None:
         assert self.field is not None
         self._tracked[tracked.index] = tracked
         self.field.replace(tracked.index, (tracked.marker.x, tracked.marker.y))
 
-    def _teach(self, tracked: _Tracked, *, announce: bool = False) -> None:
-        for tries_left in reversed(range(_TEACHING_TRIES)):
-            try:
-                result = tracked.follower.teach()
-                break
-            except MarkerError as error:
-                raise MarkerError(f"{tracked.label} {error}") from error
-            except DeviceFault as fault:
-                message = f"{tracked.label} could not be learnt: {fault}"
-                if not tries_left:
-                    raise DeviceFault(fault.device, f"{message} Check that device.") from fault
-                self._journal.tell("warning", "device", f"{message} Starting it again.")
-        self._writer.add_reference(tracked.index, tracked.generation, tracked.follower.reference())
-        tracked.is_taught = True
-        if announce:
-            self._round += 1
-            self._install(tracked)
-            marker = tracked.marker
-            self._journal.tell(
-                "info",
-                MARKER_REPLACED,
-                f"{tracked.label} is now the mark at ({marker.x:g}, {marker.y:g}, {marker.z:g}).",
-                {
-                    "index": tracked.index,
-                    "round": self._round,
-                    "generation": tracked.generation,
-                    "marker": marker.model_dump(),
-                    "prior_drift": tracked.prior_drift,
-                },
-            )
-        self._record(tracked, result, round_number=self._round if announce else 0)
+    def _drift_at(self, marker: Marker) -> Shift:
+        assert self.field is not None
+        return Shift(*self.field.at(marker.x, marker.y)[:3])
+
+    def _last_known(self, tracked: TrackedMarker) -> Shift:
+        """Return a marker's drift before this round. The others answer for a lost one."""
+        alone = len(self._tracked) == 1
+        return tracked.drift if tracked.is_good or alone else self._drift_at(tracked.marker)
 
     def _look(
-        self, tracked: _Tracked, found: dict[int, Measurement], deadline_s: float
+        self, tracked: TrackedMarker, found: dict[int, Measurement], deadline_s: float
     ) -> Measurement:
-        assert self.field is not None
-        marker = tracked.marker
-        expected = tracked.drift
-        if not tracked.is_good and len(self._tracked) > 1:
-            expected = Shift(*self.field.at(marker.x, marker.y)[:3])
+        expected = self._last_known(tracked)
         if found:  # the slide has moved about as it did under the marker measured last
-            index, result = next(reversed(found.items()))
-            assert result.drift is not None
-            other = self._tracked[index]
-            before = other.drift if other.is_good else self.field.at(other.marker.x, other.marker.y)
-            expected = expected.plus(result.drift.minus(Shift(*before[:3])))
+            index = tracked.index if tracked.index in found else next(reversed(found))
+            before = self._last_known(self._tracked[index])
+            expected = expected.plus((found[index].drift or before).minus(before))
         try:
             result = tracked.follower.measure(expected.minus(tracked.prior_drift), deadline_s)
         except DeviceFault as fault:
             self._journal.tell("warning", "device", f"{tracked.label} was not measured: {fault}")
             result = Measurement(drift=None, note=str(fault))
-        return self._record(tracked, result, self._round)
+        return self._record(tracked, result)
 
-    def _record(self, tracked: _Tracked, result: Measurement, round_number: int) -> Measurement:
+    def _record(self, tracked: TrackedMarker, result: Measurement) -> Measurement:
         """Store a measurement, and return it with its drift counted from the run's start."""
         if result.drift is not None:
             result = replace(result, drift=result.drift.plus(tracked.prior_drift))
-        drift = result.drift or Shift(math.nan, math.nan, math.nan)
-        number, now = self._measurement_count, self._clock.now()
-        self._measurement_count += 1
-        row = DriftRow(
-            measurement=number,
-            round=round_number,
-            time_point=self._journal.time_point,
-            time_s=now,
-            marker=tracked.index,
-            marker_name=tracked.marker.name or "",
-            measured=result.drift is not None,
-            dx_um=float(drift.x),
-            dy_um=float(drift.y),
-            dz_um=float(drift.z),
-            z_um=float(tracked.marker.z - tracked.prior_drift.z + drift.z),
-            z_uncertainty_um=float(result.z_uncertainty_um),
-            xy_uncertainty_um=float(result.xy_uncertainty_um),
-            match=float(result.match),
-            sharpness=float(max((value for _, value in result.curve), default=math.nan)),
-            frame_count=len(result.curve),
-            at_edge=bool(result.at_edge),
-            note=result.note,
-        )
-        self._writer.add_rows([row])
-        self._writer.add_rows(
-            [CurveRow(number, tracked.index, now, float(z), float(s)) for z, s in result.curve]
-        )
-        if result.image is not None:
-            tracked.image = result.image
-        if result.warning:
-            self._journal.tell("warning", "marker", f"{tracked.label} {result.warning}")
+        self._recorder.add_measurement(tracked, result, self._round)
         return result
 
     def _combine(self, found: dict[int, Measurement]) -> None:
@@ -281,11 +239,13 @@ class Tracker:
         for index, result in found.items():
             assert result.drift is not None
             self._tracked[index].drift = result.drift
-            own_drift = result.drift.minus(self._tracked[index].prior_drift)
-            good[index] = own_drift, result.z_uncertainty_um, result.xy_uncertainty_um
+            good[index] = result.drift, result.z_uncertainty_um, result.xy_uncertainty_um
         self.field.update(good)
 
-    def _note_standing(self, tracked: _Tracked, result: Measurement, *, others_found: bool) -> None:
+    def _note_standing(
+        self, tracked: TrackedMarker, result: Measurement, *, others_found: bool
+    ) -> None:
+        assert self.field is not None
         is_good = result.drift is not None
         if is_good and not tracked.is_good:
             self._journal.tell("info", "marker", f"{tracked.label} was found again.")
@@ -294,7 +254,6 @@ class Tracker:
             cover = " The other markers stand in for it." if others_found else ""
             self._journal.tell("warning", "marker", f"{tracked.label} is lost{reason}.{cover}")
         tracked.is_good = is_good
-        assert self.field is not None
         self._journal.warn_while(
             tracked.index in self.field.suspects,
             "marker",
