@@ -1,4 +1,4 @@
-"""Does the viewer stall while frames stream, and does it grow over a long run?
+"""Whether the viewer stalls while frames stream, and whether it grows over a long run.
 
 Both parts run the real engine on the virtual microscope, as fast as it goes, beside a real napari
 window with the run's layers and drift plot. Without a screen, put `xvfb-run -a` in front.
@@ -151,9 +151,9 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         # The long run goes first: memory that large frames had freed would hide its growth.
         if options.only != "streaming":
-            rows += long_run(viewer, 96, 16 if options.quick else 2400)
+            rows += long_run(viewer, 64, 8 if options.quick else 2400)
         if options.only != "long-run":
-            rows += streaming(viewer, *((128, 3) if options.quick else (2048, 10)))
+            rows += streaming(viewer, *((64, 2) if options.quick else (2048, 8)))
     finally:
         viewer.close()
     print(f"{os.cpu_count()} cores, load {psutil.getloadavg()[0]:.1f}\n")

@@ -47,8 +47,8 @@ class DriftPlot(QWidget):
 
     time_point_clicked = Signal(int)
 
-    def __init__(self, parent: QWidget | None = None) -> None:
-        super().__init__(parent)
+    def __init__(self) -> None:
+        super().__init__()
         self.legend = QLabel(self)
         self.legend.setTextFormat(Qt.TextFormat.RichText)
         self.legend.setWordWrap(True)
@@ -222,7 +222,8 @@ class DriftPlot(QWidget):
         if event.double() or event.button() != Qt.MouseButton.LeftButton:
             self._zoom(None)
         elif time_s is not None and self._series:
-            if (time_point := self._series.time_point_at(time_s)) is not None:
+            time_point = self._series.time_point_at(time_s)
+            if time_point is not None:
                 self.time_point_clicked.emit(time_point)
 
     def _on_hover(self, point: QPointF) -> None:

@@ -1,7 +1,6 @@
 """Opens a run folder, or the logs of the paper's script, that is dropped on napari."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -56,21 +55,23 @@ def _bring_to_life(viewer: "Viewer", source: "Source", *, has_layers: bool) -> N
     if has_layers and not any(owner and owner[0] == source.path for owner in owners):
         return  # they were read for another purpose
     layers = RunLayers(viewer, source) if has_layers else None
-    _remove_plot(viewer)
-    plot = DriftPlot()
-    plot.show_run(source)
-    viewer.window.add_dock_widget(plot, name=_DOCK, area="right", add_vertical_stretch=False)
+
+    def show_plot(is_wanted: bool) -> None:
+        if isinstance(old := viewer.window.dock_widgets.get(_DOCK), DriftPlot):
+            old.show_run(None)
+            viewer.window.remove_dock_widget(old)
+            old.deleteLater()
+        if is_wanted:
+            plot = DriftPlot()
+            plot.show_run(source)
+            viewer.window.add_dock_widget(
+                plot, name=_DOCK, area="right", add_vertical_stretch=False
+            )
+            if layers:
+                plot.time_point_clicked.connect(layers.show_time_point)
+
+    show_plot(True)
     if layers:
-        plot.time_point_clicked.connect(layers.show_time_point)
+        layers.in_front.connect(show_plot)
         layers.warning.connect(show_warning)
-        layers.closed.connect(partial(_remove_plot, viewer))
-
-
-def _remove_plot(viewer: "Viewer") -> None:
-    from napari_ipfs.gui.drift_plot import DriftPlot
-
-    with suppress(RuntimeError):  # the window is gone
-        if isinstance(plot := viewer.window.dock_widgets.get(_DOCK), DriftPlot):
-            plot.show_run(None)
-            viewer.window.remove_dock_widget(plot)
-            plot.deleteLater()
+        layers.emptied.connect(layers.close)

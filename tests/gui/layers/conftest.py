@@ -146,4 +146,4 @@ def record(tmp_path):
 @pytest.fixture
 def until(qtbot):
     """Handle events until a condition holds. The limit is only there to end a failure."""
-    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=15_000)
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)

@@ -1,5 +1,8 @@
+import shutil
+
 import numpy as np
 
+from napari_ipfs.analysis.graph import measure_stacks
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement
 from napari_ipfs.gui.layers.axes import Place
 from napari_ipfs.gui.layers.feed import RunFeed, Wish
@@ -42,6 +45,15 @@ def test_of_an_old_run_only_the_position_that_is_looked_at_is_read(record):
     assert len(feed.read(FOLLOW).pictures["GFP"].dots) == 3
     assert np.isnan(feed._stacks.kymographs[0, 0].sharpness).all()
     assert len(feed.read(FOLLOW._replace(following=False)).pictures["GFP"].dots) == 3
+
+
+def test_stacks_that_a_report_measured_are_not_read_again(record):
+    run = record()
+    for time_point in range(3):
+        run.time_point(time_point)
+    measure_stacks(run.run)
+    shutil.rmtree(run.path / "images")
+    assert len(feed_of(run).read(FOLLOW._replace(following=False)).pictures["GFP"].dots) == 3
 
 
 def test_a_position_that_is_not_looked_at_warns_once_even_if_opened_late(record):

@@ -17,6 +17,11 @@ def texts(viewer):
     return [text for text in np.ravel(viewer.layers["Labels"].text.values) if text]
 
 
+def delete(viewer, layers):
+    viewer.layers.selection = layers
+    viewer.layers.remove_selected()
+
+
 def point_in(layer, time_s, z_um):
     """Return where a time and a height lie in a kymograph, in its pixels."""
     spans = layer.metadata["napari_ipfs"]
@@ -111,32 +116,41 @@ def test_a_click_on_a_kymograph_shows_its_frame(viewer, record, until, qtbot):
     assert shown(viewer.layers["Marker"]) == 101
 
 
-def test_layers_can_be_deleted_and_runs_opened_again(viewer, record, until):
+def test_deleting_layers_and_opening_another_run_disturb_nothing(viewer, record, until):
     run = record(pixel_size_um=None)
     run.time_point(0)
     first = RunLayers(viewer, run.path)
     gfp = viewer.layers["GFP"]
     assert (gfp.scale[-1], str(gfp.units[-1])) == (1, "pixel")
-    for name in ("BF", "Marker", "GFP kymograph", "Best focus"):
-        viewer.layers.remove(name)
+    delete(viewer, [viewer.layers[name] for name in ("BF", "GFP kymograph", "Best focus")])
     run.time_point(1)
     until(lambda: "Time point 1, 0:10:00" in texts(viewer))
     assert shown(gfp) == run.stamp(1, 1, 0, 1)
     assert not any("GFP: sharpness" in text for text in texts(viewer))
 
-    closed = []
-    first.closed.connect(lambda: closed.append(True))
-    RunLayers(viewer, run.path)
-    assert closed
+    first.close()
+    live = RunLayers(viewer, run.path)
     assert len(viewer.layers) == 7
     assert viewer.layers["GFP"] is gfp
+    warnings = []
+    live.warning.connect(warnings.append)
+    until(lambda: viewer.dims.current_step[:2] == (1, 1))
 
+    # Behind another run it keeps out of the way, and still warns.
+    ours = list(viewer.layers)
     other = RunLayers(viewer, record(positions=(), pixel_size_um=None).path)
-    assert not gfp.visible
-    other.closed.connect(lambda: closed.append(True))
+    assert not any(layer.visible for layer in ours)
+    for time_point in range(2, 6):
+        run.time_point(time_point, focus_um=1.6 * (time_point > 2))
+    until(lambda: warnings)
+    assert viewer.dims.current_step[0] == 0
+
+    delete(viewer, list(viewer.layers)[7:])
+    other.close()
+    until(lambda: shown(gfp) == run.stamp(5, 1, 0, 1))
+    assert viewer.window.dock_widgets["iPFS view"] is live.controls
     viewer.layers.clear()
-    assert len(closed) == 2
-    assert "iPFS view" not in viewer.window.dock_widgets
+    assert not viewer.window.dock_widgets
 
 
 def test_a_real_run_whose_pad_shrinks_is_warned_of(viewer, virtual, tmp_path, until):

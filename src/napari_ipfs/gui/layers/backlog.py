@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from napari_ipfs.analysis.focus_error import leaving_focus, tolerance_of
-from napari_ipfs.analysis.samples import SampleKymographs, Series
+from napari_ipfs.analysis.graph import cached_stacks
+from napari_ipfs.analysis.samples import Series
 from napari_ipfs.analysis.stack import Finding
 from napari_ipfs.storage.reader import Run
 
@@ -20,11 +21,12 @@ _FIRST_STACKS = 3
 class StackBacklog:
     """Measures the position that is looked at, and every stack that comes while it is open.
 
-    The older stacks of other positions wait until the user turns to them.
+    The older stacks of other positions wait until the user turns to them, unless a report
+    has left them in the run's cache.
     """
 
     def __init__(self, run: Run) -> None:
-        self.kymographs = SampleKymographs(run)
+        self.kymographs = cached_stacks(run)
         self.is_behind = False
         self._tolerance_um = tolerance_of(run).um
         pixels = math.prod(run.layout.frame_shape)
@@ -66,7 +68,12 @@ class StackBacklog:
         if self._waiting is not None:
             return frames.assign(is_first=False)
         rank = frames.groupby(["position", "channel"])["time_point"].rank(method="dense")
-        return frames.assign(is_first=rank <= _FIRST_STACKS)
+        time_points, planes = frames["time_point"].to_numpy(), frames["plane"].to_numpy()
+        is_cached = np.zeros(len(frames), bool)
+        for series, rows in frames.groupby(["position", "channel"]).indices.items():
+            sharpness = self.kymographs[tuple(np.array(series).tolist())].sharpness
+            is_cached[rows] = np.isfinite(sharpness[time_points[rows], planes[rows]])
+        return frames.assign(is_first=rank <= _FIRST_STACKS)[~is_cached]
 
     def _warnings(self, changed: set[Series]) -> list[str]:
         warnings = []

@@ -15,9 +15,10 @@ _Floats = NDArray[np.float64]
 Span = tuple[float, float]
 
 _MOST_POINTS = 300
-_COLUMNS = ["time_s", "time_point", "dz_um", "dx_um", "dy_um", "match", "z_uncertainty_um", "xy_uncertainty_um"]
-# The columns of each quantity and of its uncertainty.
-_QUANTITIES = {"z": (2, 6), "x": (3, 7), "y": (4, 7), "match": (5, None)}
+_SIGMAS = {"dz_um": "z_uncertainty_um", "dx_um": "xy_uncertainty_um", "dy_um": "xy_uncertainty_um"}
+_QUANTITIES = {"z": "dz_um", "x": "dx_um", "y": "dy_um", "match": "match"}
+_COLUMNS = ["time_s", "time_point", *_QUANTITIES.values(), "z_uncertainty_um", "xy_uncertainty_um"]
+_Rows = NDArray[np.void]
 
 
 class Line(NamedTuple):
@@ -54,7 +55,7 @@ class DriftSeries:
 
     def __init__(self, source: Source) -> None:
         self._labels = marker_labels(source)
-        self._rows: dict[int, _Floats] = {}
+        self._rows: dict[int, _Rows] = {}
         self._alerts: list[Alert] = []
         self._alert_times_s = np.empty(0)
         self._resumes_s: list[float] = []
@@ -80,18 +81,21 @@ class DriftSeries:
 
     def time_point_at(self, time_s: float) -> int | None:
         """Return the time point of the measurement that is nearest to a time."""
-        nearest = [rows[np.abs(rows[:, 0] - time_s).argmin()] for rows in [*self._rows.values()]]
-        return int(min(nearest, key=lambda row: abs(row[0] - time_s))[1]) if nearest else None
+        if not self._rows:
+            return None
+        rows = np.concatenate(list(self._rows.values()))
+        return int(rows["time_point"][np.abs(rows["time_s"] - time_s).argmin()])
 
     def _add_drift(self, drift: pd.DataFrame) -> None:
         if drift.empty:
             return
-        rows, markers = drift[_COLUMNS].to_numpy(float, copy=True), drift["marker"].to_numpy()
-        rows[np.isnan(rows[:, 7]), 3:5] = np.nan  # a scan does not measure XY, and stores zero
+        rows, markers = drift[_COLUMNS].to_records(index=False), drift["marker"].to_numpy()
+        has_no_xy = np.isnan(rows["xy_uncertainty_um"])  # a scan does not measure it, and stores 0
+        rows["dx_um"][has_no_xy] = rows["dy_um"][has_no_xy] = np.nan
         for marker in np.unique(markers).tolist():
             before = self._rows.get(marker, rows[:0])
             self._rows[marker] = np.concatenate([before, rows[markers == marker]])
-        self._end_s = max(self._end_s, rows[:, 0].max())
+        self._end_s = max(self._end_s, rows["time_s"].max())
         self._is_drawn = False
 
     def _add_notices(self, notices: pd.DataFrame) -> None:
@@ -104,17 +108,17 @@ class DriftSeries:
         self._end_s = max(self._end_s, notices["time_s"].max())
         self._is_drawn = False
 
-    def _lines(self, rows: _Floats, span_s: Span | None) -> dict[str, Line]:
+    def _lines(self, rows: _Rows, span_s: Span | None) -> dict[str, Line]:
         if span_s:  # with one more on each side, so that the lines run to the edges
-            first, last = np.searchsorted(rows[:, 0], span_s)
+            first, last = np.searchsorted(rows["time_s"], span_s)
             rows = rows[max(first - 1, 0) : last + 1]
-        time_s = rows[:, 0]
+        time_s = rows["time_s"]
         sittings = np.searchsorted(self._resumes_s, time_s, side="right")
-        is_stopped = (np.diff(sittings) != 0) | (np.diff(rows[:, 1]) > 1)
+        is_stopped = (np.diff(sittings) != 0) | (np.diff(rows["time_point"]) > 1)
         lines = {}
-        for name, (column, sigma_column) in _QUANTITIES.items():
-            sigma = np.nan_to_num(rows[:, sigma_column], posinf=0) if sigma_column else 0 * time_s
-            if line := thin_out(time_s, rows[:, column], sigma, is_stopped):
+        for name, column in _QUANTITIES.items():
+            sigma = rows[_SIGMAS[column]] if column in _SIGMAS else np.zeros(len(rows))
+            if line := thin_out(time_s, rows[column], np.nan_to_num(sigma, posinf=0), is_stopped):
                 lines[name] = line
         return lines
 

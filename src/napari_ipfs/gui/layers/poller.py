@@ -12,6 +12,7 @@ from napari_ipfs.errors import IPFSError
 _News = TypeVar("_News")
 
 _REST_S = 0.25
+_LONGEST_REST_S = 2.0
 _GLANCE_MS = 10
 _DONE = object()
 
@@ -72,8 +73,9 @@ class Poller(Generic[_News]):
             if next(showing, _DONE) is not _DONE:
                 self._showing = showing
                 return 1
-            # A slow computer draws less often, and is left time for the user and the run.
-            rest_s = min(max(_REST_S, time.monotonic() - self._shown_since_s), 4 * _REST_S)
+            # Drawing holds the interpreter, which the run needs too: it gets a third of the time.
+            drawing_s = time.monotonic() - self._shown_since_s
+            rest_s = min(max(_REST_S, 2 * drawing_s), _LONGEST_REST_S)
             return 0 if self._is_woken else round(1000 * rest_s)
         if self._reading is None:
             self._is_woken = False
@@ -87,6 +89,6 @@ class Poller(Generic[_News]):
             if str(error) != self._failure:
                 self._failure = str(error)
                 self._fail(self._failure)
-            return round(4000 * _REST_S)
+            return round(1000 * _LONGEST_REST_S)
         self._failure, self._shown_since_s = "", time.monotonic()
         return 0

@@ -25,20 +25,23 @@ from napari_ipfs.storage.reader import Run
 
 _CLICK_PX = 4
 
-# napari holds its listeners weakly, and a dropped folder has no other owner.
+# Oldest first. It also keeps them alive: napari holds its listeners weakly.
 _OPEN: list["RunLayers"] = []
 
 
 class RunLayers(QObject):
     """The layers of a run, finished or still running, or of the script's logs.
 
-    It reads only the run folder. Layers of this run that the viewer already has are taken over,
-    and those of other runs are hidden, since they would lie in the same place.
+    It reads only the run folder, and takes over the layers that the viewer already has of it.
+    Runs lie in the same place, so only the latest one with layers is in front and shown. Until
+    `close`, a run that is behind or has no layers left is still watched for its warning.
     """
 
     warning = Signal(str)
     """The sample is leaving focus although the markers are locked. Plain text."""
-    closed = Signal()
+    in_front = Signal(bool)
+    emptied = Signal()
+    """The user has deleted its last layer."""
 
     def __init__(self, viewer: Viewer, folder: str | PathLike[str] | Source) -> None:
         super().__init__()
@@ -50,63 +53,91 @@ class RunLayers(QObject):
         self._kymographs = KymographLayers(arrangement, self._layers)
         self._feed: RunFeed | LogFeed | None = None
         self._news: News | None = None
-        self._is_fitted = self._is_moving = False
+        self._is_in_front = self._is_fitted = self._is_moving = False
         self._place = Place(0, 0, self._axes.middle_level if self._axes else 0)
-        self._move_to(self._place)
 
-        self.controls = ViewControls(arrangement)
+        self.controls = controls = ViewControls(arrangement)
+        marker, absolute = controls.marker.currentData() or 0, controls.absolute.isChecked()
+        self._wish = Wish(self._place, following=True, marker=marker, absolute=absolute)
         self._poller = Poller(self, self._read, self._show, show_warning)
-        self._wish = Wish(self._place, True, self.controls.marker.currentData() or 0, False)
-        self.controls.follow.toggled.connect(lambda on: self._want(following=on))
-        self.controls.absolute.toggled.connect(lambda on: self._want(absolute=on))
-        self.controls.marker.currentIndexChanged.connect(
-            lambda: self._want(marker=self.controls.marker.currentData())
+        controls.follow.toggled.connect(lambda on: self._want(following=on))
+        controls.absolute.toggled.connect(lambda on: self._want(absolute=on))
+        controls.marker.currentIndexChanged.connect(
+            lambda: self._want(marker=controls.marker.currentData())
         )
-        self._want(absolute=self.controls.absolute.isChecked())
-        self._dock = viewer.window.add_dock_widget(self.controls, name="iPFS view", area="left")
         viewer.dims.events.point.connect(self._on_sliders, position="first")
         viewer.layers.events.removed.connect(self._on_removed)
         viewer.mouse_drag_callbacks.append(self._on_mouse)
         _OPEN.append(self)
+        self._take_turns()
+        if window := controls.window():
+            window.destroyed.connect(self._stop)
 
     def show_time_point(self, time_point: int) -> None:
         """Go to a time point, or to the newest if it has not come yet, and stay there."""
-        if self in _OPEN and self._axes:
+        if self._is_in_front and self._axes:
             newest = self._news and self._news.newest
             last = newest[0] if newest else self._axes.shape[0] - 1
             self._stay_at(self._place._replace(time_point=min(max(time_point, 0), last)))
 
     def close(self) -> None:
-        """Stop following the run. The layers stay, and the images can still be scrolled."""
-        if self not in _OPEN:
-            return
-        _OPEN.remove(self)
-        self._poller.stop()
-        self._viewer.dims.events.point.disconnect(self._on_sliders)
-        self._viewer.layers.events.removed.disconnect(self._on_removed)
-        self._viewer.mouse_drag_callbacks.remove(self._on_mouse)
-        for role, layer in self._layers.items():
-            if role.kind != "image":  # they would no longer follow the sliders
-                layer.visible = False
-        with suppress(RuntimeError, LookupError):  # the user has closed it, or the window is gone
-            self._viewer.window.remove_dock_widget(self._dock)
-        self.closed.emit()
+        """Stop following the run. Its layers stay, hidden, and the images can still be scrolled."""
+        if self in _OPEN:
+            self._stop()
+            self._take_turns()
+
+    def _stop(self) -> None:
+        if self in _OPEN:
+            _OPEN.remove(self)
+            self._poller.stop()
+            self._viewer.dims.events.point.disconnect(self._on_sliders)
+            self._viewer.layers.events.removed.disconnect(self._on_removed)
+            self._viewer.mouse_drag_callbacks.remove(self._on_mouse)
+
+    def _siblings(self) -> list["RunLayers"]:
+        return [each for each in _OPEN if each._viewer is self._viewer]  # noqa: SLF001
 
     def _add_layers(self) -> dict[Role, Any]:
         viewer, path = self._viewer, self._arrangement.source.path
-        for other in [each for each in _OPEN if each._viewer == viewer]:  # noqa: SLF001
-            other.close()
-        owners = {layer: owner for layer in viewer.layers if (owner := owner_of(layer.metadata))}
-        layers = {role: layer for layer, (run, role) in owners.items() if run == path}
-        for layer in owners:
-            layer.visible = layer in layers.values()
+        taken = [layer for each in self._siblings() for layer in each._layers.values()]  # noqa: SLF001
+        owners = {layer: owner_of(layer.metadata) for layer in viewer.layers if layer not in taken}
+        layers = {owner[1]: layer for layer, owner in owners.items() if owner and owner[0] == path}
         with viewer.layers.batched_update():
             for role, (data, options, kind) in layer_data(self._arrangement).items():
                 if role not in layers:
                     layers[role] = viewer.add_layer(Layer.create(data, options, kind))
-        if self._axes:
-            viewer.dims.last_used = viewer.dims.ndim - 5
         return layers
+
+    def _take_turns(self) -> None:
+        """Bring the viewer's latest run that has layers to the front."""
+        front = [each for each in self._siblings() if each._layers][-1:]  # noqa: SLF001
+        for each in (self, *self._siblings()):
+            if each not in front:
+                each._go_behind()  # noqa: SLF001
+        for each in front:
+            each._come_to_front()  # noqa: SLF001
+
+    def _go_behind(self) -> None:
+        if self._is_in_front:
+            self._is_in_front = False
+            for layer in self._layers.values():
+                layer.visible = False
+            with suppress(LookupError):  # the user has closed it
+                self._viewer.window.remove_dock_widget(self.controls)
+            self.in_front.emit(False)
+
+    def _come_to_front(self) -> None:
+        if self._is_in_front:
+            return
+        self._is_in_front, self._is_fitted = True, False
+        self._move_to(self._wish.place)
+        for layer in self._layers.values():
+            if not layer.visible:
+                layer.visible = True
+        if self._axes:
+            self._viewer.dims.last_used = max(self._viewer.dims.ndim - 5, 0)
+        self._viewer.window.add_dock_widget(self.controls, name="iPFS view", area="left")
+        self.in_front.emit(True)
 
     def _want(self, **changes: Any) -> None:
         self._wish = self._wish._replace(**changes)
@@ -127,7 +158,8 @@ class RunLayers(QObject):
         if news.is_behind:
             self._poller.wake()
         yield from self._images.show(news)
-        if news.newest and self._wish.following and news.newest != self._place[:2]:
+        is_following = self._is_in_front and self._wish.following
+        if is_following and news.newest and news.newest != self._place[:2]:
             self._move_to(Place(*news.newest, self._place.level))
             self._wish = self._wish._replace(place=self._place)
             yield
@@ -136,9 +168,10 @@ class RunLayers(QObject):
                 yield
         self._kymographs.show(news)
         self._label()
-        if not self._is_fitted:
+        if self._is_in_front and not self._is_fitted:
             self._is_fitted = True
             self._viewer.fit_to_view(layers=list(self._layers.values()), margin=0.08)
+        yield  # so that the painting counts as drawing
 
     def _label(self) -> None:
         ink = get_theme(self._viewer.theme).text.as_hex()
@@ -165,39 +198,36 @@ class RunLayers(QObject):
     def _stay_at(self, place: Place) -> None:
         self._move_to(place)
         self._want(place=place)
-        self._set_following(False)
-
-    def _set_following(self, following: bool) -> None:
-        self._want(following=following)
-        with suppress(RuntimeError):  # the user has closed the bar
-            self.controls.follow.setChecked(following)
+        self.controls.follow.setChecked(False)
 
     def _on_sliders(self) -> None:
         if self._axes is None or self._viewer.dims.ndim < 5:
             return
         before, self._place = self._place, self._axes.place_at(self._viewer.dims.point)
         self._images.note(self._on_screen())
-        if self._is_moving or self._place == before:
+        if self._is_moving or self._place == before or not self._is_in_front:
             return
         self._want(place=self._place)
         self._label()
         if self._place[:2] != before[:2]:
-            self._set_following(False)
+            self.controls.follow.setChecked(False)
 
     def _on_removed(self, event: Any) -> None:
         for role in [role for role, layer in self._layers.items() if layer is event.value]:
             del self._layers[role]
-        if not self._layers:
-            self.close()
+            if not self._layers:
+                self._take_turns()
+                self.emptied.emit()
 
     def _on_mouse(self, _viewer: Viewer, event: Any) -> Iterator[None]:
-        pressed_px, position, button = np.array(event.pos), event.position, event.button
+        pressed_px, (*_, y, x), button = np.array(event.pos), event.position, event.button
         yield
         while event.type == "mouse_move":
             if np.abs(event.pos - pressed_px).max() > _CLICK_PX:
                 return
             yield
         dims = self._viewer.dims
-        if button == 1 and tuple(dims.displayed) == (dims.ndim - 2, dims.ndim - 1):
-            if place := self._kymographs.place_at(position[-2], position[-1], self._place):
-                self._stay_at(place)
+        if button != 1 or tuple(dims.displayed) != (dims.ndim - 2, dims.ndim - 1):
+            return
+        if self._is_in_front and (place := self._kymographs.place_at(y, x, self._place)):
+            self._stay_at(place)
