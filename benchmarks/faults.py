@@ -1,4 +1,4 @@
-"""Random device faults and kills: is any frame lost or misfiled, or any move unsafe?"""
+"""Random faults and kills, and a count of the frames lost or misfiled and unsafe moves."""
 
 import argparse
 import json

@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -203,6 +204,20 @@ def test_resume_refuses_another_objective(stopped):
     scope.core.setConfig("Objective", "100x")
     with pytest.raises(InputError, match="used the objective"):
         resume(first.path, core=scope.core, clock=scope.clock)
+
+
+def test_a_run_stays_paused_while_another_objective_is_in_place(virtual, engine_for, tmp_path):
+    scope = virtual()
+    engine, refused = engine_for(scope), threading.Event()
+    engine.notified.connect(lambda notice: "stays paused" in notice.message and refused.set())
+    on_frame(scope, engine.pause, t=1, p=1)
+    with while_paused(engine):
+        scope.core.setConfig("Objective", "100x")
+        engine.proceed()
+        assert refused.wait(60)
+        scope.core.setConfig("Objective", "20x")
+    assert set(scope.truth.frames["objective"]) == {"20x"}
+    assert open_run(tmp_path / "run").summary.frames_taken == 8
 
 
 def test_two_programs_cannot_write_one_run(virtual, engine_for, tmp_path):

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 from napari_ipfs.acquisition.controls import Changes, Controls
+from napari_ipfs.acquisition.devices import objective_labels
 from napari_ipfs.acquisition.journal import Journal
 from napari_ipfs.acquisition.microscope import Microscope
 from napari_ipfs.acquisition.patience import DeviceFault, Pause
@@ -54,6 +55,7 @@ class TimeLapse:
         self._writer = writer
         self._journal = journal
         self._controls = controls
+        self._objectives = objective_labels(microscope.core)
         self.tracker = Tracker(experiment, microscope, writer, journal, self._look_for_pause)
         self.targets = Targets(plan, focus, microscope.z_bounds, self.tracker.field, journal)
         self.sampler = Sampler(plan, layout, microscope, self.targets, writer, journal)
@@ -280,7 +282,7 @@ class TimeLapse:
         self._journal.tell(
             "info", "paused", "Paused. Nothing moves until the run is told to go on."
         )
-        while controls.wants_pause():
+        while controls.wants_pause() or self._objective_was_changed():
             if controls.retract.is_set():
                 self._activity = Activity.WAITING
                 microscope.forget()
@@ -296,6 +298,16 @@ class TimeLapse:
         microscope.forget()
         microscope.camera.stop_live_view()
         return patience_s
+
+    def _objective_was_changed(self) -> bool:
+        """Keep the run paused if it was: the limits and the references belong to the old one."""
+        if objective_labels(self._microscope.core) == self._objectives:
+            return False
+        self._controls.pause.set()
+        expected = '", "'.join(self._objectives.values())
+        message = f'The run stays paused, because the objective was changed. Select "{expected}".'
+        self._journal.tell("warning", "paused", message)
+        return True
 
     def _carry_on(self, patience_s: float) -> None:
         """Measure afresh, so that the user's changes count only the drift that is to come."""

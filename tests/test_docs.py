@@ -1,0 +1,105 @@
+"""Every command and example in the manual runs, and the manual matches the code."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+
+import napari_ipfs
+from napari_ipfs import Experiment, FocusEngine
+from napari_ipfs.experiment.settings import HardwareSettings
+from napari_ipfs.simulation import CONFIG_FILE, VirtualMicroscope
+from napari_ipfs.storage.rows import FILE_NAMES
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pytest.fixture(scope="module")
+def template(tmp_path_factory):
+    """A folder with the files and runs that the manual speaks of."""
+    folder = tmp_path_factory.mktemp("manual")
+    shutil.copy(CONFIG_FILE, folder / "scope.cfg")
+    shutil.copy(CONFIG_FILE.with_suffix(".yaml"), folder / "experiment.yaml")
+    scope = VirtualMicroscope()
+    stacks = {"z_plan": {"range": 4, "step": 1}}
+    experiment = scope.experiment(time_points=3, positions=2, sequence=stacks, watch_interval=600)
+    FocusEngine(scope.core, experiment, folder / "friday", clock=scope.clock).run()
+    scope, experiment = VirtualMicroscope(), Experiment.from_file(folder / "experiment.yaml")
+    engine = FocusEngine(scope.core, experiment, folder / "stopped", clock=scope.clock)
+    scope.core.mda.events.frameReady.connect(lambda: engine.cancel())
+    engine.run()
+    return folder
+
+
+@pytest.fixture
+def workplace(template, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(template, tmp_path / "work"))
+
+
+@pages_with("python")
+def test_the_python_examples_run(page, workplace):
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert len(namespace) > 1
+
+
+@pages_with("console")
+def test_the_commands_run(page, workplace, command):
+    for line in "".join(blocks(page, "console")).splitlines():
+        if line.startswith("$ napari-ipfs"):
+            status, output = command(*shlex.split(line, comments=True)[2:])
+            assert status == 0, f"{line}\n{output}"
+
+
+@pages_with("yaml")
+def test_the_settings_examples_are_valid(page):
+    for settings in map(yaml.safe_load, blocks(page, "yaml")):
+        if "focus" in settings:
+            assert Experiment.model_validate(settings).markers
+        if "hardware" in settings:
+            assert HardwareSettings.model_validate(settings["hardware"]) != HardwareSettings()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_benchmarks_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text_of(page)):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(linked), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+    for name in re.findall(r"python -m benchmarks\.(\w+)", text_of(page)):
+        assert (ROOT / "benchmarks" / f"{name}.py").exists()
+
+
+def test_the_readme_lists_every_page():
+    assert [p.name for p in PAGES[1:] if f"(docs/{p.name})" not in text_of("README.md")] == []
+
+
+def test_the_settings_page_is_current():
+    assert runpy.run_path(ROOT / "docs/make_settings.py")["render"]() == text_of("docs/settings.md")
+
+
+def test_every_public_name_and_column_is_in_the_manual():
+    assert [name for name in napari_ipfs.__all__ if name not in text_of("docs/python.md")] == []
+    columns = {column for row_type in FILE_NAMES for column in row_type._fields}
+    assert [name for name in columns if f"`{name}`" not in text_of("docs/run-folder.md")] == []
