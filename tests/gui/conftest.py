@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import logging
 import os
 import shutil
 import subprocess
@@ -58,9 +59,9 @@ def pytest_pycollect_makemodule(module_path, parent):
     return _NeedsWindow.from_parent(parent, path=module_path)
 
 
-@pytest.fixture(autouse=True)
-def web_requests(monkeypatch):
-    """Refuse every web request, as an offline computer does, and list the addresses asked for."""
+@functools.cache
+def _go_offline():
+    """For good, since widgets ask for icons even as they are destroyed, after their test."""
     import requests
 
     asked = []
@@ -69,7 +70,15 @@ def web_requests(monkeypatch):
         asked.append(url)
         raise requests.ConnectionError(f"The tests are offline: {url}")
 
-    monkeypatch.setattr(requests.Session, "request", refuse)
+    requests.Session.request = refuse
+    return asked
+
+
+@pytest.fixture(autouse=True)
+def web_requests():
+    """Refuse every web request, as an offline computer does, and list the addresses asked for."""
+    asked = _go_offline()
+    asked.clear()
     return asked
 
 
@@ -85,7 +94,9 @@ def settings_folder(tmp_path_factory, monkeypatch):
 def viewer(qtbot):
     """A real napari window, shown, that fills a 1366×768 screen."""
     import napari
+    from qtpy.QtCore import QCoreApplication, QEvent
 
+    logging.disable(logging.DEBUG)  # napari turns it on, and pytest would format every line
     viewer = napari.Viewer(show=False)
     viewer.window.set_geometry(0, 0, 1366, 768)
     viewer.show()
@@ -93,6 +104,8 @@ def viewer(qtbot):
     yield viewer
     if viewer in napari.Viewer._instances:
         viewer.close()
+    QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    logging.disable(logging.NOTSET)
 
 
 @pytest.fixture

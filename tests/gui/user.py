@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from qtpy.QtCore import QObject, QPoint, Qt, QTimer
+from qtpy.QtCore import QMetaObject, QObject, QPoint, Qt, QTimer
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QAbstractButton, QApplication, QFileDialog, QLabel, QMenu, QPlainTextEdit
 
@@ -115,7 +115,7 @@ class User:
             self.choose(field.unit, "min")
             self.type(field.number, str(minutes))
 
-    def until(self, condition, seconds=60):
+    def until(self, condition, seconds=40):
         self.qtbot.waitUntil(lambda: bool(condition() or self.surprises), timeout=1000 * seconds)
         assert not self.surprises
 
@@ -161,7 +161,7 @@ class User:
                 answer = answer(dialog)
             if isinstance(dialog, QFileDialog):
                 dialog.findChild(QObject, "fileNameEdit").setText(str(answer))
-                dialog.accept()
+                QMetaObject.invokeMethod(dialog, "accept")
             else:
                 (button,) = [b for b in dialog.findChildren(QAbstractButton) if b.text() == answer]
                 assert button.isEnabled()

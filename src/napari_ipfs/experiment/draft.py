@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment.model import Experiment, parse_experiment
-from napari_ipfs.experiment.plain import to_plain
+from napari_ipfs.experiment.plain import given_fields, to_plain
 from napari_ipfs.experiment.problems import field_messages, summary
 from napari_ipfs.experiment.settings import (
     FocusSettings,
@@ -126,7 +126,7 @@ class Draft:
 
     def with_sequence(self, **changes: Any) -> Self:
         """Return a copy with these fields of the sequence changed."""
-        return replace(self, sequence=self.sequence.replace(**changes))
+        return replace(self, sequence=changed(self.sequence, **changes))
 
     def with_marker(self, index: int, marker: Marker | None) -> Self:
         """Return a copy with a marker replaced, added at the end, or with None removed."""
@@ -149,12 +149,17 @@ class Draft:
             shifts.append(shift := shift_um(position.x or 0.0, position.y or 0.0))
             if position.sequence and position.sequence.z_plan:
                 z_plan = _raised(position.sequence.z_plan, shift)
-                position = position.replace(sequence=position.sequence.replace(z_plan=z_plan))
+                position = position.replace(sequence=changed(position.sequence, z_plan=z_plan))
             positions.append(position.replace(z=None if position.z is None else position.z + shift))
         changes: dict[str, Any] = {"stage_positions": positions}
         if self.sequence.z_plan:
             changes["z_plan"] = _raised(self.sequence.z_plan, fmean(shifts or [shift_um(0, 0)]))
         return replace(self, markers=markers).with_sequence(**changes)
+
+
+def changed(sequence: useq.MDASequence, **changes: Any) -> useq.MDASequence:
+    """Return a copy with these fields changed. useq's own `replace` spells out every default."""
+    return useq.MDASequence(**{**given_fields(sequence), **changes})
 
 
 def _raised(z_plan: useq.AnyZPlan, shift_um: float) -> useq.AnyZPlan:

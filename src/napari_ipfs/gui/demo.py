@@ -9,19 +9,20 @@ import napari
 
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment.limits import Limits
-from napari_ipfs.gui.markers.dock import MarkersDock
-from napari_ipfs.gui.parameters.dock import ParametersDock
 from napari_ipfs.gui.drift.dock import DriftDock, write_report
 from napari_ipfs.gui.drift.starting import Starter
+from napari_ipfs.gui.markers.dock import MarkersDock
+from napari_ipfs.gui.parameters.dock import ParametersDock
 from napari_ipfs.gui.state.connection import connect_virtual
 from napari_ipfs.gui.state.session import Session
 from napari_ipfs.simulation import SCENARIOS, VirtualMicroscope
 from napari_ipfs.storage.writer import check_unused
 
 # A stack, so that the sample's own kymograph can show that it stays in focus.
-_PLANES_IN_Z_RANGE = 4
-_POSITIONS = 3
-_WATCH_INTERVAL_S = 180.0
+_PLANES_IN_Z_RANGE = 3
+_POSITIONS = 2
+_WATCH_INTERVAL_S = 300.0
+_SPEED = 1800.0
 
 
 def open_demo(scenario_name: str, output: Path | None) -> None:
@@ -48,15 +49,18 @@ def start_demo(viewer: napari.Viewer, scenario_name: str, output: Path) -> Sessi
     """Open the three docks in a viewer, and start a scenario that ends with its report."""
     scenario = SCENARIOS[scenario_name]
     microscope = VirtualMicroscope(scenario.scene, log=False)
-    reach_um = scenario.experiment(microscope).focus.z_range
+    step_um = round(scenario.experiment(microscope).focus.z_range / _PLANES_IN_Z_RANGE, 1)
     settings = {
-        "sequence": {"z_plan": {"range": 2 * reach_um, "step": reach_um / _PLANES_IN_Z_RANGE}},
+        "sequence": {
+            "z_plan": {"range": round(2 * _PLANES_IN_Z_RANGE * step_um, 1), "step": step_um}
+        },
         "positions": _POSITIONS,
         "watch_interval": _WATCH_INTERVAL_S,
     }
     experiment = scenario.experiment(microscope, **{**settings, **scenario.settings})
     session = Session(viewer)
     session.memory.is_read_only = True
+    session.running.speed = _SPEED
     for dock in (MarkersDock, ParametersDock, DriftDock):
         dock.open_in(viewer)
 

@@ -1,5 +1,6 @@
 """Questions and messages, in plain text."""
 
+from functools import partial
 from pathlib import Path
 
 from qtpy.QtCore import Qt
@@ -12,7 +13,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_ipfs.gui.plain import Text, heading
+from napari_ipfs.gui.plain import Text, button, heading
 
 _WIDTH = 480
 _LONGEST_LABEL = 1000  # characters; more than this scrolls
@@ -30,12 +31,11 @@ class Question(QDialog):
         self.setMinimumWidth(_WIDTH)
         self.body = QVBoxLayout()
         box = QDialogButtonBox()
-        self.buttons = {}
-        for choice in choices:
-            self.buttons[choice] = made = box.addButton(choice, box.ButtonRole.AcceptRole)
-            made.clicked.connect(lambda _=False, choice=choice: self._choose(choice))
-        self.cancel_button = box.addButton(cancel, box.ButtonRole.RejectRole)
-        box.rejected.connect(self.reject)
+        self.buttons = {each: button(each, "", partial(self._choose, each)) for each in choices}
+        for choice in self.buttons.values():
+            box.addButton(choice, box.ButtonRole.AcceptRole)
+        self.cancel_button = button(cancel, "", self.reject)
+        box.addButton(self.cancel_button, box.ButtonRole.RejectRole)
         layout = QVBoxLayout(self)
         layout.setSpacing(10)
         layout.addWidget(heading(title))

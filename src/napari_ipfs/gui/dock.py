@@ -3,7 +3,7 @@
 from typing import ClassVar, Self
 
 import napari
-from qtpy.QtCore import QEvent, Qt, QTimer
+from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import (
     QDockWidget,
     QFrame,
@@ -16,6 +16,7 @@ from qtpy.QtWidgets import (
 
 from napari_ipfs.gui.plain import row
 from napari_ipfs.gui.state.session import Session
+from napari_ipfs.gui.state.timers import delayed
 
 _WIDTH = 390
 
@@ -42,8 +43,7 @@ class Dock(QWidget):
         self._frame = QVBoxLayout(self)
         self._frame.setContentsMargins(0, 0, 0, 0)
         self._frame.addWidget(self.scroll_area)
-        self._docking = QTimer(self, singleShot=True, interval=0)
-        self._docking.timeout.connect(self._join_the_others)
+        self._docking = delayed(self, 0, self._join_the_others)
 
     @classmethod
     def open_in(cls, viewer: napari.Viewer) -> Self:

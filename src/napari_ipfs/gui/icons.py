@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fonticon_mdi6 import MDI6
+from fonticon_mdi6 import MDI6  # type: ignore[import-untyped]
 from qtpy.QtGui import QIcon, QPixmap
 from superqt.fonticon import icon
 from superqt.iconify import QIconifyIcon

@@ -36,7 +36,7 @@ def review_limits(session: Session, then: Callable[[], object] = lambda: None) -
     def show(heights: tuple[float, float]) -> None:
         if setup.survey is None:
             return
-        drive = setup.draft.hardware.get("focus_drive") or setup.survey.focus_drive
+        drive = setup.focus_drive
         configured = setup.survey.directions.get(drive)
         try:
             dialog = LimitsDialog(session.window, setup.draft, drive, configured, *heights)
@@ -81,6 +81,8 @@ class LimitsDialog(Question):
         if self._sites_um:
             low, high = min(self._sites_um), max(self._sites_um)
             text += f" The markers and positions lie from {low:.1f} to {high:.1f} µm."
+        else:
+            text += " Focus on the sample first, by hand: the limits are proposed from there."
         text += (
             " No move of this plugin ever leaves the limits. Choose them so that the objective "
             "cannot touch the slide."

@@ -86,7 +86,7 @@ def heading(text: str) -> Text:
 def ignoring_wheel(widget: W) -> W:
     """Keep a scroll through the dock from changing this field on its way."""
     widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-    widget.installEventFilter(_WheelFilter(widget))
+    QObject.installEventFilter(widget, _WHEEL_FILTER)
     return widget
 
 
@@ -96,3 +96,6 @@ class _WheelFilter(QObject):
             return False
         event.ignore()
         return True
+
+
+_WHEEL_FILTER = _WheelFilter()

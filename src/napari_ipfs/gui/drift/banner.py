@@ -62,7 +62,12 @@ class Banner(QFrame):
 
     def show_state(self, running: Running) -> None:
         """Show how the run is doing."""
-        if (look := _look_of(running)) != self._look:
+        look = _look_of(running)
+        if count := running.warning_count:
+            look = look._replace(
+                detail=f"{look.detail} ⚠ {count} warning{'s' * (count > 1)} below."
+            )
+        if look != self._look:
             self._look = look
             self.setStyleSheet(f"background: {look.colour}; color: white; border-radius: 4px;")
             self._sign.setPixmap(glyph(look.icon, "white", 44))

@@ -56,7 +56,7 @@ class Starter:
             lambda: FocusEngine(
                 connection.core, draft.experiment(), folder, clock=connection.clock
             ),
-            partial(self._run, folder),
+            partial(self._session.running.begin, folder=folder),
             self._refuse,
         )
 
@@ -85,7 +85,7 @@ class Starter:
             if trust_coordinates or ask(self._session.window, "Resume the run?", text, "Resume"):
                 self._setup.load(experiment)
                 self._setup.confirm(limits)
-                self._run(folder, engine)
+                self._session.running.begin(engine, folder)
 
         def doubt(error: Exception) -> None:
             if not isinstance(error, CoordinatesError):
@@ -177,10 +177,6 @@ class Starter:
         for index in moves:
             setup.set_marker(index, moved.markers[index], checks[index], picked=True)
         return True
-
-    def _run(self, folder: Path, engine: FocusEngine) -> None:
-        self._session.live.hide()
-        self._session.running.begin(engine, folder)
 
     def _refuse(self, error: Exception) -> None:
         if not isinstance(error, Cancel):

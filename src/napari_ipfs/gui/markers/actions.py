@@ -146,6 +146,7 @@ class Actions:
             except InputError as error:
                 self._devices.complain(error)
             else:
+                self._running.is_retracted = False
                 self._devices.do(doing, lambda control: work(control, focus), finish)
 
         with_limits(self._session, go)

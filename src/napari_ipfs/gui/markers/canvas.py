@@ -8,7 +8,7 @@ from typing import Any
 import napari
 import numpy as np
 from napari.layers import Image, Shapes
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, QTimer, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.experiment.settings import Region
 from napari_ipfs.gui.markers.actions import Actions
@@ -26,8 +26,8 @@ class Canvas(QObject):
 
     used = Signal()
 
-    def __init__(self, session: Session, actions: Actions, parent: QObject) -> None:
-        super().__init__(parent)
+    def __init__(self, session: Session, actions: Actions) -> None:
+        super().__init__()
         self._session, self._actions, self._viewer = session, actions, session.viewer
         self._drawn: object = None
         session.setup.changed.connect(self._redraw)
@@ -97,7 +97,7 @@ class Canvas(QObject):
         return index, marker.region or (check.region if check else None)
 
     def _redraw(self) -> None:
-        if self._session.devices.doing:
+        if self._session.devices.doing or self._on_press not in self._viewer.mouse_drag_callbacks:
             return
         live = self._session.live.layer
         region = self._region_here()[1] if live is not None and live.visible else None

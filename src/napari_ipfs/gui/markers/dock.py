@@ -6,13 +6,13 @@ import napari
 from qtpy.QtGui import QHideEvent, QShowEvent
 
 from napari_ipfs.gui.dock import Dock
-from napari_ipfs.gui.parameters.dock import ParametersDock
 from napari_ipfs.gui.markers.actions import Actions
 from napari_ipfs.gui.markers.canvas import Canvas
 from napari_ipfs.gui.markers.cards import Cards
 from napari_ipfs.gui.markers.positions import Positions
 from napari_ipfs.gui.markers.source import Source
 from napari_ipfs.gui.markers.stage import Stage
+from napari_ipfs.gui.parameters.dock import ParametersDock
 from napari_ipfs.gui.plain import Text, button, heading
 
 
@@ -36,7 +36,7 @@ class MarkersDock(Dock):
             "Choose what to image, and when.",
             partial(ParametersDock.open_in, session.viewer),
         )
-        self._canvas = Canvas(session, actions, self)
+        self._canvas = Canvas(session, actions)
         self._canvas.used.connect(self.bring_forward)
         for part in (self.source, self.stage, heading("Markers"), self.markers):
             self.column.addWidget(part)

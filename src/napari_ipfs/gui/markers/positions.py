@@ -59,12 +59,10 @@ class Positions(QWidget):
 
     def import_list(self, path: Path) -> None:
         """Read a position list, and ask what to make of it."""
-        survey, hardware = self._session.setup.survey, self._session.setup.draft.hardware
+        named_drive = self._session.setup.draft.hardware.get("focus_drive")
         self._session.files.submit(
-            partial(read_position_list, path, focus_drive=hardware.get("focus_drive")),
-            partial(
-                self._offer, path, hardware.get("focus_drive") or (survey and survey.focus_drive)
-            ),
+            partial(read_position_list, path, focus_drive=named_drive),
+            partial(self._offer, path),
             lambda error: tell(self._session.window, "The list cannot be read", explain(error)),
         )
 
@@ -127,8 +125,9 @@ class Positions(QWidget):
         if path := choose_file(self, "Import positions", kinds):
             self.import_list(path)
 
-    def _offer(self, path: Path, drive: str | None, found: PositionList) -> None:
+    def _offer(self, path: Path, found: PositionList) -> None:
         setup, positions = self._session.setup, found.positions
+        drive = setup.focus_drive
         lines = [f'"{path.name}" has {len(positions)} entries.', *found.notes]
         if found.focus_drive and drive and found.focus_drive != drive:
             lines.append(

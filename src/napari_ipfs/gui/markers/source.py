@@ -92,8 +92,8 @@ class Source(QWidget):
         is_free = not session.running.is_active
         for widget in (self.microscope, self.load_button):
             widget.setEnabled(is_free and not session.devices.doing)
-        for widget in (self.channel, self.exposure):
-            widget.setEnabled(is_free and session.devices.is_ready)
+        for field in (self.channel, self.exposure):
+            field.setEnabled(is_free and session.devices.is_ready)
         self.live_button.setEnabled(session.live.is_on or session.devices.is_ready)
         self.live_button.setText("Stop live view" if session.live.is_on else "Start live view")
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import useq
-from qtpy.QtCore import QSignalBlocker, Signal
+from qtpy.QtCore import QSignalBlocker, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QDoubleSpinBox, QGridLayout, QWidget
 
 from napari_ipfs.experiment.draft import Draft

@@ -7,6 +7,7 @@ import useq
 from pymmcore_widgets.useq_widgets import MDASequenceWidget
 from qtpy.QtWidgets import QPushButton, QWidget
 
+from napari_ipfs.experiment.draft import changed
 from napari_ipfs.gui.dialogs import Question, tell
 from napari_ipfs.gui.icons import offline_icons
 from napari_ipfs.gui.plain import Text
@@ -86,7 +87,7 @@ class _Editor(Question):
                 for place, axis in enumerate("tpgcz"):
                     order[place:place] = [] if axis in order else [axis]
                 changes["axis_order"] = tuple(order)
-            self.sequence = self.sequence.replace(**changes)
+            self.sequence = changed(self.sequence, **changes)
         except ValueError as error:
             self.answer = None
             tell(self, "This acquisition cannot be used", str(error))
@@ -107,7 +108,7 @@ class _Editor(Question):
                 if plan := getattr(sequence, name):
                     getattr(self._editor, name).setValue(plan)
             except (TypeError, ValueError):
-                sequence = sequence.replace(**{name: None})
+                sequence = changed(sequence, **{name: None})
                 unshown.append(word)
         self._editor.setValue(sequence)
         return unshown

@@ -2,8 +2,6 @@
 
 from functools import partial
 
-from qtpy.QtCore import QTimer
-
 from napari_ipfs.acquisition.checks import field_of_view_um
 from napari_ipfs.acquisition.forecast import make_forecast
 from napari_ipfs.acquisition.plan import make_plan
@@ -12,6 +10,7 @@ from napari_ipfs.experiment.draft import Draft
 from napari_ipfs.gui.plain import Text, tooltip
 from napari_ipfs.gui.state.jobs import explain
 from napari_ipfs.gui.state.session import Session
+from napari_ipfs.gui.state.timers import delayed
 
 _AFTER_MS = 150
 _USUAL_EXPOSURE_MS = 10.0
@@ -24,15 +23,14 @@ class Figures(Text):
         super().__init__()
         self._session = session
         self.setToolTip(tooltip("Estimated from 0.3 s a frame, as on the paper's microscope."))
-        self._timer = QTimer(self, singleShot=True, interval=_AFTER_MS)
-        self._timer.timeout.connect(self._work_out)
+        self._timer = delayed(self, _AFTER_MS, self._work_out)
         session.setup.changed.connect(self._timer.start)
         self._timer.start()
 
     def _work_out(self) -> None:
         draft, survey = self._session.setup.draft, self._session.setup.survey
         if survey is None or draft.problems():
-            self.say("")
+            self.say("Mend the marked settings." if survey else "Connect a microscope.")
         else:
             self._session.files.submit(partial(_forecast, draft, survey), self.say, self._fail)
 

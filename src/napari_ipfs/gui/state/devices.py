@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from qtpy.QtCore import QObject, QSignalBlocker, Signal
+from qtpy.QtCore import QObject, QSignalBlocker, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition.manual import ManualControl
 from napari_ipfs.acquisition.patience import Cancel
@@ -37,8 +37,8 @@ class Devices(QObject):
     changed = Signal()
     handing_over = Signal()
 
-    def __init__(self, setup: Setup, parent: QObject) -> None:
-        super().__init__(parent)
+    def __init__(self, setup: Setup) -> None:
+        super().__init__()
         self.doing = ""
         """What the user is waiting for, if anything."""
         self.message = ""
@@ -49,7 +49,7 @@ class Devices(QObject):
         self.run_allows: Callable[[], bool | None] = lambda: None
         """None with no run, else whether it stands still. Asked on either thread."""
         self._setup = setup
-        self._jobs = Jobs("devices", self)
+        self._jobs = Jobs("devices")
         self._awaited = 0
         self._cancel = threading.Event()
         self._held: tuple[_Terms, ManualControl] | None = None  # the device thread's alone
@@ -113,6 +113,7 @@ class Devices(QObject):
             if seen:
                 self.place = seen[0]
                 self._setup.update_survey(seen[1])
+                self.changed.emit()
             outcome()
 
         self.wait_for(doing, job, finish, fail)
@@ -246,5 +247,5 @@ def _unannounced(connection: Connection) -> Iterator[None]:
         if connection.kind == "shared" and isinstance(events, QObject):
             stack.enter_context(QSignalBlocker(events))
         elif connection.kind == "shared":
-            stack.enter_context(events.imageSnapped.blocked())  # type: ignore[attr-defined]
+            stack.enter_context(events.imageSnapped.blocked())
         yield

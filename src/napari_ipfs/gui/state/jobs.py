@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
 
-from qtpy.QtCore import QObject, Qt, Signal
+from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition.patience import Interruption
 from napari_ipfs.errors import IPFSError
@@ -21,8 +21,8 @@ class Jobs(QObject):
 
     _finished = Signal(object)
 
-    def __init__(self, name: str, parent: QObject) -> None:
-        super().__init__(parent)
+    def __init__(self, name: str) -> None:
+        super().__init__()
         self._pool = ThreadPoolExecutor(1, thread_name_prefix=f"napari-ipfs {name}")
         self._pending = 0
         self._is_closed = False

@@ -7,7 +7,7 @@ import napari
 import numpy as np
 from napari.layers import Image
 from numpy.typing import NDArray
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition.light_path import ChannelSetup
 from napari_ipfs.acquisition.manual import ManualControl
@@ -15,6 +15,7 @@ from napari_ipfs.acquisition.targets import Place
 from napari_ipfs.errors import InputError
 from napari_ipfs.gui.state.devices import Devices
 from napari_ipfs.gui.state.setup import Setup
+from napari_ipfs.gui.state.timers import delayed
 
 _BETWEEN_FRAMES_MS = 40
 _FRAMES_PER_READING = 5  # a serial stage is slow to ask
@@ -32,19 +33,17 @@ class Live(QObject):
     changed = Signal()
     shown = Signal()
 
-    def __init__(
-        self, viewer: napari.Viewer, setup: Setup, devices: Devices, parent: QObject
-    ) -> None:
-        super().__init__(parent)
+    def __init__(self, viewer: napari.Viewer, setup: Setup, devices: Devices) -> None:
+        super().__init__()
         self.is_on = False
         self.channel: ChannelSetup | None = None
         """What to look in, if not the marker channel."""
         self._viewer, self._setup, self._devices = viewer, setup, devices
         self._is_waiting = self._wants_view = False
         self._frame_count = 0
+        self._view_before: tuple[tuple[float, ...], float] | None = None
         self._contrast: tuple[float, float] | None = None
-        self._next = QTimer(self, singleShot=True, interval=_BETWEEN_FRAMES_MS)
-        self._next.timeout.connect(self._ask)
+        self._next = delayed(self, _BETWEEN_FRAMES_MS, self._ask)
         devices.handing_over.connect(self.stop)
 
     @property
@@ -75,9 +74,12 @@ class Live(QObject):
             self._ask()
 
     def hide(self) -> None:
-        """Get the layer out of the way of a run's."""
+        """Get the layer out of the way of a run's, and give the view back."""
         if (layer := self.layer) is not None:
             layer.visible = False
+        if self._view_before:
+            camera = self._viewer.scene.camera
+            (camera.center, camera.zoom), self._view_before = self._view_before, None
 
     @property
     def _name(self) -> str:
@@ -144,6 +146,7 @@ class Live(QObject):
         """Fill the canvas with it. `fit_to_view` fails beside layers with more dimensions."""
         size = np.multiply(layer.data.shape[:2], layer.scale)
         camera = self._viewer.scene.camera
+        self._view_before = self._view_before or (camera.center, camera.zoom)
         camera.center = tuple((size - layer.scale) / 2)
         camera.zoom = 0.95 * float(np.min(np.divide(self._viewer.canvas.size, size)))
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import napari
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition.survey import Survey, survey
 from napari_ipfs.errors import InputError
@@ -20,6 +20,7 @@ from napari_ipfs.gui.state.connection import (
 from napari_ipfs.gui.state.devices import Devices
 from napari_ipfs.gui.state.memory import Memory
 from napari_ipfs.gui.state.setup import Setup
+from napari_ipfs.gui.state.timers import repeating
 
 _LOOK_EVERY_MS = 500
 
@@ -30,15 +31,14 @@ class Microscopes(QObject):
     _reloaded = Signal()
 
     def __init__(
-        self, viewer: napari.Viewer, setup: Setup, devices: Devices, memory: Memory, parent: QObject
+        self, viewer: napari.Viewer, setup: Setup, devices: Devices, memory: Memory
     ) -> None:
-        super().__init__(parent)
+        super().__init__()
         self._viewer, self._setup, self._devices, self._memory = viewer, setup, devices, memory
         self._seen_core: object = None
         self._has_news = False
         self._reloaded.connect(self._note_news)
-        self._timer = QTimer(self, interval=_LOOK_EVERY_MS)
-        self._timer.timeout.connect(self._follow_micromanager)
+        self._timer = repeating(self, _LOOK_EVERY_MS, self._follow_micromanager)
         self._timer.start()
 
     @property

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition.patience import Cancel
 from napari_ipfs.gui.state.jobs import Jobs
@@ -16,11 +16,11 @@ class Reporting(QObject):
 
     changed = Signal()
 
-    def __init__(self, parent: QObject) -> None:
-        super().__init__(parent)
+    def __init__(self) -> None:
+        super().__init__()
         self.fraction: float | None = None
         """How much of the report under way is done."""
-        self._jobs = Jobs("report", self)
+        self._jobs = Jobs("report")
         self._is_closing = False
 
     def write(

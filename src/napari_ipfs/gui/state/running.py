@@ -5,7 +5,7 @@ from pathlib import Path
 from threading import Thread
 
 import napari
-from qtpy.QtCore import QEventLoop, QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QEventLoop, QObject, Qt, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition.engine import FocusEngine
 from napari_ipfs.acquisition.status import Activity, Notice, Status
@@ -17,6 +17,7 @@ from napari_ipfs.gui.state.connection import VIRTUAL_SETUP_SPEED
 from napari_ipfs.gui.state.devices import Devices
 from napari_ipfs.gui.state.jobs import explain
 from napari_ipfs.gui.state.setup import Setup
+from napari_ipfs.gui.state.timers import repeating
 from napari_ipfs.storage.reader import Run, open_run
 
 MAX_NOTICES = 200
@@ -36,14 +37,13 @@ class Running(QObject):
     ended = Signal()
     _from_run = Signal(object)
 
-    def __init__(
-        self, viewer: napari.Viewer, setup: Setup, devices: Devices, parent: QObject
-    ) -> None:
-        super().__init__(parent)
+    def __init__(self, viewer: napari.Viewer, setup: Setup, devices: Devices) -> None:
+        super().__init__()
         self.stored: Run | None = None
         """The run folder, once it exists."""
         self.status = Status()
         self.notices: list[Notice] = []
+        self.warning_count = 0
         self.outcome = ""
         """How the last run ended: completed, canceled or errored."""
         self.request = ""
@@ -59,8 +59,7 @@ class Running(QObject):
         self._is_handed_back = False
         devices.run_allows = self._allows_devices
         self._from_run.connect(self._hear, Qt.ConnectionType.QueuedConnection)
-        self._timer = QTimer(self, interval=_STATUS_EVERY_MS)
-        self._timer.timeout.connect(self._tick)
+        self._timer = repeating(self, _STATUS_EVERY_MS, self._tick)
 
     @property
     def is_active(self) -> bool:
@@ -94,11 +93,10 @@ class Running(QObject):
                 self._from_run.emit(None)
 
         self._engine, self._folder, self.stored = engine, folder, None
-        self.status, self.notices = engine.status, []
+        self.status, self.notices, self.warning_count = engine.status, [], 0
         self.outcome = self.request = ""
         self.is_retracted = self._is_handed_back = False
         engine.notified.connect(self._pass_on)
-        self._pace()
         self._thread = Thread(target=run, name="napari-ipfs run")
         self._thread.start()
         self._timer.start()
@@ -108,6 +106,7 @@ class Running(QObject):
         """Stand still once the present position is done, if so with the objective retracted."""
         if (engine := self._engine) is None:
             return
+        self.is_retracted = False
         self._hand_back("retract" if retract else "pause", lambda: engine.pause(retract=retract))
 
     def proceed(self) -> None:
@@ -194,7 +193,8 @@ class Running(QObject):
 
     def _pace(self) -> None:
         if connection := self._setup.connection:
-            is_going = self.is_active and not self.is_paused
+            # Not before the layers are there, or hours would pass unseen.
+            is_going = self.is_active and self.stored is not None and not self.is_paused
             connection.set_speed(self._speed if is_going else VIRTUAL_SETUP_SPEED)
 
     def _announce(self) -> None:
@@ -219,7 +219,9 @@ class Running(QObject):
 
     def _note(self, notice: Notice) -> None:
         self.notices = [*self.notices, notice][-MAX_NOTICES:]
+        self.warning_count += notice.level == "warning"
         self.noticed.emit(notice)
+        self.ticked.emit()
 
     def _warn_of_sample(self, message: str) -> None:
         self._note(Notice(self.status.time_s, "warning", "sample", message))
@@ -229,6 +231,7 @@ class Running(QObject):
         self.stored = open_run(self._folder)
         self.layers = RunLayers(self._viewer, self._folder)
         self.layers.warning.connect(self._warn_of_sample)
+        self._pace()
         self._announce()
 
     def _close_layers(self) -> None:

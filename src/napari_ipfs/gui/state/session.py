@@ -27,17 +27,18 @@ class Session(QObject):
         self.viewer = viewer
         self.window: QMainWindow | None = None
         self.memory = Memory()
-        self.setup = Setup(self.memory, self)
-        self.devices = Devices(self.setup, self)
-        self.microscopes = Microscopes(viewer, self.setup, self.devices, self.memory, self)
-        self.live = Live(viewer, self.setup, self.devices, self)
-        self.running = Running(viewer, self.setup, self.devices, self)
-        self.reporting = Reporting(self)
-        self.files = Jobs("files", self)
+        self.setup = Setup(self.memory)
+        self.devices = Devices(self.setup)
+        self.microscopes = Microscopes(viewer, self.setup, self.devices, self.memory)
+        self.live = Live(viewer, self.setup, self.devices)
+        self.running = Running(viewer, self.setup, self.devices)
+        self.reporting = Reporting()
+        self.files = Jobs("files")
         """For reading and working out what would stall the window."""
         self._by_viewer[id(viewer)] = self
-        if application := QCoreApplication.instance():
-            application.aboutToQuit.connect(self.close)
+        self.running.changed.connect(self._make_way_for_the_run)
+        application: QCoreApplication = QCoreApplication.instance()
+        application.aboutToQuit.connect(self.close)
 
     @classmethod
     def of(cls, viewer: napari.Viewer) -> "Session":
@@ -52,7 +53,7 @@ class Session(QObject):
         """Be asked before napari's window closes."""
         if self.window is None:
             self.window = window
-            window.installEventFilter(self)
+            QObject.installEventFilter(window, self)
 
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:  # noqa: N802
         """Keep the window open until the run has stopped, or if the user would rather."""
@@ -89,6 +90,10 @@ class Session(QObject):
         self.files.close()
         self.setup.remember()
         self.microscopes.close()
+
+    def _make_way_for_the_run(self) -> None:
+        if self.running.is_active and not self.running.is_paused:
+            self.live.hide()
 
     def _close_if_window_did(self) -> None:
         try:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition.marker_setup import MarkerCheck
 from napari_ipfs.acquisition.survey import Survey
@@ -15,6 +15,7 @@ from napari_ipfs.experiment.presets import preset_for
 from napari_ipfs.experiment.settings import Marker
 from napari_ipfs.gui.state.connection import Connection
 from napari_ipfs.gui.state.memory import Memory
+from napari_ipfs.gui.state.timers import delayed
 
 _REMEMBER_AFTER_MS = 500
 
@@ -24,8 +25,8 @@ class Setup(QObject):
 
     changed = Signal()
 
-    def __init__(self, memory: Memory, parent: QObject) -> None:
-        super().__init__(parent)
+    def __init__(self, memory: Memory) -> None:
+        super().__init__()
         self.connection: Connection | None = None
         self.survey: Survey | None = None
         self._draft = Draft()
@@ -34,8 +35,7 @@ class Setup(QObject):
         self._loaded: Draft | None = None
         self._checks: dict[Marker, MarkerCheck] = {}
         self._picked: set[Marker] = set()
-        self._remembering = QTimer(self, singleShot=True, interval=_REMEMBER_AFTER_MS)
-        self._remembering.timeout.connect(self.remember)
+        self._remembering = delayed(self, _REMEMBER_AFTER_MS, self.remember)
 
     @property
     def draft(self) -> Draft:
@@ -47,6 +47,12 @@ class Setup(QObject):
         self._draft = draft
         self._remembering.start()
         self.changed.emit()
+
+    @property
+    def focus_drive(self) -> str:
+        """The Z device that the limits and the positions belong to."""
+        configured = self.survey.focus_drive if self.survey else ""
+        return self._draft.hardware.get("focus_drive") or configured
 
     @property
     def limits(self) -> Limits | None:
@@ -137,12 +143,10 @@ class Setup(QObject):
         return (
             tuple(focus.get("z_limits", ())),
             focus.get("toward_sample"),
-            *(hardware.get(name) or None for name in _DRIVE_SETTINGS),
-            self.survey and self.survey.focus_drive,
+            self.focus_drive,
+            hardware.get("stack_drive"),
+            bool(hardware.get("stack_drive_reversed")),
         )
-
-
-_DRIVE_SETTINGS = ("focus_drive", "stack_drive", "stack_drive_reversed")
 
 
 def _unnamed(marker: Marker) -> Marker:
