@@ -81,4 +81,4 @@ def full_width_at_half_maximum(x: _Floats, y: _Floats) -> float:
 
 def _finite(values: ArrayLike) -> _Floats:
     array = np.asarray(values, dtype=float).ravel()
-    return array[np.isfinite(array)]
+    return np.asarray(array[np.isfinite(array)])

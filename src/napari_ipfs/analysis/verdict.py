@@ -110,9 +110,9 @@ def _about_sample(evidence: Evidence) -> Iterator[str]:
         )
     if bare := [p for p in range(len(evidence.run.layout.positions)) if p not in judges]:
         yield f"There are no stacks, and so no measured focus, at {_named(evidence, bare)}."
-    in_stacks = evidence.frames.groupby(["position", "channel"]).size().filter(evidence.samples)
+    listed = evidence.frames.groupby(["position", "channel"]).size()
     read = sum(int(np.isfinite(k.sharpness).sum()) for k in evidence.samples.values())
-    if (unread := int(in_stacks.sum()) - read) > 0:
+    if (unread := int(listed.filter(list(evidence.samples)).sum()) - read) > 0:
         yield (
             f"{counted(unread, 'frame')} that frames.csv lists could not be read. If this folder "
             "is a copy, check that the copy is complete."

@@ -60,7 +60,8 @@ def colour(index: int) -> str:
 
 def panels(count: int = 1, height_in: float = 2.8, *, colour_bars: bool = False) -> list[Axes]:
     """Return the axes of a new figure, side by side. Fixed margins halve the time to draw."""
-    figure = Figure(figsize=(_WIDTH_IN, height_in), dpi=_DPI, facecolor="white", layout="none")
+    figure = Figure(figsize=(_WIDTH_IN, height_in), dpi=_DPI, facecolor="white")
+    figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
     left, right, bottom, top, between = _MARGINS_IN.values()
     bar = _COLOUR_BAR_IN if colour_bars else 0.0

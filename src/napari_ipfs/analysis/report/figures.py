@@ -85,7 +85,10 @@ def error_figure(evidence: Evidence) -> str:
         error[position, edge] = judges[position].best_um[:count][edge]
     (axes,) = panels(height_in=3.6, colour_bars=True)
     rows, size = _worst_of_each_group(error)
-    borders, limits = np.arange(len(rows) + 1) * size - 0.5, (-2 * tolerance_um, 2 * tolerance_um)
+    borders, limits = (
+        np.arange(len(rows) + 1, dtype=np.float64) * size - 0.5,
+        (-2 * tolerance_um, 2 * tolerance_um),
+    )
     image = _map(axes, time.edges(evidence.times_s), borders, rows, "RdBu_r", limits)
     axes.set(xlabel=time.label, ylabel="Position")
     add_colour_bar(axes, image, _ERROR)
@@ -100,7 +103,7 @@ def kymograph_figure(kymograph: Kymograph, evidence: Evidence) -> str:
     all_axes = panels(2, height_in=2.2)
     for axes, absolute in zip(all_axes, (False, True), strict=True):
         values, first_um, step_um = kymograph.raster(absolute=absolute)
-        z_um = first_um + step_um * (np.arange(len(values) + 1) - 0.5)
+        z_um = first_um + step_um * (np.arange(len(values) + 1, dtype=np.float64) - 0.5)
         _map(axes, time.edges(evidence.times_s), z_um, values[:, :count], "viridis", (0, 1))
         trace_um = kymograph.trace_um(absolute=absolute)[:count]
         _line(axes, x, np.where(edge, np.nan, trace_um), "black")
@@ -167,7 +170,8 @@ def bending_figure(evidence: Evidence) -> str:
     image = axes.imshow(surface, cmap, norm, origin="lower", extent=extent, interpolation="bicubic")
     axes.plot(*positions.T / 1000, "+", color="black", ms=7 if len(positions) < 100 else 2)
     tints = cmap(norm(bending.dz_um - mean_um))
-    axes.scatter(*bending.xy_um.T / 1000, s=110, c=tints, edgecolors="black", zorder=3)
+    marker_x, marker_y = bending.xy_um.T / 1000
+    axes.scatter(marker_x, marker_y, s=110, c=tints, edgecolors="black", zorder=3)
     axes.set(xlabel="Stage X (mm)", ylabel="Stage Y (mm)")
     axes.apply_aspect()
     add_colour_bar(axes, image, "Drift in Z about its mean (µm)")

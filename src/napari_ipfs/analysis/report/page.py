@@ -155,7 +155,9 @@ def _markers(evidence: Evidence, most_kymographs: int) -> dict[str, Any] | None:
         return None
     shown = dict(list(evidence.markers.items())[: figures.MOST_MARKERS])
     filled = [k for k in evidence.markers.values() if _has_frames(k) and evidence.times_s.size]
-    most_lost = sorted(filled, key=lambda k: -np.sum(k.findings > Finding.PEAK))[:most_kymographs]
+    most_lost = sorted(filled, key=lambda k: -int(np.sum(k.findings > Finding.PEAK)))[
+        :most_kymographs
+    ]
     spread, bending = spread_of(evidence.steps_um), evidence.bending
     return {
         "total": len(evidence.markers),
