@@ -1,6 +1,7 @@
 """Focus error of the lock and its peers in every scene. Writes the tables in docs/accuracy.md."""
 
 import argparse
+import logging
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -22,7 +23,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "accuracy.md"
 BEGIN, END = "<!-- written by python -m benchmarks.focus -->", "<!-- end of what it writes -->"
 
 SEEDS = (101, 102, 103)
-TIME_POINTS = 15
+TIME_POINTS = 12
 METHODS = {
     "lock": {"method": "lock"},
     "scan": {"method": "scan", "fit_peak": False},
@@ -94,7 +95,13 @@ class Outcome:
 
 
 def run_once(
-    case: Case, scene: Scene, seed: int, method: str, time_points: int, outcome: Outcome
+    case: Case,
+    scene: Scene,
+    seed: int,
+    method: str,
+    time_points: int,
+    outcome: Outcome,
+    **focus: object,
 ) -> None:
     """Run one time-lapse, and add it to the outcome."""
     microscope = VirtualMicroscope(scene, seed=seed)
@@ -106,6 +113,7 @@ def run_once(
         positions=None if len(scene.markers) > 1 else 1,
         sequence={},
         **METHODS[method],
+        **focus,
     )
     peers = {"scan": BrentFollower} if method == "brent" else {}
     with tempfile.TemporaryDirectory() as folder, mock.patch.dict(FOLLOWERS, peers):
@@ -114,11 +122,7 @@ def run_once(
         drift, states = result.drift, result.frames["state"].to_numpy()
 
     truth = microscope.truth
-    drift = drift[drift["round"] > 0].copy()
-    drift["error_um"] = [
-        row.dz_um - truth.drift(*scene.markers[row.marker], row.time_s).z
-        for row in drift.itertuples()
-    ]
+    drift = _with_errors(drift, microscope)
     frames = truth.sample_frames
     gone = ~frames["visible"] | frames["time_s"].map(lambda t: scene.during(scene.mark_hidden, t))
     outcome.depth_of_field_um = microscope.depth_of_field_um
@@ -127,6 +131,19 @@ def run_once(
     if scene.mark_hidden:
         held = np.ptp(frames["z_um"][gone]) < 0.05
         outcome.held_and_said_so.append(bool(held and np.all((states != "locked") == gone)))
+
+
+def _with_errors(drift: pd.DataFrame, microscope: VirtualMicroscope) -> pd.DataFrame:
+    """Add the error of each measurement, counted from when its marker began to be taught."""
+
+    def true_um(marker: int, time_s: float) -> float:
+        return microscope.truth.drift(*microscope.scene.markers[marker], time_s).z
+
+    began = drift.assign(began_s=drift["time_s"].shift(fill_value=0.0)).drop_duplicates("marker")
+    zero_um = {r.marker: r.dz_um - true_um(r.marker, r.began_s) for r in began.itertuples()}
+    rows = drift[drift["round"] > 0]
+    errors = [r.dz_um - zero_um[r.marker] - true_um(r.marker, r.time_s) for r in rows.itertuples()]
+    return rows.assign(error_um=errors)
 
 
 def run_case(case: Case, seeds: tuple[int, ...], quick: bool) -> dict[str, Outcome | None]:
@@ -221,6 +238,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one short case; writes nothing")
     quick = parser.parse_args(arguments).quick
+    logging.getLogger("napari_ipfs").addHandler(logging.NullHandler())
     has_data = TRACE.is_file()
     if not has_data:
         print("The real data are absent, so their rows are left out and nothing is written.")

@@ -1,4 +1,4 @@
-"""A peer for the benchmark: Brent's search for the sharpest Z, as in Micro-Manager's OughtaFocus."""
+"""A peer for the benchmark: a Brent search for the sharpest Z, like OughtaFocus."""
 
 from collections.abc import Callable
 

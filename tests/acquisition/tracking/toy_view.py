@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_ipfs.acquisition.tracking.follower import MarkerFrame
+from napari_ipfs.acquisition.tracking.follower import MarkerFrame, Shift
 from napari_ipfs.acquisition.tracking.lock import LockFollower
 from napari_ipfs.experiment.settings import FocusSettings, Marker
 
@@ -28,7 +28,21 @@ def draw(kind, side, seed=0, radius=None):
         inside = np.minimum(0.9 * x + 0.436 * y, 0.45 * side - np.maximum(abs(x), abs(y)))
     elif kind == "texture":
         inside = 3 * rough / rough.std()
+    else:
+        inside = np.full((side, side), -1.0)
     return np.clip(inside + 0.5, 0, 1)
+
+
+def taught(settings=None, **optics):
+    """Return a view, and a lock that has learnt its mark."""
+    view = ToyView(**optics)
+    follower = view.follower(**settings or {})
+    follower.teach()
+    return view, follower
+
+
+def measure(view, follower, expected=None, seconds=30):
+    return follower.measure(expected or Shift(), view.now() + seconds)
 
 
 @dataclass
@@ -53,7 +67,6 @@ class ToyView:
     stage_answers: bool = True
     stage_error_um: float = 0.0
     z_error_um: float = 0.0
-    shake_px: float = 0.0
     z_bounds: tuple = (FOCUS_UM - 50, FOCUS_UM + 50)
     toward_sample: int = 1
     drift: tuple = (0.0, 0.0, 0.0)
@@ -103,7 +116,6 @@ class ToyView:
         random, drift, size = self.random, self.true_drift, len(self.cover)
         defocus = (z_um + random.normal(0, self.z_error_um) - FOCUS_UM - drift[2]) / self.depth_um
         shift = self.px_per_um @ (drift[:2] - stage_um) + self.walk_px * defocus
-        shift += random.normal(0, self.shake_px, 2)
         blur = self.psf_px * np.hypot(1, 1.5 * defocus)
         axes = fft.fftfreq(size), fft.rfftfreq(size)
         down, along = (

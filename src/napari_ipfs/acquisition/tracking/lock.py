@@ -11,7 +11,13 @@ from napari_ipfs.acquisition.tracking import lock_teach
 from napari_ipfs.acquisition.tracking.follower import MarkerView, Measurement, Shift
 from napari_ipfs.acquisition.tracking.lock_anchor import Anchor, Sighting
 from napari_ipfs.acquisition.tracking.lock_condition import Condition
-from napari_ipfs.acquisition.tracking.lock_look import REPEATED, Look, take_look, within_radius
+from napari_ipfs.acquisition.tracking.lock_look import (
+    REPEATED,
+    Look,
+    as_pair,
+    take_look,
+    within_radius,
+)
 from napari_ipfs.acquisition.tracking.lock_recognition import Recogniser
 from napari_ipfs.acquisition.tracking.lock_search import Search
 from napari_ipfs.experiment.settings import FocusSettings, Marker, Region
@@ -89,7 +95,8 @@ class LockFollower:
         warning = self._condition.update(sightings[-1])
         renewed = self._condition.needs_renewal and self._renew(sightings[-1])
         note = "the reference was renewed" if renewed else ""
-        return replace(measurement, warning=warning, note=note)
+        hurried = self._ran_out_of_time
+        return replace(measurement, warning=warning, note=note, hurried=hurried, renewed=renewed)
 
     def _first_look(self, expected: Shift) -> tuple[Look, Sighting | None]:
         """Look where the mark should be, unless the last visit left something unfinished."""
@@ -117,7 +124,7 @@ class LockFollower:
         look = self._take(*probe)
         search.done(look)
         self._search_got_no_time = False
-        likeness = self._mark.sight(look, Shift(*look.offset_um, expected.z), nearby=False)
+        likeness = self._mark.sight(look, Shift(*as_pair(look.offset_um), expected.z), nearby=False)
         return look, self._close_in(likeness, expected, _MAX_APPROACHES)
 
     def _close_in(

@@ -19,8 +19,9 @@ _SPLINE_ERROR = 0.001
 _OFF_CENTRE_ERROR = 0.003
 # Ink that thins also refracts differently, which looks just like defocus. This share of the
 # spacing is allowed for a mark that has changed completely.
-_CHANGE_ERROR = 0.1
-_CHANGE_ERROR_PX = 0.6
+_CHANGE_ERROR = 0.07
+_CHANGE_ERROR_PX = 1.0
+_LEAST_ERROR_PX = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +84,11 @@ class Sighting(NamedTuple):
     def xy_sigma_um(self) -> float:
         """The XY error on each axis."""
         eaten_px = _CHANGE_ERROR_PX * self._change * self.anchor.reference.scale
-        covariance = self.fit.shift_covariance + eaten_px**2 * np.eye(2)
+        covariance = self.fit.shift_covariance + (eaten_px**2 + _LEAST_ERROR_PX**2) * np.eye(2)
         return self.anchor.stage_map.sigma_um(self.fit.place.shift_px, covariance)
 
     @property
     def _change(self) -> float:
-        return float(np.sqrt(max(self.anchor.best_match - self.fit.best_match, 0)))
+        in_shape = max(self.anchor.best_match - self.fit.best_match, 0)
+        in_contrast = 0.7 * max(0.95 - self.fit.gain, 0)
+        return float(np.sqrt(in_shape + in_contrast**2))

@@ -14,7 +14,7 @@ _FURTHEST_OFF_CENTRE = 3.5  # spacings
 # for a rich mark than for a speck, which resembles every other speck.
 _MATCH_IN_PLACE = 0.3
 _RICHNESS = (4, 24)
-_MATCH_ELSEWHERE = (0.9, 0.5)
+_MATCH_ELSEWHERE = (0.9, 0.55)
 _GAIN_CHANGE_ELSEWHERE = (1.3, 4.0)
 
 
@@ -75,9 +75,9 @@ class Recogniser:
             needed = _MATCH_ELSEWHERE[1] * as_before if has_jumped else 0
             return fit.match >= max(needed, _MATCH_IN_PLACE) and fit.visible >= 0.25
         richness = anchor.reference.richness * fit.visible
-        needed = float(np.interp(richness, _RICHNESS, _MATCH_ELSEWHERE)) * as_before
+        needed = float(np.interp(richness, _RICHNESS, _MATCH_ELSEWHERE)) * anchor.match
         return bool(
-            fit.match >= max(needed, _MATCH_IN_PLACE)
+            fit.match >= needed
             and fit.visible >= 0.4
             and gain_change <= np.interp(richness, _RICHNESS, _GAIN_CHANGE_ELSEWHERE)
         )

@@ -17,6 +17,7 @@ _SHORTEST_REST_FROM_XY_S = 1800.0
 _NEIGHBOURS = 8
 _FURTHER_COLUMNS = 4
 _MAX_PLACES = 400
+_DARK = 0.1  # of the reference's grey level
 
 
 class Probe(NamedTuple):
@@ -42,6 +43,7 @@ class Search:
         self._column, self._fields = _Round(_SHORTEST_REST_S), _Round(_SHORTEST_REST_FROM_XY_S)
         self._glance: Floats | None = None
         self._last_change = 0.0
+        self._lit: set[tuple[float, ...]] = set()
         self._thumbnails: dict[tuple[float, ...], Floats] = {}
 
     def resume(self, glance: Look, z_um: float) -> None:
@@ -66,6 +68,8 @@ class Search:
     def done(self, look: Look) -> None:
         """Cross off `next_probe`."""
         self._thumbnails.setdefault(tuple(look.offset_um), _thumbnail(look.images[0]))
+        if brightness(look.images[0]) > _DARK * self._anchor.reference.level:
+            self._lit.add(tuple(look.offset_um))
         current = self._column if self._column.probe else self._fields
         current.advance(look.duration_s, self._view.now())
 
@@ -93,6 +97,7 @@ class Search:
     def _around(self, z_um: float, home_um: Floats, shape: tuple[int, ...]) -> Iterator[Probe]:
         """Try each field at one Z, and then all of Z in those most likely to hold the mark."""
         self._thumbnails.clear()
+        self._lit.clear()
         places = self._places(home_um, shape)
         for group, columns in (
             (places[:_NEIGHBOURS], _NEIGHBOURS),
@@ -100,13 +105,15 @@ class Search:
         ):
             for place in group:
                 yield Probe(z_um, self._step_um, place)
-            if not group:
-                return
-            # Far out of focus a mark is still a shadow, which the other fields lack.
-            usual = np.median(list(self._thumbnails.values()), axis=0)
-            group.sort(key=lambda place: -_unlikeness(self._thumbnails[tuple(place)], usual))
-            for place in group[:columns]:
+            if not self._lit.intersection(map(tuple, group)):
+                return  # no mark is that large: the lamp is off
+            for place in self._most_unusual_first(group)[:columns]:
                 yield from self._through_z(z_um, place)
+
+    def _most_unusual_first(self, places: list[Floats]) -> list[Floats]:
+        """Far out of focus a mark is still a shadow, which the other fields lack."""
+        usual = np.median(list(self._thumbnails.values()), axis=0)
+        return sorted(places, key=lambda place: -_unlikeness(self._thumbnails[tuple(place)], usual))
 
     def _places(self, home_um: Floats, shape: tuple[int, ...]) -> list[Floats]:
         stage_map = self._anchor.stage_map

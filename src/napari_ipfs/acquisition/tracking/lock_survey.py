@@ -71,7 +71,7 @@ class _Frames:
 
     def _take(self, z_um: float) -> Image:
         (frame,) = self._view.frames([z_um])
-        return np.nan_to_num(frame.image, posinf=0, neginf=0)
+        return np.asarray(np.nan_to_num(frame.image, posinf=0, neginf=0))
 
 
 def _region_around(overview: Floats, shape: tuple[int, ...]) -> Region:

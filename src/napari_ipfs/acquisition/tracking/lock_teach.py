@@ -117,7 +117,7 @@ def renew(view: MarkerView, last: Sighting) -> Anchor | None:
         if before_fit is None or new_fit is None or new_fit.match < before_fit.match:
             return None
         pairs.append((before_fit, new_fit))
-    if abs(moved_um) > _JUMP * spacing:
+    if abs(moved_um) > _JUMP * spacing or _has_intruders(old.reference, reference):
         return None
 
     # Both references judge the same frames, so the stage's own errors cancel.
@@ -135,6 +135,16 @@ def renew(view: MarkerView, last: Sighting) -> Anchor | None:
         pairs[-1][1].match,
         pairs[-1][1].best_match,
     )
+
+
+def _has_intruders(old: Reference, new: Reference) -> bool:
+    """Return whether much of the new detail is in focus where none of the old was."""
+    old_um, old_detail = old.sharpest_heights_um()
+    new_um, new_detail = new.sharpest_heights_um()
+    low, high = np.quantile(old_um, (0.1, 0.9), weights=old_detail, method="inverted_cdf")
+    margin_um = 0.4 * old.spacing_um
+    is_foreign = (new_um < low - margin_um) | (new_um > high + margin_um)
+    return bool(np.average(is_foreign, weights=new_detail) > 0.25)
 
 
 def _record(

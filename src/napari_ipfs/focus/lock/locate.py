@@ -95,7 +95,8 @@ def _correlate(
     if best[peak] * binning < _CHANCE_SIGMAS * seen.std():
         return None
     between = [_vertex(best[:, peak[1]], peak[0]), _vertex(best[peak[0]], peak[1])]
-    return np.array([shifts[0][peak[0]], shifts[1][peak[1]]]) + np.array(between) * step * binning
+    at_peak = [shifts[0][peak[0]], shifts[1][peak[1]]]
+    return np.asarray(at_peak + np.array(between) * step * binning)
 
 
 def _even_contrast(frames: Floats) -> Floats | None:
@@ -122,7 +123,7 @@ def _unit_mixtures(reference: Reference, planes: Floats) -> Floats:
     """Return (trial height, frame × component), scaled so that every trial has energy 1."""
     heights = reference.heights_um
     ranks = np.linspace(0, len(heights) - 1, _HEIGHTS_TRIED + 2)[1:-1]
-    middles = np.interp(ranks, np.arange(len(heights)), heights)
+    middles: Floats = np.interp(ranks, np.arange(len(heights)), heights)
     half_span = np.ptp(planes) / 2
     if half_span > 2 * reference.spacing_um:  # a search: the focus may be near any of the frames
         middles = np.linspace(-half_span, half_span, _HEIGHTS_TRIED)

@@ -43,6 +43,8 @@ class Reference:
     scale: int
     spacing_um: float
     """The distance between the three frames of a look."""
+    level: float
+    """The mean grey level of its frames, by which each was divided."""
 
     @cached_property
     def _curves(self) -> CubicSpline:
@@ -90,6 +92,15 @@ class Reference:
         strength, directions = np.linalg.eigh(flat @ flat.T)
         return np.asarray(directions.T[strength > 0.04 * strength[-1]])
 
+    def sharpest_heights_um(self) -> tuple[Floats, Floats]:
+        """Return the height about which each tile shows most detail, and how much that is."""
+        slopes = self.components[:, :, 1:].reshape(*self.components.shape[:2], -1)
+        overlaps = slopes @ slopes.transpose(0, 2, 1)
+        detail = np.einsum("pc,tcd,pd->tp", self.mixtures, overlaps, self.mixtures, optimize=True)
+        detail -= detail.min(axis=1, keepdims=True)
+        weights = detail**2 * np.gradient(self.heights_um) + 1e-60
+        return weights @ self.heights_um / weights.sum(axis=1), detail.max(axis=1)
+
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Return the reference as plain arrays."""
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
@@ -104,6 +115,7 @@ class Reference:
             corners=np.asarray(arrays["corners"]),
             scale=int(arrays["scale"]),
             spacing_um=float(arrays["spacing_um"]),
+            level=float(arrays["level"]),
         )
 
 
@@ -124,9 +136,10 @@ def build_reference(
         The distance between the frames of a look.
     """
     corners = np.asarray(corners, dtype=np.float64)
-    sampled = {}
+    sampled, levels = {}, []
     for height, image in stack:
-        tiles = Tiles([image], [brightness(image)], corners, scale)
+        levels.append(brightness(image))
+        tiles = Tiles([image], levels[-1:], corners, scale)
         sampled[height] = np.concatenate([tiles.values(), *tiles.slopes()], axis=1)
     if len(sampled) < MIN_PLANES:
         raise ValueError(f"A reference needs {MIN_PLANES} planes, not {len(sampled)}.")
@@ -150,6 +163,7 @@ def build_reference(
         corners=corners[chosen],
         scale=scale,
         spacing_um=spacing_um,
+        level=float(np.median(levels)),
     )
 
 
@@ -159,7 +173,7 @@ def _wiener_weights(energy: Floats, samples: int) -> Floats:
         return np.ones(len(energy))
     # The energies of pure noise spread by this much about their mean (Marchenko and Pastur).
     spread = min(np.sqrt(len(energy) * SAMPLES_PER_INDEPENDENT / samples), 0.5)
-    noise = max(np.median(energy[len(energy) // 2 :]), 0) / (1 - 0.7 * spread)
+    noise = max(float(np.median(energy[len(energy) // 2 :])), 0) / (1 - 0.7 * spread)
     count = np.clip(np.count_nonzero(energy > 1.2 * noise * (1 + spread) ** 2), 2, _MAX_COMPONENTS)
     return np.asarray(np.maximum(1 - noise / np.maximum(energy[:count], 1e-30), 0.1))
 
@@ -167,7 +181,7 @@ def _wiener_weights(energy: Floats, samples: int) -> Floats:
 def _telling_tiles(heights_um: Floats, values: Floats, spacing_um: float) -> NDArray[np.intp]:
     """Return the tiles that change smoothly, and so not by noise, near the stack's centre."""
     nearest = np.argsort(np.abs(heights_um))
-    count = max(np.count_nonzero(np.abs(heights_um) <= 2 * spacing_um), MIN_PLANES)
+    count = max(int(np.sum(np.abs(heights_um) <= 2 * spacing_um)), MIN_PLANES)
     near = values[np.sort(nearest[:count])]
     near = near - near.mean(axis=0)
     total = np.mean(near**2, axis=(0, 2))

@@ -58,7 +58,7 @@ def bin_pixels(images: Image, binning: int) -> Floats:
     strips = np.zeros((*images.shape[:-2], rows // binning, columns), np.float32)
     for row in range(binning):
         strips += images[..., row:rows:binning, :columns]
-    return np.asarray(sum(strips[..., column::binning] for column in range(binning))) / binning**2
+    return np.asarray(sum(strips[..., column::binning] for column in range(binning)) / binning**2)
 
 
 class Tiles:

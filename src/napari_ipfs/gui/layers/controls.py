@@ -1,9 +1,10 @@
 """The thin bar below the layer list."""
 
-from qtpy.QtWidgets import QCheckBox, QComboBox, QHBoxLayout, QWidget
+from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QWidget
 
 from napari_ipfs.gui.layers.arrangement import Arrangement
 from napari_ipfs.gui.layers.wording import shorten
+from napari_ipfs.gui.plain import combo
 
 
 class ViewControls(QWidget):
@@ -22,12 +23,7 @@ class ViewControls(QWidget):
             "Otherwise Z counts from where the focus was expected, which shows the error."
         )
         self.absolute.setChecked(arrangement.axes is None)
-        self.marker = QComboBox()
-        self.marker.setToolTip("The marker whose image and kymograph are shown.")
-        self.marker.setSizeAdjustPolicy(
-            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-        )
-        self.marker.setMinimumContentsLength(5)
+        self.marker = combo("The marker whose image and kymograph are shown.")
         for index, label in arrangement.markers.items():
             self.marker.addItem(shorten(label, 30), index)
 

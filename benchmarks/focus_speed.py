@@ -1,0 +1,65 @@
+"""The processor time and memory that the lock needs, on frames from the virtual microscope."""
+
+import argparse
+import time
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from napari_ipfs.acquisition.microscope import Microscope
+from napari_ipfs.acquisition.tracking.follower import MarkerFrame, Shift
+from napari_ipfs.acquisition.tracking.lock import LockFollower
+from napari_ipfs.acquisition.tracking.view import MicroscopeView
+from napari_ipfs.simulation import Scene, VirtualMicroscope
+
+
+class _TimedView(MicroscopeView):
+    """Keeps count of the time spent simulating frames, which is not the lock's."""
+
+    simulating_s = 0.0
+
+    def frames(
+        self, planes_um: Iterable[float], offset_xy_um: tuple[float, float] = (0.0, 0.0)
+    ) -> Iterator[MarkerFrame]:
+        start_s = time.process_time()
+        frames = list(super().frames(planes_um, offset_xy_um))
+        self.simulating_s += time.process_time() - start_s
+        return iter(frames)
+
+    def computing_s(self) -> float:
+        return time.process_time() - self.simulating_s
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Print the figures."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small frames")
+    side, repeats = (96, 2) if parser.parse_args(arguments).quick else (2048, 15)
+    scope = VirtualMicroscope(Scene(frame_shape=(side, side), mark_size=120, xy_repeatability=0.2))
+    experiment = scope.experiment(positions=0)
+    focus, marker = experiment.focus, experiment.markers[0]
+    microscope = Microscope(scope.core, focus.z_limits, focus.toward_sample, clock=scope.clock)
+    view = _TimedView(microscope, marker, focus)
+    follower = LockFollower(view, marker, focus)
+
+    start_s = view.computing_s()
+    follower.teach()
+    teach_s, teach_frames = view.computing_s() - start_s, len(scope.truth.frames)
+    times_s, drift = [], Shift()
+    for _ in range(repeats):
+        scope.clock.sleep(600)
+        start_s = view.computing_s()
+        drift = follower.measure(drift, view.now() + focus.max_delay).drift or drift
+        times_s.append(view.computing_s() - start_s)
+
+    region = follower.region
+    megabytes = sum(array.nbytes for array in follower.reference().values()) / 1e6
+    print(f"Frames of {side} x {side}, region {region.width} x {region.height}")
+    print(f"Teaching: {teach_frames} frames, {teach_s:.1f} s, {megabytes:.1f} MB kept")
+    print(
+        f"Measurement: median {np.median(times_s) * 1e3:.0f} ms, worst {max(times_s) * 1e3:.0f} ms"
+    )
+
+
+if __name__ == "__main__":
+    main()

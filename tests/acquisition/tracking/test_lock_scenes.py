@@ -1,0 +1,27 @@
+"""The lock in whole runs on the virtual microscope, shorter than those of the benchmark."""
+
+import pytest
+
+from benchmarks.focus import TARGETED, Outcome, run_once
+from napari_ipfs.simulation import SCENARIOS
+
+CASES = {case.scenario: case for case in TARGETED if not case.photographs}
+
+
+@pytest.mark.parametrize("name", ["clean-40x", "bubbles", "invasion", "dirty-camera", "jump"])
+def test_a_scene_meets_its_target(name):
+    case, outcome = CASES[name], Outcome()
+    run_once(case, SCENARIOS[name].scene, 7, "lock", 6, outcome)
+    assert outcome.rms_um("focus_error_um") < outcome.depth_of_field_um / case.target
+    assert len(outcome.locks) >= 5
+    assert outcome.false_locks == 0
+    if case.xy_target_um:
+        assert outcome.rms_um("x_error_um", "y_error_um") < case.xy_target_um
+
+
+def test_bubbles_that_bury_the_mark_are_not_taken_for_it():
+    scene = SCENARIOS["bubbles"].scene.replace(objective="100x", frame_shape=(192, 192))
+    outcome = Outcome()
+    run_once(CASES["bubbles"], scene, 27, "lock", 4, outcome, xy_search_radius=10)
+    assert not outcome.measurements[0]["measured"].all()
+    assert outcome.false_locks == 0

@@ -1,0 +1,19 @@
+import re
+
+from benchmarks import focus, focus_speed
+
+
+def test_the_focus_benchmark(real_data, capsys):
+    page = focus.PAGE.read_bytes()
+    focus.main(["--quick"])
+    printed = capsys.readouterr().out
+    assert re.search(r"\| `clean` .* 1/100: met", printed)
+    assert re.search(r"\| Lock \| \d+ \| 0 \|", printed)
+    assert float(re.search(r"yeast phase object.*?\| (\S+)", printed)[1]) < 0.3
+    assert focus.PAGE.read_bytes() == page
+    assert focus.BEGIN.encode() in page
+
+
+def test_the_speed_benchmark(capsys):
+    focus_speed.main(["--quick"])
+    assert 40 < int(re.search(r"Teaching: (\d+) frames", capsys.readouterr().out)[1]) < 120
