@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from benchmarks.focus_brent import brent_peak
-from napari_ipfs.focus.lock.fit import Place
+from napari_ipfs.focus.lock.fit import Pose
 from napari_ipfs.focus.lock.locate import match_frames
 from napari_ipfs.focus.lock.reference import build_reference
 from napari_ipfs.focus.lock.tiles import tile_corners
@@ -57,7 +57,7 @@ def _errors_um(stack: np.ndarray, z_um: np.ndarray, focus: int) -> dict[str, lis
             spacing_um=spacing_um,
         )
         look = [centre - 2, centre, centre + 2]
-        fit = match_frames(reference, z_um[look], stack[look], Place(np.zeros(2)))
+        fit = match_frames(reference, z_um[look], stack[look], Pose(np.zeros(2)))
         errors["lock"].append(fit.focus_um - z_um[focus] if fit else np.nan)
         for peer in PEERS:
             before, after = (_peak_um(peer, z_um[p], values[p]) for p in (taught, tested))

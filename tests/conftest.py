@@ -1,6 +1,8 @@
 import os
 import sys
 import warnings
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,13 @@ from hypothesis import settings
 
 # The arrays are small, so more threads would only fight the other test processes.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Importing pymmcore-widgets would switch every later core to Qt's signals, which are queued.
+os.environ["PYMM_SIGNALS_BACKEND"] = "psygnal"
+
+# pytest-qt would end the whole session where Qt lacks a library. The GUI tests say what to install.
+with suppress(ImportError):
+    import_module("qtpy.QtWidgets")
+    pytest_plugins = ["pytestqt.plugin"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

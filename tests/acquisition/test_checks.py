@@ -131,3 +131,42 @@ def test_the_forecast_is_close_to_the_run(virtual, engine_for):
     assert forecast.marker_frames == pytest.approx(len(result.curves), rel=0.2)
     assert forecast.size_bytes == pytest.approx(size, rel=0.3)
     assert forecast.fastest_drift_um_per_s == pytest.approx(5 / (120 + 21 * 0.3))
+
+
+def test_channels_of_one_name_and_two_sizes_are_refused(virtual, engine_for):
+    scope = virtual()
+    scope.core.defineConfig("Binned", "GFP", "Camera", "Binning", "2")
+    with pytest.raises(InputError, match="same region and binning"):
+        engine_for(scope, channels=["GFP", {"group": "Binned", "config": "GFP"}]).run()
+
+
+def test_a_preset_that_switches_the_hardware_lock_on_is_refused(virtual, engine_for):
+    scope = virtual(hardware_lock=True)
+    scope.core.defineConfig("Channel", "GFP", "PFS", "State", "On")
+    with pytest.raises(InputError, match='switches "PFS" on'):
+        engine_for(scope)
+
+
+def test_several_places_need_an_xy_stage(virtual, demo_core):
+    demo_core.setXYStageDevice("")
+    (error,) = check_experiment(virtual().experiment(), demo_core).errors
+    assert "no XY stage" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"interval": 2}, "Lengthen the interval"),
+        ({"positions": 0, "sequence": {"channels": ["GFP"]}}, "only the markers are imaged"),
+        ({"hardware": {"focus_drive": None, "stack_drive": None}}, "several Z drives"),
+        ({"sequence": {"autofocus_plan": {"axes": ["p"]}}}, "set hardware.lock"),
+        ({"channel": {"group": "Binned", "config": "BF"}}, "sets Camera-Binning"),
+        ({"z_limits": (1298, 1500)}, "closer than z_range to a Z limit"),
+    ],
+)
+def test_doubtful_settings_are_warned_of(virtual, settings, message):
+    scope = virtual(piezo=True)
+    scope.core.defineConfig("Binned", "BF", "Camera", "Binning", "2")
+    assert check_experiment(scope.experiment(), scope.core).warnings == []
+    (warning,) = check_experiment(scope.experiment(**settings), scope.core).warnings
+    assert message in warning

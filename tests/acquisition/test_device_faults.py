@@ -52,7 +52,7 @@ def test_a_frame_that_keeps_failing_is_skipped_alone_with_its_reason(virtual, en
 
 
 def test_a_stage_that_does_not_arrive_gives_no_frame_and_no_approach(virtual, engine_for):
-    scope = virtual(faults=[Fault("no_arrival", device="XY", calls=range(1, 7), between=LATER)])
+    scope = virtual(faults=[Fault("no_arrival", device="XY", calls=range(1, 13), between=LATER)])
     result = engine_for(scope, sequence=STACK, method="none").run()
     assert indices(result.skipped)[:1] == [(1, 0, 0, 0)]
     assert set(result.skipped["position"]) == {0}
@@ -112,3 +112,28 @@ def test_random_faults_and_real_kills_lose_nothing():
     assert (tally["kills"], tally["completed"]) == (2, tally["runs"])
     assert tally["faults"] > 0
     assert [tally[name] for name in ("lost", "misfiled", "spliced", "unsafe")] == [0, 0, 0, 0]
+
+
+def test_a_lost_step_smaller_than_the_tolerance_is_sent_again(virtual, engine_for):
+    scope = virtual(faults=[Fault("no_arrival", device="Z", calls=[4], between=LATER)])
+    fine = {"z_plan": {"range": 1, "step": 0.25}}
+    result = engine_for(scope, time_points=2, positions=1, sequence=fine, method="none").run()
+    assert len(scope.truth.faults) == 1
+    assert_sound(result, scope)
+
+
+def test_hardware_sequences_that_keep_failing_are_given_up(virtual, engine_for):
+    scope = virtual(sequenceable=True, faults=[Fault("dropped_frame")])
+    result = engine_for(scope, sequence=STACK, method="none").run()
+    assert result.notices["message"].str.contains("one by one").sum() == 3
+    assert len(result.frames) == 24
+    assert_sound(result, scope)
+
+
+@pytest.mark.parametrize(("key", "device"), [("xy_settle_time", "XY"), ("z_settle_time", "Z")])
+def test_no_frame_comes_before_the_settling_time(virtual, engine_for, key, device):
+    scope = virtual()
+    engine_for(scope, time_points=2, sequence=STACK, method="none", hardware={key: 3}).run()
+    moved_s = scope.truth.moves.query("device == @device")["time_s"].to_numpy()
+    for time_s in scope.truth.sample_frames["time_s"]:
+        assert time_s - moved_s[moved_s <= time_s].max() >= 3

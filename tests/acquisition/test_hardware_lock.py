@@ -59,3 +59,17 @@ def test_a_lock_that_was_on_is_restored_unless_that_would_unpark(
     scope.core.setProperty("PFS", "State", "On")
     engine_for(scope, time_points=1, hardware={"park_distance": park_distance}).run()
     assert scope.core.getProperty("PFS", "State") == state
+
+
+def test_a_lock_that_catches_another_surface_does_not_overrule_the_markers(virtual, engine_for):
+    scope = virtual(hardware_lock=True, lock_range=50)
+
+    def catch_another_surface(image, event):
+        scope.core.setPosition("PFSOffset", 12 if event.index["t"] in (0, 1) else 0)
+
+    scope.core.mda.events.frameReady.connect(catch_another_surface)
+    result = engine_for(scope, positions=1).run()
+    frames = scope.truth.sample_frames
+    assert frames["focus_error_um"].abs().max() < 0.4
+    assert list(frames["locked"]) == [True, False, False, True]
+    assert result.notices["message"].str.contains("against the markers").sum() == 1

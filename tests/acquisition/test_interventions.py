@@ -6,12 +6,15 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from benchmarks.audit import indices, lost_frames, misfiled_frames
 from napari_ipfs import CoordinatesError, InputError, Marker, StorageError, open_run, resume
+from napari_ipfs.acquisition.whereabouts import marker_now
 from napari_ipfs.simulation import DriftTrace, Fault, VirtualClock, VirtualMicroscope
 
 STACK = {"z_plan": {"range": 2, "step": 1}}
@@ -82,9 +85,10 @@ def test_cancel_works_wherever_the_run_is(virtual, engine_for, moment):
     assert len(result.frames) == 2
 
 
-def test_ctrl_c_stops_cleanly(virtual, engine_for, tmp_path):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_ctrl_c_stops_cleanly(virtual, engine_for, tmp_path, name):
     scope = virtual()
-    on_frame(scope, lambda: signal.raise_signal(signal.SIGINT), t=1, p=0)
+    on_frame(scope, lambda: signal.raise_signal(getattr(signal, name)), t=1, p=0)
     with pytest.raises(KeyboardInterrupt):
         engine_for(scope).run()
     summary = open_run(tmp_path / "run").summary
@@ -142,6 +146,7 @@ def test_a_replaced_marker_makes_no_step_and_survives_a_resume(
     assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.2
     assert scope.truth.frames.query("kind == 'marker'")["site"].iloc[-1] == 1
     assert result.drift["dz_um"].iloc[-1] == pytest.approx(3, abs=0.2)
+    assert marker_now(result, 0)[:3] == pytest.approx(scope.truth.marker(1), abs=0.3)
     assert result.marker_images(0).max(axis=(1, 2)).compute().all()
 
 
@@ -272,3 +277,107 @@ def test_the_computer_is_kept_awake_for_the_run(virtual, engine_for, monkeypatch
     result = engine_for(scope, time_points=1).run()
     assert (awake, wakepy.modecount()) == ([1, 1], 0)
     assert "sleep" not in set(result.notices["kind"])
+
+
+def test_the_runners_pause_in_mid_stack_misfiles_nothing(virtual, engine_for, tmp_path):
+    scope = virtual(trace=RISING)
+    engine = engine_for(scope, time_points=2, positions=1, sequence=STACK)
+    on_frame(scope, lambda: scope.core.mda.set_paused(True), t=1, z=0)
+    with while_paused(engine):
+        assert len(scope.truth.sample_frames) == 4
+        scope.core.setConfig("Channel", "BF")
+        scope.clock.sleep(3000)
+    assert misfiled_frames(open_run(tmp_path / "run"), scope.truth.frames) == []
+    errors_um = scope.truth.sample_frames["focus_error_um"].to_numpy()
+    assert errors_um == pytest.approx([-1, 0, 1] * 2, abs=0.15)
+
+
+def test_a_pause_that_only_the_runner_sees_misfiles_nothing(virtual, engine_for):
+    scope = virtual()
+
+    def meddle(event):
+        if event.index["z"] == 1:
+            scope.core.setConfig("Channel", "BF")
+            time.sleep(0.11)
+
+    scope.core.mda.events.eventStarted.connect(meddle)
+    result = engine_for(scope, time_points=1, positions=1, sequence=STACK, method="none").run()
+    assert misfiled_frames(result, scope.truth.frames) == []
+
+
+def test_a_pause_rests_the_piezo_and_gives_the_auto_shutter_back(virtual, engine_for):
+    scope = virtual(piezo=True)
+    scope.core.setAutoShutter(True)
+    engine = engine_for(scope, time_points=2, positions=1, sequence=STACK)
+    on_frame(scope, engine.pause, t=0, z=2)
+    with while_paused(engine):
+        assert scope.core.getPosition("Piezo") == 0
+        assert scope.core.getAutoShutter()
+
+
+def test_a_stop_in_a_pause_ends_the_light_and_tells_of_lost_changes(virtual, engine_for, tmp_path):
+    scope = virtual()
+    engine = engine_for(scope)
+    on_frame(scope, engine.pause, t=1, p=1)
+    with while_paused(engine):
+        scope.core.setShutterOpen("Shutter", True)
+        engine.move_position(1, *scope.truth.position(1))
+        engine.cancel()
+        while engine.status.activity != "finished":
+            time.sleep(0.005)
+    assert not scope.core.getShutterOpen("Shutter")
+    assert "change them again" in open_run(tmp_path / "run").notices["message"].iloc[-2]
+
+
+def test_a_turret_that_fails_to_answer_once_does_not_end_a_pause_in_error(
+    virtual, engine_for, tmp_path, monkeypatch
+):
+    scope = virtual()
+    engine, read, failures = engine_for(scope), scope.core.getStateLabel, [RuntimeError("busy")]
+
+    def read_or_fail(device):
+        if failures:
+            raise failures.pop()
+        return read(device)
+
+    on_frame(scope, engine.pause, t=1, p=1)
+    with while_paused(engine):
+        monkeypatch.setattr(scope.core, "getStateLabel", read_or_fail)
+    assert (failures, open_run(tmp_path / "run").summary.outcome) == ([], "completed")
+
+
+@pytest.mark.parametrize("tables", [["frames"], ["frames", "time_points"]])
+def test_resume_after_a_power_cut_keeps_the_frames_whose_rows_were_lost(stopped, tables):
+    scope, first = stopped()
+    for table in (first.path / f"{name}.csv" for name in tables):
+        lines = table.read_bytes().splitlines(keepends=True)
+        table.write_bytes(b"".join(line for line in lines if not line.startswith(b"2,")))
+    (first.path / "frames.pending").write_bytes(b"")
+    result = resume(first.path, core=scope.core, clock=scope.clock)
+    assert lost_frames(result) == []
+    assert misfiled_frames(result, scope.truth.frames) == []
+    assert len(list((result.path / "unlisted").iterdir())) == 2
+    assert result.notices["message"].str.contains("2 frames were on disk").sum() == 1
+
+
+def test_resume_counts_the_limits_from_where_the_piezo_rested(virtual, engine_for):
+    scope = virtual(piezo=True)
+    engine = engine_for(scope, positions=1, z_limits=(1280, 1410))
+    on_frame(scope, engine.cancel, t=1)
+    path = engine.run().path
+    scope.core.setPosition("Piezo", 20)
+    assert resume(path, core=scope.core, clock=scope.clock).summary.frames_taken == 4
+    assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.15
+
+
+def test_a_rename_that_a_virus_scanner_holds_up_is_tried_again(virtual, engine_for, monkeypatch):
+    rename, calls = Path.replace, count()
+
+    def sometimes_held(source, target):
+        if source.name == "0.partial" and next(calls) % 3 < 2:
+            raise PermissionError("used by another process")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "replace", sometimes_held)
+    assert lost_frames(engine_for(virtual(), method="none").run()) == []
+    assert next(calls) == 3 * 8

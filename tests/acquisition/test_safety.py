@@ -196,3 +196,15 @@ def test_what_only_the_marker_channel_sets_is_undone_for_the_sample(virtual, eng
     assert set(zip(frames["channel"], frames["exposure_ms"], strict=True)) == {("GFP", 40)}
     assert result.skipped.empty
     assert result.layout.frame_shape == (80, 80)
+
+
+def test_with_a_reversed_piezo_the_limits_bound_the_difference(virtual):
+    scope = virtual(piezo=True, stage_um=(0, 0, 1380))
+    scope.core.setPosition("Piezo", 10)
+    scope.core.waitForSystem()
+    hardware = HardwareSettings(focus_drive="Z", stack_drive="Piezo", stack_drive_reversed=True)
+    microscope = Microscope(scope.core, (1300, 1400), "up", hardware, scope.clock)
+    microscope.move_to(0, 0, 1405, 5)
+    assert (scope.core.getPosition("Z"), scope.core.getPosition("Piezo")) == (1405, 5)
+    with pytest.raises(LimitError):
+        microscope.move_to(0, 0, 1405, 5.1)

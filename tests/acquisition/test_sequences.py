@@ -216,3 +216,24 @@ def test_the_papers_drift_is_followed_and_untracked_is_lost(virtual, real_data, 
     assert len(errors_um["scan"]) == 240
     assert np.sqrt(np.mean(errors_um["scan"] ** 2)) < 0.25
     assert abs(errors_um["none"].iloc[-1]) == pytest.approx(30, abs=4)
+
+
+@pytest.mark.parametrize(("across", "openings"), [([], 3), (["z"], 1)])
+def test_the_shutter_can_stay_open_through_a_stack(virtual, engine_for, across, openings):
+    scope = virtual()
+    sequence = {"z_plan": {"range": 2, "step": 1}, "keep_shutter_open_across": across}
+    was_open = []
+    scope.core.mda.events.eventStarted.connect(
+        lambda: was_open.append(scope.core.getShutterOpen("Shutter"))
+    )
+    engine_for(scope, time_points=1, positions=1, sequence=sequence, method="none").run()
+    assert (len(was_open), was_open.count(False)) == (3, openings)
+    assert not scope.core.getShutterOpen("Shutter")
+
+
+def test_a_setup_event_sets_the_region_for_the_run_alone(virtual, engine_for):
+    scope = virtual()
+    setup = {"roi": {"offset_x": 4, "offset_y": 8, "width": 80, "height": 64}}
+    result = engine_for(scope, time_points=2, sequence={"setup": setup}).run()
+    assert (result.images(0).shape[-2:], len(result.frames)) == ((64, 80), 4)
+    assert list(scope.core.getROI()) == [0, 0, 96, 96]

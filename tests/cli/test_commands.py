@@ -7,8 +7,9 @@ import time
 import pytest
 import tifffile
 
-from napari_ipfs import open_run
-from napari_ipfs.simulation import CONFIG_FILE
+from napari_ipfs import Experiment, FocusEngine, open_run
+from napari_ipfs.clock import SystemClock
+from napari_ipfs.simulation import CONFIG_FILE, Scene, VirtualMicroscope
 
 EXPERIMENT = CONFIG_FILE.with_suffix(".yaml").read_text(encoding="utf-8")
 SCOPE = "--config", CONFIG_FILE
@@ -97,3 +98,17 @@ def test_ctrl_c_stops_a_real_process_and_resume_finishes_the_run(
 def test_help_imports_nothing_heavy():
     script = "import sys, napari_ipfs.cli; print({'numpy', 'pydantic', 'qtpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_a_re_zeroed_stage_needs_the_users_word(command, experiment_file, monkeypatch):
+    scope = VirtualMicroscope()
+    engine = FocusEngine(
+        scope.core, Experiment.from_file(experiment_file), "friday", clock=scope.clock
+    )
+    scope.core.mda.events.frameReady.connect(lambda: engine.cancel())
+    engine.run()
+    zeroed = VirtualMicroscope(Scene(frame_time_s=0), stage_um=(0, 0, 0), clock=SystemClock())
+    monkeypatch.setattr("napari_ipfs.acquisition.connect.load_microscope", lambda _: zeroed.core)
+    status, text = command("resume", "friday", *SCOPE)
+    assert (status, "add --trust-coordinates" in text, zeroed.truth.moves.empty) == (2, True, True)
+    assert command("resume", "friday", *SCOPE, "--trust-coordinates")[0] == 0

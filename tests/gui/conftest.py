@@ -83,6 +83,11 @@ def web_requests():
 
 
 @pytest.fixture(autouse=True)
+def _qt_signals(monkeypatch):
+    monkeypatch.setenv("PYMM_SIGNALS_BACKEND", "qt")
+
+
+@pytest.fixture(autouse=True)
 def settings_folder(tmp_path_factory, monkeypatch):
     """Where the plugin remembers its settings during this test."""
     folder = tmp_path_factory.mktemp("settings")

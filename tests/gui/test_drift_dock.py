@@ -162,3 +162,19 @@ def test_a_dead_camera_is_explained_and_a_script_can_close_a_running_viewer(user
     viewer.close()
     assert open_run(folder).summary.outcome == "canceled"
     assert not scope.core.mda.is_running()
+
+
+def test_going_on_with_another_objective_is_refused_and_can_be_tried_again(user):
+    scope = user.connect(STEADY)
+    user.pick_marker()
+    start_slowly(user)
+    user.press(user.drift.pause_button)
+    user.until_state("PAUSED")
+    scope.core.setConfig("Objective", "100x")
+    user.press(user.drift.pause_button)
+    user.until(lambda: "1 warning" in user.drift.banner.detail.text())
+    user.until(user.drift.pause_button.isEnabled)
+    scope.core.setConfig("Objective", "20x")
+    user.session.running.speed = None
+    user.press(user.drift.pause_button)
+    user.until_state("FINISHED")

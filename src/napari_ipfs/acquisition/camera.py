@@ -56,7 +56,7 @@ class Camera:
         self._patience = patience
         self._lamp_settle_time_s = lamp_settle_time_s
         self._maybe_open = ""
-        self._lit = False
+        self._lit = self._had_auto_shutter = False
         self._has_noise: bool | None = None
         self._last_sample: NDArray[Any] | None = None
 
@@ -66,6 +66,7 @@ class Camera:
             return
         if self._core.getAutoShutter():
             self._core.setAutoShutter(False)
+            self._had_auto_shutter = True
         if shutter := self._core.getShutterDevice():
             self._maybe_open = shutter
             self._set_shutter(shutter, is_open=True)
@@ -78,6 +79,12 @@ class Camera:
         if self._maybe_open:
             self._set_shutter(self._maybe_open, is_open=False)
             self._maybe_open = ""
+
+    def hand_over(self) -> None:
+        """Switch the light off, and let other programs' snaps open the shutter again."""
+        self.light_off()
+        if self._had_auto_shutter:
+            self._core.setAutoShutter(True)
 
     def forget(self) -> None:
         """Stop trusting that the light is off: the user has had the microscope."""

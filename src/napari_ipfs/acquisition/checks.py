@@ -12,13 +12,9 @@ from pymmcore_plus import CMMCorePlus, DeviceType
 
 from napari_ipfs.acquisition.camera import FrameFormat
 from napari_ipfs.acquisition.devices import (
-    Drives,
-    find_drives,
-    objective_labels,
     require_name,
-    toward_sample_sign,
 )
-from napari_ipfs.acquisition.forecast import Forecast, make_forecast
+from napari_ipfs.acquisition.forecast import FRAME_S, Forecast, make_forecast
 from napari_ipfs.acquisition.light_path import CAMERA, ChannelSetup
 from napari_ipfs.acquisition.microscope import Microscope
 from napari_ipfs.acquisition.plan import Plan, make_plan
@@ -59,34 +55,38 @@ def check_experiment(
     output: Path | None = None,
     *,
     field_um: tuple[float, float] | None = None,
+    stack_rest_um: float | None = None,
 ) -> Findings:
     """Check all that can be checked by asking. Changes nothing on the microscope.
 
-    `field_um` is the width and height that grids are spaced by; the camera's if absent.
+    A resume gives the width and height that its grids were spaced by, and where its stack drive
+    rested. Otherwise they are read from the devices.
     """
     findings = Findings()
-    drives = frame_format = None
+    microscope = frame_format = None
     with findings.collecting():
         frame_format = _check_camera(core)
         field_um = field_um or field_of_view_um(experiment, frame_format)
     with findings.collecting():
-        drives = find_drives(core, experiment.hardware)
-        toward_sample_sign(core, drives.focus_drive, experiment.focus.toward_sample)
+        focus = experiment.focus
+        microscope = Microscope(core, focus.z_limits, focus.toward_sample, experiment.hardware)
+        if stack_rest_um is not None:
+            microscope.stack_rest_um = stack_rest_um
     with findings.collecting():
         has_xy_stage = bool(core.getXYStageDevice())
         findings.plan = make_plan(experiment.sequence, field_um, has_xy_stage=has_xy_stage)
     plan = findings.plan
-    if drives:
+    if microscope:
         for setup in all_setups(experiment, plan):
             with findings.collecting():
-                check_setup(core, setup, drives)
+                check_setup(microscope, setup)
     with findings.collecting():
         _check_setup_event(experiment)
     with findings.collecting():
         _check_lock(core, experiment.hardware.lock)
-    if plan and drives:
+    if plan and microscope:
         with findings.collecting():
-            _check_places(experiment, core, plan, drives)
+            _check_places(experiment, microscope, plan)
     if plan and frame_format:
         findings.forecast = make_forecast(experiment, plan, frame_format, core.getExposure())
     if output is not None:
@@ -133,13 +133,15 @@ def _check_camera(core: CMMCorePlus) -> FrameFormat:
     return FrameFormat.of(core)
 
 
-def check_setup(core: CMMCorePlus, setup: ChannelSetup, drives: Drives) -> None:
+def check_setup(microscope: Microscope, setup: ChannelSetup) -> None:
     """Raise unless a channel exists, and moves nothing that the limits could not guard."""
+    core, drives = microscope.core, microscope.drives
+    lock = microscope.hardware_lock.settings if microscope.hardware_lock else None
     if setup.preset:
         group, preset = setup.preset
         require_name("channel group", group, core.getAvailableConfigGroups())
         require_name(f'"{group}" preset', preset, core.getAvailableConfigs(group))
-    turrets = objective_labels(core)
+    turrets = microscope.objectives()
     for (device, name), value in setup.values(core).items():
         what = f'Channel "{setup.name}"' if setup.preset else "A property in the sequence"
         require_name("device", device, core.getLoadedDevices())
@@ -155,6 +157,12 @@ def check_setup(core: CMMCorePlus, setup: ChannelSetup, drives: Drives) -> None:
         switches_stage = (device, name) == ("Core", "XYStage") and value != drives.xy_stage
         if switches_stage:
             raise InputError(f"{what} switches to another XY stage. Take that out of it.")
+        is_switch = lock and device == lock.device and lock.switch_property in (None, name)
+        if lock and is_switch and str(value) == lock.on_value:
+            raise InputError(
+                f'{what} switches "{device}" on, which would fight every move. Take {name} out of '
+                "it, and use hardware.lock."
+            )
         turns_turret = device in turrets and name in ("State", "Label")
         if turns_turret and str(value) != str(core.getProperty(device, name)):
             raise InputError(
@@ -192,9 +200,9 @@ def _check_lock(core: CMMCorePlus, lock: HardwareLock | None) -> None:
         require_name("Z drive", lock.offset_drive, core.getLoadedDevicesOfType(DeviceType.Stage))
 
 
-def _check_places(experiment: Experiment, core: CMMCorePlus, plan: Plan, drives: Drives) -> None:
-    focus, hardware = experiment.focus, experiment.hardware
-    low, high = Microscope(core, focus.z_limits, focus.toward_sample, hardware).z_bounds
+def _check_places(experiment: Experiment, microscope: Microscope, plan: Plan) -> None:
+    focus, hardware, drives = experiment.focus, experiment.hardware, microscope.drives
+    low, high = microscope.z_bounds
     limits = f"z_limits ({focus.z_limits[0]:g} to {focus.z_limits[1]:g} µm"
     limits += f', with "{drives.stack_drive}" added)' if drives.stack_drive else ")"
     markers = experiment.followed_markers
@@ -247,15 +255,16 @@ def _warnings(
     focus, hardware = experiment.focus, experiment.hardware
     if forecast.is_pause_too_short:
         yield (
-            f"A time point takes about {format_duration(forecast.time_point_s)} and the markers "
-            f"{format_duration(forecast.measurement_s)}, but the interval is "
-            f"{format_duration(forecast.shortest_interval_s)}. The markers are measured all the "
-            "same, so time points may be late. Lengthen the interval."
+            f"At {FRAME_S:g} s a frame, a time point takes {format_duration(forecast.time_point_s)}"
+            f" and the markers {format_duration(forecast.measurement_s)}, but the interval is "
+            f"{format_duration(forecast.shortest_interval_s)}. Nothing is left out, so time points "
+            "may be late. Lengthen the interval."
         )
     if not plan.positions and experiment.sequence.channels:
         yield "The sequence has no positions, so only the markers are imaged."
     drives = [d for d in core.getLoadedDevicesOfType(DeviceType.Stage) if "offset" not in d.lower()]
-    if len(drives) > 1 and not hardware.focus_drive:
+    named = hardware.stack_drive, hardware.lock and hardware.lock.offset_drive
+    if len(set(drives).difference(named)) > 1 and not hardware.focus_drive:
         yield (
             f'There are several Z drives, and "{core.getFocusDevice()}" will be used. If the '
             "positions' Z belongs to another, name that in hardware.focus_drive."

@@ -26,9 +26,13 @@ def load_microscope(config: Path) -> CMMCorePlus:
         core.loadSystemConfiguration(config)
     except Exception as error:  # adapters raise whatever they like
         cause = " ".join(str(error).split())
+        needed = (
+            "its Python devices' modules are installed or on PYTHONPATH"
+            if has_python_devices and "module" in cause
+            else "Micro-Manager's device adapters are installed (mmcore install)"
+        )
         raise InputError(
-            f'The configuration "{config}" did not load: {cause} Check that Micro-Manager\'s '
-            "device adapters are installed (mmcore install), that the devices are on, and that no "
-            "other program holds them."
+            f'The configuration "{config}" did not load: {cause} Check that {needed}, that the '
+            "devices are on, and that no other program holds them."
         ) from error
     return core

@@ -35,4 +35,8 @@ class Controls:
 
     def wants_pause(self) -> bool:
         """Return whether the run should stand still."""
-        return self.pause.is_set() or self._runner.is_paused()
+        return self.pause.is_set() or self.is_runner_paused()
+
+    def is_runner_paused(self) -> bool:
+        """Return whether the core's runner is paused, which unlike us waits for no stack."""
+        return self._runner.is_paused()

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -32,6 +33,8 @@ from napari_ipfs.experiment.model import Experiment
 from napari_ipfs.experiment.settings import Marker
 from napari_ipfs.storage.reader import Run, open_run
 from napari_ipfs.storage.summary import Outcome
+
+_RUNNER_PAUSE_STEP_S = 0.1
 
 
 class FocusEngine(MDAEngine):
@@ -104,6 +107,7 @@ class FocusEngine(MDAEngine):
         # keep a second copy of every frame.
         self._whole_run = [MDAEvent(action=CustomAction(name="napari-ipfs"))]
         self._shot: tuple[MDAEvent, Shot] | None = None
+        self._given_at_s = 0.0
         self._error: BaseException | None = None
         self._is_used = self._is_complete = self._is_finished = self._was_interrupted = False
 
@@ -196,11 +200,12 @@ class FocusEngine(MDAEngine):
             if events is not self._whole_run and events != self._sitting.experiment.sequence:
                 raise InputError(_WRONG_EVENTS)
             time_lapse = self._sitting.open()
-            if self.use_hardware_sequencing:
+            if self._sitting.experiment.hardware.sequencing:
                 time_lapse.sampler.use_sequences()
             sequence = events if isinstance(events, MDASequence) else None
             for shot in time_lapse.shots():
                 self._shot = describe_shot(shot, self._sitting.plan, sequence), shot
+                self._given_at_s = time.monotonic()
                 yield self._shot[0]
                 self._sitting.microscope.patience.checkpoint()
             self._is_complete = True
@@ -213,6 +218,9 @@ class FocusEngine(MDAEngine):
         if self._shot is None or event is not self._shot[0]:
             self._error = InputError(_WRONG_EVENTS)
             raise self._error
+        # A pause that comes just as an event is given is sat out in the runner, unseen by us.
+        if time.monotonic() - self._given_at_s >= _RUNNER_PAUSE_STEP_S:
+            self._sitting.microscope.forget()
 
     def exec_event(
         self, event: MDAEvent
@@ -280,7 +288,7 @@ class FocusEngine(MDAEngine):
             self._was_interrupted = True
             self._sitting.controls.cancel.set()
 
-        previous = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM)}
+        previous = {each: signal.signal(each, stop) for each in _stop_signals()}
         try:
             yield
         finally:
@@ -292,6 +300,13 @@ _WRONG_EVENTS = (
     "A FocusEngine runs only its own experiment. Give the runner experiment.sequence itself, or "
     "call the engine's run()."
 )
+
+
+def _stop_signals() -> list[int]:
+    """Return Ctrl-C and its kin. A hang-up that nohup ignores stays ignored."""
+    others = [getattr(signal, name) for name in ("SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    heeded = [each for each in others if signal.getsignal(each) != signal.SIG_IGN]
+    return [signal.SIGINT, signal.SIGTERM, *heeded]
 
 
 def _require_idle(core: CMMCorePlus) -> None:

@@ -14,14 +14,15 @@ _COLOURS = ("red", "green", "blue")
 
 def probe_layout(microscope: Microscope, plan: Plan) -> Layout:
     """Set each channel in turn, in the dark, since a preset may change the camera."""
-    formats = {setup.name: _format(microscope, setup) for setup in plan.setups}
-    (first_name, first), *others = formats.items() or [("", FrameFormat.of(microscope.core))]
-    for name, other in others:
+    formats = {setup: _format(microscope, setup) for setup in plan.setups}
+    as_it_is = ChannelSetup(), FrameFormat.of(microscope.core)
+    (first_setup, first), *others = formats.items() or [as_it_is]
+    for setup, other in others:
         if (other.shape, other.colours) != (first.shape, first.colours):
             raise InputError(
-                f'Channel "{first_name}" gives frames of {_describe(first)} and "{name}" of '
-                f"{_describe(other)}, but a position's channels share one array. Give them the "
-                "same region and binning."
+                f'Channel "{first_setup.name}" gives frames of {_describe(first)} and '
+                f'"{setup.name}" of {_describe(other)}, but a position\'s channels share one '
+                "array. Give them the same region and binning."
             )
     every_format = [first, *formats.values()]
     times_s = plan.times_s

@@ -56,14 +56,13 @@ class ManualControl:
     def place(self) -> Place:
         """Return where the stages are, and the offset of a hardware lock that is in use."""
         microscope = self._microscope
-        lock = microscope.lock if microscope.hardware.lock else None
+        lock = microscope.hardware_lock if microscope.hardware.lock else None
         return Place(*microscope.position(), lock.offset() if lock else None)
 
     @property
     def stack_height_um(self) -> float:
         """What a stack drive at rest adds to Z, as the limits count it."""
-        sign = -1 if self._microscope.hardware.stack_drive_reversed else 1
-        return sign * self._microscope.stack_rest_um
+        return self._microscope.stack_height_um
 
     def look(self, setup: ChannelSetup) -> NDArray[Any]:
         """Take a frame, and leave the light on for the next."""
@@ -151,7 +150,7 @@ class ManualControl:
         microscope = self._microscope
         if setup != self._lit_as:
             self.release()
-            check_setup(self.core, setup, microscope.drives)
+            check_setup(microscope, setup)
             microscope.camera.stop_live_view()
             self._user_settings = microscope.light_path.save([setup])
             self._lit_as = setup

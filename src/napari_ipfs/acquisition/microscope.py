@@ -7,11 +7,11 @@ from contextlib import suppress
 from pymmcore_plus import CMMCorePlus
 
 from napari_ipfs.acquisition.camera import Camera, Frame
-from napari_ipfs.acquisition.devices import find_drives, toward_sample_sign
+from napari_ipfs.acquisition.devices import find_drives, objective_labels, toward_sample_sign
 from napari_ipfs.acquisition.hardware_lock import LockSwitch
 from napari_ipfs.acquisition.light_path import LightPath
 from napari_ipfs.acquisition.move import Move
-from napari_ipfs.acquisition.patience import Patience
+from napari_ipfs.acquisition.patience import DeviceFault, Patience
 from napari_ipfs.clock import Clock, SystemClock
 from napari_ipfs.errors import LimitError
 from napari_ipfs.experiment.settings import Direction, HardwareLock, HardwareSettings
@@ -43,7 +43,7 @@ class Microscope:
         # An autofocus device that we do not use must still be off, or it would fight us.
         autofocus = core.getAutoFocusDevice()
         lock = hardware.lock or (HardwareLock(device=autofocus) if autofocus else None)
-        self.lock = LockSwitch(core, lock, self.patience) if lock else None
+        self.hardware_lock = LockSwitch(core, lock, self.patience) if lock else None
         self.has_moved = False
         self.stack_rest_um = self._read(self.drives.stack_drive) if self.drives.stack_drive else 0.0
         """Where the stack drive stands between stacks."""
@@ -62,6 +62,17 @@ class Microscope:
     def position(self) -> tuple[float, float, float]:
         """Return X, Y and Z as the stages report them. X and Y are 0 with no XY stage."""
         return *self._read_xy(), self._read(self.drives.focus_drive)
+
+    @property
+    def stack_height_um(self) -> float:
+        """What a stack drive at rest adds to Z, as the limits count it."""
+        return self._stack_sign * self.stack_rest_um
+
+    def objectives(self) -> dict[str, str]:
+        """Return the objective that each turret has in place."""
+        return self.patience.attempt(
+            "Objective turret", "report its position", lambda: objective_labels(self.core)
+        )
 
     def move_to(self, x: float, y: float, z: float, stack_offset_um: float = 0.0) -> None:
         """Go to a place and wait until the stages are there.
@@ -98,7 +109,7 @@ class Microscope:
         else:
             drive, steps = self.drives.focus_drive, heights
             self._z = None
-        self.release_lock()
+        self.release_hardware_lock()
         self.core.loadStageSequence(drive, steps)
         try:
             self.core.startStageSequence(drive)
@@ -106,9 +117,9 @@ class Microscope:
         finally:
             self.core.stopStageSequence(drive)
 
-    def engage_lock(self, offset: float | None) -> float:
+    def engage_hardware_lock(self, offset: float | None) -> float:
         """Let the hardware lock focus from where the objective is, and return the Z it found."""
-        lock = self.lock
+        lock = self.hardware_lock
         if lock is None:
             raise ValueError("This microscope has no hardware lock.")
 
@@ -130,19 +141,25 @@ class Microscope:
 
     def back_off(self, distance_um: float = math.inf) -> None:
         """Move away from the sample, at most to the limit, with no XY move."""
-        self.release_lock()
+        self.release_hardware_lock()
         here = self._read(self.drives.focus_drive)
         stack_um = self._stack_position()
         self._retreat(here, here - self.toward_sample * distance_um, stack_um)
         self._rest_stack_drive()
+
+    def hand_over(self) -> None:
+        """Leave it ready for the user. A place that they focus must hold with the stack at rest."""
+        for step in (self.camera.hand_over, self.release_hardware_lock, self._rest_stack_drive):
+            with suppress(DeviceFault):
+                step()
 
     def forget(self) -> None:
         """Stop trusting anything that was set before: the user has had the microscope."""
         self._xy = self._z = self._stack_um = None
         self.camera.forget()
         self.light_path.forget()
-        if self.lock:
-            self.lock.forget()
+        if self.hardware_lock:
+            self.hardware_lock.forget()
 
     def _travel(self, x: float, y: float, z: float) -> None:
         toward, hardware = self.toward_sample, self.hardware
@@ -155,7 +172,7 @@ class Microscope:
         )
         if not crosses and self._z == z:
             return
-        self.release_lock()
+        self.release_hardware_lock()
 
         slack_is_taken_up = self._z is not None and toward * (z - self._z) >= 0
         low_point = z if slack_is_taken_up else z - toward * hardware.run_up
@@ -195,7 +212,7 @@ class Microscope:
             return
         z = self._read(self.drives.focus_drive) if self._z is None else self._z
         self._guard(z, target_um)
-        self.release_lock()
+        self.release_hardware_lock()
         self._stack_um = None
         self._move_drive(self.drives.stack_drive, target_um)
         self._stack_um = target_um
@@ -229,10 +246,12 @@ class Microscope:
         self.has_moved = True
         self.patience.attempt(move.device, task, lambda: move.make(self.core, self.patience))
 
-    def release_lock(self) -> None:
+    def release_hardware_lock(self) -> None:
         """Switch any hardware lock off, so that nothing but us moves the objective."""
-        if self.lock:
-            self.patience.attempt(self.lock.settings.device, "switch off", self.lock.release)
+        if self.hardware_lock:
+            self.patience.attempt(
+                self.hardware_lock.settings.device, "switch off", self.hardware_lock.release
+            )
 
     def _read(self, drive: str) -> float:
         def read() -> float:

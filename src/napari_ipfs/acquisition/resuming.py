@@ -5,7 +5,6 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from napari_ipfs.acquisition.devices import objective_labels
 from napari_ipfs.acquisition.light_path import SavedSettings
 from napari_ipfs.acquisition.microscope import Microscope
 from napari_ipfs.errors import CoordinatesError, InputError
@@ -44,7 +43,7 @@ def check_resumable(run: Run, microscope: Microscope, *, trust_coordinates: bool
     if run.summary.outcome == "completed":
         raise InputError(f'"{run.path}" is complete, so there is nothing to resume.')
     record = MicroscopeRecord.of(run)
-    for turret, objective in objective_labels(microscope.core).items():
+    for turret, objective in microscope.objectives().items():
         if record.objectives.get(turret, objective) != objective:
             raise InputError(
                 f'The run used the objective "{record.objectives[turret]}", but "{objective}" is '

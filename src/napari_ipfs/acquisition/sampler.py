@@ -14,6 +14,7 @@ from napari_ipfs.acquisition.journal import Journal
 from napari_ipfs.acquisition.microscope import Microscope
 from napari_ipfs.acquisition.patience import DeviceFault, Interruption
 from napari_ipfs.acquisition.plan import Plan, PlannedFrame
+from napari_ipfs.acquisition.status import FocusState
 from napari_ipfs.acquisition.targets import Target, Targets
 from napari_ipfs.errors import IPFSError
 from napari_ipfs.storage.manifest import Layout
@@ -23,6 +24,7 @@ from napari_ipfs.storage.writer import RunWriter
 # A hardware sequence is held in memory until it is known to be whole.
 _SEQUENCE_BYTES = 512_000_000
 _SEQUENCE_FRAMES = 128
+_FAILED_SEQUENCES_IN_A_ROW = 3
 # After this many frames lost to the XY stage, the rest of that visit is not tried.
 _XY_FAULTS_PER_VISIT = 2
 
@@ -60,8 +62,11 @@ class Sampler:
         targets: Targets,
         writer: RunWriter,
         journal: Journal,
+        z_range_um: float,
     ) -> None:
-        self.frames_stored = 0
+        self._z_range_um = z_range_um
+        self._beyond_markers_um: dict[int, float] = {}
+        """By position, how far the hardware lock last was from the markers' correction."""
         self._plan = plan
         self._layout = layout
         self._microscope = microscope
@@ -78,6 +83,7 @@ class Sampler:
             int(np.prod(layout.frame_shape)) * np.dtype(layout.dtype).itemsize * self._colours
         )
         self._longest_shot = 1
+        self._failed_sequences = 0
 
     def use_sequences(self) -> None:
         """Let the hardware run stacks by itself, if it can."""
@@ -169,7 +175,7 @@ class Sampler:
 
     def _take_sequence(self, shot: Shot) -> list[Frame]:
         """Return all of a hardware sequence's frames, or none."""
-        if len(shot.frames) == 1:
+        if len(shot.frames) == 1 or self._failed_sequences >= _FAILED_SEQUENCES_IN_A_ROW:
             return []
         try:
             self.approach(shot.stay, shot.frames[0])
@@ -184,8 +190,12 @@ class Sampler:
             if isinstance(error, Interruption | IPFSError) and not isinstance(error, DeviceFault):
                 raise
             message = f"A hardware sequence failed ({error}), so its frames are taken one by one."
+            self._failed_sequences += 1
+            if self._failed_sequences == _FAILED_SEQUENCES_IN_A_ROW:
+                message += " So are all later ones."
             self._journal.tell("warning", "device", message)
             return []
+        self._failed_sequences = 0
         return frames
 
     def _rest_light(self, shot: Shot) -> None:
@@ -201,17 +211,25 @@ class Sampler:
         microscope.move_to(*target.place[:3])
         problem = ""
         try:
-            z = microscope.engage_lock(target.place.lock_offset)
+            z = microscope.engage_hardware_lock(target.place.lock_offset)
         except DeviceFault as fault:
             problem = str(fault)
         else:
             dz = target.correction.z + z - target.place.z
             low, high = self._targets.room_um(stay.position)
-            if low <= dz <= high:
+            # A slide bends slowly, so a step that the markers did not see is another surface.
+            beyond_um = z - target.place.z
+            step_um = abs(beyond_um - self._beyond_markers_um.get(stay.position, beyond_um))
+            is_measured = stay.state == FocusState.LOCKED and not target.at_limit
+            if not low <= dz <= high:
+                problem = "It asks for a Z past max_drift or z_limits."
+            elif is_measured and step_um > self._z_range_um:
+                problem = f"It has stepped by {step_um:.1f} µm against the markers."
+            else:
                 place = target.place._replace(z=z)
                 stay.target = Target(place, target.correction._replace(z=dz), math.nan, False)
-            else:
-                problem = "It asks for a Z past max_drift or z_limits."
+                if is_measured:
+                    self._beyond_markers_um[stay.position] = beyond_um
         stay.lock_is_settled = True
         name = self._plan.positions[stay.position].name
         self._journal.warn_while(
@@ -221,6 +239,10 @@ class Sampler:
             f'The hardware lock is not used at position "{name}". {problem} The markers\' '
             "correction is used alone.",
         )
+
+    def forget_lock(self) -> None:
+        """Trust the hardware lock afresh: the user may have refocused, or put the slide back."""
+        self._beyond_markers_um.clear()
 
     def _check_fits(self, image: NDArray[Any]) -> None:
         expected = self._layout.frame_shape + ((self._colours,) if self._colours > 1 else ())
@@ -233,6 +255,7 @@ class Sampler:
     def _store(self, stay: Stay, planned: PlannedFrame, frame: Frame) -> None:
         place, correction = stay.target.place, stay.target.correction
         position = self._layout.positions[stay.position]
+        is_held_back = stay.target.at_limit and stay.state == FocusState.LOCKED
         for colour, channel in enumerate(self._stored_channels(planned)):
             row = FrameRow(
                 time_point=stay.time_point,
@@ -249,10 +272,9 @@ class Sampler:
                 correction_y_um=correction.y,
                 correction_z_um=correction.z,
                 correction_error_um=stay.target.error_um,
-                state="at limit" if stay.target.at_limit else stay.state,
+                state="at limit" if is_held_back else stay.state,
                 lateness_s=stay.lateness_s,
             )
             self._writer.add_frame(
                 row, frame.image[..., colour] if self._colours > 1 else frame.image
             )
-        self.frames_stored += 1

@@ -19,8 +19,7 @@ from napari_ipfs.acquisition.checks import (
     field_of_view_um,
     opening_setup,
 )
-from napari_ipfs.acquisition.controls import Controls
-from napari_ipfs.acquisition.devices import objective_labels
+from napari_ipfs.acquisition.controls import Changes, Controls
 from napari_ipfs.acquisition.journal import Journal
 from napari_ipfs.acquisition.layout import probe_layout
 from napari_ipfs.acquisition.light_path import ChannelSetup, SavedSettings
@@ -34,10 +33,15 @@ from napari_ipfs.clock import Clock
 from napari_ipfs.cores import silence_at_exit
 from napari_ipfs.errors import DeviceError, InputError, IPFSError
 from napari_ipfs.experiment.model import Experiment
-from napari_ipfs.storage.manifest import Layout, Manifest
+from napari_ipfs.storage.manifest import UNLISTED, Layout, Manifest
 from napari_ipfs.storage.reader import Run
 from napari_ipfs.storage.summary import Outcome
 from napari_ipfs.storage.writer import RunWriter
+
+_CHANGES_LOST = (
+    "The run stopped before the positions or markers that you changed in the pause took effect. "
+    "After resuming, pause and change them again."
+)
 
 
 class Sitting:
@@ -67,6 +71,7 @@ class Sitting:
             core,
             None if stored else folder,
             field_um=record.field_um if record else None,
+            stack_rest_um=record.stack_rest_um if record else None,
         )
         findings.raise_first()
         assert findings.plan is not None
@@ -122,6 +127,13 @@ class Sitting:
             time_lapse.restore(stored)
         kind = "resumed" if stored else "started"
         journal.tell("info", kind, f'Run {kind} in "{self.folder.name}".')
+        if count := self._writer.frames_set_aside:
+            journal.tell(
+                "warning",
+                "skipped",
+                f"{count} frames were on disk but in no table, as after a power cut. They were "
+                f'moved to "{UNLISTED}".',
+            )
         for warning in self._warnings:
             journal.tell("warning", "check", warning)
         if not self._awake.enter_context(wakepy.keep.running(on_fail="pass")).active:
@@ -150,6 +162,8 @@ class Sitting:
                 error = error or late_error
             for problem in problems:
                 self._journal.tell("warning", "parking", problem)
+            if self.controls.changes != Changes():
+                self._journal.tell("warning", "paused", _CHANGES_LOST)
             self._sign_off(self._journal, "errored" if error else outcome, error)
             return error
         finally:
@@ -169,10 +183,12 @@ class Sitting:
         microscope.camera.stop_live_view()
         field_um = field_of_view_um(experiment, FrameFormat.of(self._core))
         self._user_settings = light_path.save(setups)
-        if microscope.lock:
+        if microscope.hardware_lock:
             with suppress(RuntimeError):
-                self._lock_was_on = microscope.lock.is_on()
-                self._lock_offset = microscope.lock.offset() if experiment.hardware.lock else None
+                self._lock_was_on = microscope.hardware_lock.is_on()
+                self._lock_offset = (
+                    microscope.hardware_lock.offset() if experiment.hardware.lock else None
+                )
         microscope.forget()
         record = self._record
         if record:
@@ -183,7 +199,7 @@ class Sitting:
                 light_path.set_roi(roi.offset_x, roi.offset_y, roi.width, roi.height)
             record = MicroscopeRecord(
                 settings=light_path.save(setups),
-                objectives=objective_labels(self._core),
+                objectives=microscope.objectives(),
                 field_um=field_um,
                 stack_rest_um=microscope.stack_rest_um,
                 stage_um=microscope.position(),
@@ -196,6 +212,7 @@ class Sitting:
         microscope, settings = self.microscope, self._user_settings
         if settings is None:
             return []
+        microscope.forget()  # it may have been stopped in a pause
         distance_um = self.experiment.hardware.park_distance
         steps: dict[str, Callable[[], object]] = {
             "switch the light off": microscope.camera.light_off
@@ -203,7 +220,7 @@ class Sitting:
         if microscope.has_moved and distance_um:
             steps["back the objective off"] = partial(microscope.back_off, distance_um)
         steps["restore the settings"] = partial(microscope.light_path.restore, settings)
-        if microscope.has_moved and microscope.lock:
+        if microscope.has_moved and microscope.hardware_lock:
             steps["restore the hardware lock"] = self._restore_lock
         problems = []
         for task, step in steps.items():
@@ -214,7 +231,7 @@ class Sitting:
         return problems
 
     def _restore_lock(self) -> None:
-        lock = self.microscope.lock
+        lock = self.microscope.hardware_lock
         assert lock is not None
         lock.release()
         if self._lock_offset is not None:

@@ -4,11 +4,11 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 from napari_ipfs.acquisition.controls import Changes, Controls
-from napari_ipfs.acquisition.devices import objective_labels
 from napari_ipfs.acquisition.journal import Journal
 from napari_ipfs.acquisition.microscope import Microscope
 from napari_ipfs.acquisition.patience import DeviceFault, Pause
@@ -55,10 +55,12 @@ class TimeLapse:
         self._writer = writer
         self._journal = journal
         self._controls = controls
-        self._objectives = objective_labels(microscope.core)
+        self._objectives = microscope.objectives()
         self.tracker = Tracker(experiment, microscope, writer, journal, self._look_for_pause)
         self.targets = Targets(plan, focus, microscope.z_bounds, self.tracker.field, journal)
-        self.sampler = Sampler(plan, layout, microscope, self.targets, writer, journal)
+        self.sampler = Sampler(
+            plan, layout, microscope, self.targets, writer, journal, focus.z_range
+        )
         self._tracks = self.tracker.state != FocusState.OFF
         self._schedule = Schedule(plan.times_s)
         self._measuring = RecentDurations()
@@ -214,9 +216,13 @@ class TimeLapse:
                 if visit.between_stacks:
                     self._outlast_pauses(self._between_positions)
                 stay = self._stay(time_point, visit)
-            stay.lateness_s = self._lateness_s
-            self._activity = Activity.IMAGING
-            yield from self.sampler.shots(stay, visit.frames)
+            for shot in self.sampler.shots(stay, visit.frames):
+                if self._controls.is_runner_paused():
+                    self._outlast_pauses(self._look_for_pause)
+                    stay = self._stay(time_point, visit)
+                stay.lateness_s = self._lateness_s
+                self._activity = Activity.IMAGING
+                yield replace(shot, stay=stay)
             stay = None
         self._time_points_done = time_point + 1
         self.targets.warn()
@@ -275,9 +281,7 @@ class TimeLapse:
     def _stand_still(self) -> float:
         """Sit out a pause, and return how long the markers may be searched for after it."""
         microscope, controls = self._microscope, self._controls
-        with suppress(DeviceFault):
-            microscope.camera.light_off()
-            microscope.release_lock()
+        microscope.hand_over()
         patience_s = self._focus.max_delay
         self._journal.tell(
             "info", "paused", "Paused. Nothing moves until the run is told to go on."
@@ -301,12 +305,15 @@ class TimeLapse:
 
     def _objective_was_changed(self) -> bool:
         """Keep the run paused if it was: the limits and the references belong to the old one."""
-        if objective_labels(self._microscope.core) == self._objectives:
-            return False
+        try:
+            if self._microscope.objectives() == self._objectives:
+                return False
+            expected = '", "'.join(self._objectives.values())
+            cause = f'the objective was changed. Select "{expected}".'
+        except DeviceFault as fault:
+            cause = f"{fault} Check it, then go on."
         self._controls.pause.set()
-        expected = '", "'.join(self._objectives.values())
-        message = f'The run stays paused, because the objective was changed. Select "{expected}".'
-        self._journal.tell("warning", "paused", message)
+        self._journal.tell("warning", "paused", f"The run stays paused, because {cause}")
         return True
 
     def _carry_on(self, patience_s: float) -> None:
@@ -323,4 +330,5 @@ class TimeLapse:
         for position, place in changes.positions.items():
             self.targets.move(position, place)
         self._controls.changes = Changes()
+        self.sampler.forget_lock()
         self._close_gap()

@@ -30,5 +30,6 @@ def marker_now(run: Run, index: int) -> Place:
     measured = drift[(drift["marker"] == index) & drift["measured"]]
     if measured.empty:
         return Place(marker.x, marker.y, marker.z)
-    dx, dy, z = map(float, measured[["dx_um", "dy_um", "z_um"]].fillna(0.0).iloc[-1])
+    filled = measured.fillna({"dx_um": prior.x, "dy_um": prior.y})
+    dx, dy, z = map(float, filled[["dx_um", "dy_um", "z_um"]].iloc[-1])
     return Place(marker.x + dx - prior.x, marker.y + dy - prior.y, z)

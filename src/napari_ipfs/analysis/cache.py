@@ -1,12 +1,13 @@
 """Results kept in a run's `cache` folder. Losing any of it costs only time."""
 
 import hashlib
-import uuid
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+
+from napari_ipfs.storage.new_files import replace_file
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -35,17 +36,6 @@ class Cache:
 
     def _path(self, number: int) -> Path:
         return self._folder / f"stacks_{number:06d}.bin"
-
-
-def replace_file(path: Path, content: bytes) -> None:
-    """Write a file whole or not at all, even while another program writes the same one."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
 
 
 def _digest(inputs: bytes, values: bytes) -> bytes:

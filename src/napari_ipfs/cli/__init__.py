@@ -51,7 +51,7 @@ def check(
     config: Config,
     output: Annotated[Path | None, typer.Option(metavar="DIR", help="Check this too.")] = None,
 ) -> None:
-    """Check an experiment and say what it will cost. Moves nothing."""
+    """Load the configuration, check an experiment and say what it will cost."""
     from napari_ipfs import Experiment
     from napari_ipfs.acquisition.checks import check_experiment
     from napari_ipfs.acquisition.connect import load_microscope

@@ -1,6 +1,7 @@
 """Progress bars and notices in the terminal."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -30,8 +31,12 @@ def run_with_progress(engine: FocusEngine) -> Run:
                 style="yellow" if prefix else None,
             )
 
-    engine.notified.connect(show)
-    with Live(console=console, get_renderable=lambda: _bar(engine.status)):
+    # Not on the run's thread: a selection in a Windows console blocks whoever prints.
+    with (
+        Live(console=console, get_renderable=lambda: _bar(engine.status)),
+        ThreadPoolExecutor(1) as printer,
+    ):
+        engine.notified.connect(lambda notice: printer.submit(show, notice))
         result = engine.run()
     if not console.is_terminal:  # there the bar is printed once, with no line end
         console.line()

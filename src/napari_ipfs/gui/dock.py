@@ -1,5 +1,6 @@
 """What the three docks have in common: the session, and their place in the window."""
 
+from itertools import count
 from typing import ClassVar, Self
 
 import napari
@@ -19,6 +20,7 @@ from napari_ipfs.gui.state.session import Session
 from napari_ipfs.gui.state.timers import delayed
 
 _WIDTH = 390
+_RANKS = count()
 
 
 class Dock(QWidget):
@@ -29,6 +31,8 @@ class Dock(QWidget):
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__()
+        self.rank = next(_RANKS)
+        """Tabs stand in the order of opening."""
         self.session = Session.of(napari_viewer)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.setMinimumWidth(_WIDTH)
@@ -90,8 +94,8 @@ class Dock(QWidget):
         others = [
             other
             for other in window.findChildren(QDockWidget)
-            if other is not holder
-            and isinstance(other.widget(), Dock)
+            if isinstance(dock := other.widget(), Dock)
+            and dock.rank < self.rank
             and window.dockWidgetArea(other) == area
             and not other.isFloating()
         ]

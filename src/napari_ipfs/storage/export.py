@@ -159,8 +159,6 @@ def _ome_xml(run: Run, position: int, frames: _Frames) -> bytes:
     """Describe the image. Unlike tifffile's own XML, only planes that were taken get a time."""
     layout, place = run.layout, run.layout.positions[position]
     shape = _shape(run, position, frames)
-    steps = np.diff(place.planes_um)
-    even = steps.size > 0 and np.allclose(steps, steps[0])
     root = Element("OME", xmlns=_OME_NAMESPACE, Creator="napari-ipfs")
     image = _add(root, "Image", ID="Image:0", Name=place.name)
     _add(image, "AcquisitionDate").text = f"{run.started.astimezone(UTC):%Y-%m-%dT%H:%M:%S}"
@@ -175,7 +173,7 @@ def _ome_xml(run: Run, position: int, frames: _Frames) -> bytes:
         # OME's default units for these are µm and seconds.
         PhysicalSizeX=layout.pixel_size_um or None,
         PhysicalSizeY=layout.pixel_size_um or None,
-        PhysicalSizeZ=(round(abs(float(steps[0])), 9) or None) if even else None,
+        PhysicalSizeZ=place.z_step_um,
         TimeIncrement=layout.interval_s or None,
     )
     for index, channel in enumerate(place.channels):

@@ -1,6 +1,5 @@
 """OME-Zarr images with one uncompressed chunk a frame, each placed by its index."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,23 +8,12 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-PARTIAL_SUFFIX = ".partial"
+from napari_ipfs.storage.new_files import write_whole
 
 FrameIndex = tuple[int, int, int]
 """Time point, channel and plane."""
 
 _AXIS_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
-
-
-def write_whole(path: Path, content: bytes | memoryview) -> None:
-    """Write a file so that it is either complete and on disk, or absent."""
-    partial = path.with_name(path.name + PARTIAL_SUFFIX)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with partial.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
 
 
 def create_image(
@@ -86,6 +74,17 @@ def create_image(
 def chunk_path(image: Path, index: FrameIndex) -> Path:
     """Return the file that holds one frame of an image."""
     return image.joinpath("0", "c", *map(str, index), "0", "0")
+
+
+def stored_frames(image: Path, first_time_point: int) -> list[FrameIndex]:
+    """Return the frames that are on disk, from a time point on."""
+    folders = (f for f in image.glob("0/c/*") if f.name.isdigit())
+    return [
+        (int(folder.name), int(chunk.parts[-4]), int(chunk.parts[-3]))
+        for folder in folders
+        if int(folder.name) >= first_time_point
+        for chunk in folder.glob("*/*/0/0")
+    ]
 
 
 def write_frame(image: Path, index: FrameIndex, frame: NDArray[Any]) -> None:

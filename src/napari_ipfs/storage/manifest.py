@@ -1,6 +1,8 @@
 """What a run folder says about itself, and where each of its files lies."""
 
+import math
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ EXPERIMENT = "experiment.yaml"
 LOG = "run.log"
 LOCK = "run.lock"
 PENDING_FRAME = "frames.pending"
+UNLISTED = "unlisted"
 
 
 class _Frozen(BaseModel):
@@ -43,6 +46,13 @@ class PositionLayout(_Frozen):
     planes_um: tuple[float, ...]
     """Height of each Z index above `z_um`."""
     channels: tuple[ChannelLayout, ...]
+
+    @property
+    def z_step_um(self) -> float | None:
+        """The distance between the planes, if there is one such distance."""
+        steps = [after - before for before, after in pairwise(self.planes_um)]
+        is_even = steps and all(math.isclose(step, steps[0], rel_tol=1e-5) for step in steps)
+        return (round(abs(steps[0]), 9) or None) if is_even else None
 
 
 class Layout(_Frozen):

@@ -1,5 +1,7 @@
-"""Create exported files whole, and never over another file."""
+"""Files that get their name only when they are complete."""
 
+import os
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -7,6 +9,28 @@ from typing import BinaryIO
 from uuid import uuid4
 
 from napari_ipfs.errors import RunExistsError, StorageError
+
+PARTIAL_SUFFIX = ".partial"
+
+_RENAME_WAITS_S = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 5.0)
+
+
+def write_whole(path: Path, content: bytes | memoryview) -> None:
+    """Write a file that nothing else writes, so that it is either complete on disk, or absent."""
+    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with partial.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    _rename(partial, path)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Write a file whole or not at all, even while another program writes the same one."""
+    with _partial_beside(path) as partial:
+        partial.write_bytes(content)
+        _rename(partial, path)
 
 
 def refuse_existing(paths: Iterable[Path]) -> None:
@@ -21,14 +45,14 @@ def refuse_existing(paths: Iterable[Path]) -> None:
 
 @contextmanager
 def new_file(path: Path) -> Iterator[BinaryIO]:
-    """Open a file that gets its name only when it is complete."""
-    partial = path.with_name(f"{uuid4().hex[:8]}.partial")
+    """Open a file that never replaces another."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as file:
-            yield file
-        path.touch(exist_ok=False)  # renaming alone would replace a file made meanwhile
-        partial.replace(path)
+        with _partial_beside(path) as partial:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("xb") as file:
+                yield file
+            path.touch(exist_ok=False)  # renaming alone would replace a file made meanwhile
+            _rename(partial, path)
     except StorageError:
         raise
     except OSError as error:
@@ -36,6 +60,23 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
             f'"{path}" cannot be written ({error.strerror or error}). Check the folder and its '
             "free space, or choose another."
         ) from error
+
+
+@contextmanager
+def _partial_beside(path: Path) -> Iterator[Path]:
+    partial = path.with_name(uuid4().hex[:8] + PARTIAL_SUFFIX)
+    try:
+        yield partial
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _rename(partial: Path, path: Path) -> None:
+    """Outlast a virus scanner, which on Windows holds a new file so that it cannot be renamed."""
+    for wait_s in _RENAME_WAITS_S:
+        with suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(wait_s)
+    partial.replace(path)

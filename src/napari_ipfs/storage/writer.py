@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
+from uuid import uuid4
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -16,14 +17,9 @@ from numpy.typing import NDArray
 
 from napari_ipfs.errors import RunExistsError, StorageError
 from napari_ipfs.storage import manifest as names
-from napari_ipfs.storage.images import (
-    PARTIAL_SUFFIX,
-    chunk_path,
-    create_image,
-    write_frame,
-    write_whole,
-)
+from napari_ipfs.storage.images import chunk_path, create_image, stored_frames, write_frame
 from napari_ipfs.storage.manifest import Manifest
+from napari_ipfs.storage.new_files import PARTIAL_SUFFIX, write_whole
 from napari_ipfs.storage.reader import Run, unlisted_frame
 from napari_ipfs.storage.rows import FILE_NAMES, FrameRow, Row
 from napari_ipfs.storage.tables import TableWriter, encode_row
@@ -55,6 +51,7 @@ class RunWriter:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.frames_set_aside = 0
         self._resources = ExitStack()
         self._jobs: queue.Queue[Callable[[], None] | None] = queue.Queue(_QUEUE_LENGTH)
         self._thread = threading.Thread(target=self._work, name="napari-ipfs writer", daemon=True)
@@ -83,6 +80,7 @@ class RunWriter:
             unlisted = unlisted_frame(run)
             writer._open_files(run.manifest, run.experiment.to_yaml())
             writer._tables[FrameRow].append(unlisted)
+            writer._set_aside_unlisted(run)
         return writer
 
     def add_rows(self, rows: Sequence[Row]) -> None:
@@ -192,8 +190,6 @@ class RunWriter:
         (self.folder / names.PENDING_FRAME).touch()
         self._pending = keep((self.folder / names.PENDING_FRAME).open("r+b", buffering=0))
         for index, position in enumerate(layout.positions):
-            steps = np.diff(position.planes_um)
-            even = steps.size > 0 and np.allclose(steps, steps[0])
             create_image(
                 names.position_path(self.folder, index),
                 name=position.name,
@@ -202,9 +198,23 @@ class RunWriter:
                 channel_names=[channel.name for channel in position.channels],
                 brightest=2**layout.bit_depth - 1,
                 interval_s=layout.interval_s,
-                z_step_um=round(abs(float(steps[0])), 9) if even else None,
+                z_step_um=position.z_step_um,
                 pixel_size_um=layout.pixel_size_um,
             )
+
+    def _set_aside_unlisted(self, run: Run) -> None:
+        """Make room for frames whose rows a power cut lost. Their times and places are unknown."""
+        first = int(run.time_points["time_point"].to_numpy().max(initial=1)) - 1
+        listed = set(run.frames[list(FrameRow._fields[:4])].itertuples(index=False, name=None))
+        for position in range(len(self._layout.positions)):
+            image = names.position_path(self.folder, position)
+            for time_point, channel, plane in stored_frames(image, first):
+                if (time_point, position, channel, plane) not in listed:
+                    name = f"p{position}_t{time_point}_c{channel}_z{plane}_{uuid4().hex[:8]}.raw"
+                    (self.folder / names.UNLISTED).mkdir(exist_ok=True)
+                    chunk = chunk_path(image, (time_point, channel, plane))
+                    chunk.rename(self.folder / names.UNLISTED / name)
+                    self.frames_set_aside += 1
 
     def _work(self) -> None:
         while (job := self._jobs.get()) is not None:
@@ -229,7 +239,7 @@ class RunWriter:
 
     def _write_marker_image(self, path: Path, time_point: int, image: NDArray[Any]) -> None:
         # The marker channel may use another camera, and grey levels from colour are not whole.
-        pixels = np.clip(np.rint(image), 0, 65535).astype(np.uint16)
+        pixels = np.clip(np.rint(image.astype(np.float32)), 0, 65535).astype(np.uint16)
         create_image(
             path,
             name=path.name.partition(".")[0],

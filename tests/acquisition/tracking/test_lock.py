@@ -105,17 +105,19 @@ def test_drift_during_teaching_counts_from_its_start():
     assert result.drift.z == pytest.approx(view.true_drift[2], abs=0.035)
 
 
-def test_a_jump_in_mid_stack_does_not_spoil_the_reference():
+@pytest.mark.parametrize("frame", range(18, 56, 3))
+@pytest.mark.parametrize("jump_um", [2.0, -1.0])
+def test_a_jump_while_teaching_does_not_spoil_the_reference(frame, jump_um):
     view = ToyView()
 
     def jump(image):
-        view.drift = (0, 0, 2.0 * (len(view.visits) > 28))
+        view.drift = (0, 0, jump_um * (len(view.visits) > frame))
         return image
 
     view.spoil = jump
     follower = view.follower()
     follower.teach()
-    assert measure(view, follower).drift.z == pytest.approx(2, abs=0.04)
+    assert measure(view, follower).drift.z == pytest.approx(jump_um, abs=0.04)
 
 
 @pytest.mark.parametrize(("low", "high"), [(-1, 1), (-40, 0), (-0.2, 30)])
@@ -161,7 +163,7 @@ def test_a_stage_that_moves_nothing_leaves_xy_unmeasured():
 def test_a_straight_edge_gives_only_the_drift_across_it():
     view, follower = taught(kind="edge")
     results, errors = follow(view, follower)
-    assert all(np.isnan(result.xy_uncertainty_um) for result in results)
+    assert all(result.xy_uncertainty_um > 1 for result in results)
     assert rms(errors[:, :2] @ [0.9, 0.436]) < 0.05
     assert rms(errors[:, 2]) < view.depth_um / 100
 
@@ -262,3 +264,36 @@ def test_real_stacks_replayed(real_data, number):
     for planes in (0.3, -1, 2):
         view.drift = (0, 0, planes * step_um)
         assert measure(view, follower).drift.z / step_um == pytest.approx(planes, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("optics", "words"),
+    [({"kind": "edge"}, "one direction"), ({"stage_answers": False}, "no XY drift"), ({}, "")],
+)
+def test_correct_xy_warns_of_what_it_cannot_see(optics, words):
+    result = ToyView(**optics).follower(correct_xy=True).teach()
+    assert words in result.warning
+    assert bool(result.warning) == bool(words)
+    assert np.isnan(result.xy_uncertainty_um) == (words == "no XY drift")
+
+
+def test_a_grid_is_not_taken_at_the_wrong_repeat():
+    view = ToyView(side=128, angle=0.3)
+    lines = np.arange(384) % 24 < 5
+    view.show(np.maximum(*np.meshgrid(lines, lines)).astype(float))
+    follower = view.follower()
+    follower.teach()
+    view.drift = (2, -1, 0.5)
+    assert measure(view, follower).drift == pytest.approx(view.drift, abs=0.1)
+
+
+def test_a_coarse_focus_drive_shows_in_the_uncertainty():
+    view = ToyView(depth_um=1)
+    render = view.render
+    view.render = lambda z_um, stage_um: render(0.5 * round(z_um / 0.5), stage_um)
+    follower = view.follower()
+    follower.teach()
+    for drift_um in np.linspace(-0.6, 0.6, 7):
+        view.drift = (0, 0, drift_um)
+        result = measure(view, follower, Shift(z=drift_um))
+        assert abs(result.drift.z - drift_um) < 3 * result.z_uncertainty_um < 1

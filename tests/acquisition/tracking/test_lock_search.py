@@ -1,5 +1,7 @@
 """The lock when the mark is not where it should be."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -98,11 +100,14 @@ def test_with_the_lamp_off_the_search_is_short():
     assert len(view.visits) < 70
 
 
-@pytest.mark.parametrize("which", [1, 2, 3])
-@pytest.mark.parametrize("fault", ["dark", "repeat", "half the light"])
+# A first frame that repeats the visit before is for the camera to notice.
+@pytest.mark.parametrize(
+    ("which", "fault"),
+    [*product([1, 2, 3], ["dark", "half the light"]), (2, "repeat"), (3, "repeat")],
+)
 def test_one_spoilt_frame_never_gives_a_wrong_number(which, fault):
     view, follower = taught(Z_ONLY, side=64)
-    view.drift, view.visits, last = (0, 0, 0.5), [], [view.render(FOCUS_UM + 2)]
+    view.drift, view.visits, last = (0, 0, 0.5), [], [None]
 
     def spoil(image):
         spoilt = {"dark": image // 40, "repeat": last[0], "half the light": image * 0.6}[fault]
@@ -128,3 +133,11 @@ def test_a_long_absence_costs_little_light_and_ends_in_a_lock():
     view.show(cover)
     view.drift = (3, 0, -14)
     assert measure(view, follower).drift == pytest.approx(view.drift, abs=0.05)
+
+
+def test_a_mark_that_comes_back_in_bounds_is_found_at_the_next_visit():
+    view, follower = taught(Z_ONLY, z_bounds=(FOCUS_UM - 20, FOCUS_UM + 20))
+    view.drift, held = (0, 0, 45), Shift(z=19)
+    assert measure(view, follower, held).drift is None
+    view.drift = (0, 0, 0)
+    assert measure(view, follower, held).drift.z == pytest.approx(0, abs=0.05)

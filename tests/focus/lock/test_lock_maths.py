@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_ipfs.focus.lock.depth import DepthSurvey
-from napari_ipfs.focus.lock.fit import Place
+from napari_ipfs.focus.lock.fit import Pose
 from napari_ipfs.focus.lock.locate import match_frames
 from napari_ipfs.focus.lock.reference import build_reference
 from napari_ipfs.focus.lock.stage_map import fit_stage_map
@@ -12,7 +12,7 @@ from napari_ipfs.focus.lock.tiles import Tiles, in_frame, tile_corners
 from napari_ipfs.focus.lock.zero import find_zero
 from tests.acquisition.tracking.toy_view import FOCUS_UM, ToyView
 
-STILL = Place(np.zeros(2))
+STILL = Pose(np.zeros(2))
 OFFSETS = np.array([(0, 0), (2, 0), (9, 0), (-9, 0), (0, 9), (0, -9), (0, 0)], dtype=float)
 TIMES = np.array([4.0, 13, 14, 15, 16, 17, 18])
 
@@ -30,7 +30,7 @@ def test_any_drift_and_lamp_are_recovered(reference, z_um, down, along, lamp):
     planes = FOCUS_UM + np.array([-2, 0, 2])
     fit = match_frames(reference, planes, [view.render(z) for z in planes], STILL)
     assert fit.focus_um == pytest.approx(FOCUS_UM + z_um, abs=0.02)
-    assert fit.place.shift_px == pytest.approx((down, along), abs=0.05)
+    assert fit.pose.shift_px == pytest.approx((down, along), abs=0.05)
     assert fit.match > 0.97
 
 
@@ -86,7 +86,7 @@ def test_the_stage_map_inverts_any_camera_while_the_slide_drifts(pixel_um, angle
 def test_a_stage_with_one_dead_axis_measures_the_other():
     stage_map = fit_stage_map(TIMES, OFFSETS, OFFSETS * [3, 0], np.eye(2))
     assert stage_map.drift_um(np.zeros(2), np.array([-6.0, 9.0])) == pytest.approx([2, 0])
-    assert np.isnan(stage_map.sigma_um(np.zeros(2), np.eye(2)))
+    assert stage_map.sigma_um(np.zeros(2), np.eye(2)) > 1
 
 
 @given(st.floats(0.005, 0.05), st.floats(-0.002, 0.002))

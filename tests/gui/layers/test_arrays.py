@@ -3,7 +3,7 @@ import pytest
 from napari.components import ViewerModel
 
 from napari_ipfs.gui.layers.arrays import ChannelFrames, MarkerFrames
-from napari_ipfs.gui.layers.axes import Place, RunAxes
+from napari_ipfs.gui.layers.axes import RunAxes, Sliders
 from napari_ipfs.gui.layers.colours import colormaps_for, limits_of, widened
 from napari_ipfs.storage.manifest import ChannelLayout, Layout, PositionLayout
 
@@ -64,7 +64,7 @@ def test_a_frame_that_was_cut_short_is_black(record):
     run = record()
     run.time_point(0)
     frames = frames_of(run, "GFP")
-    frames.stored_at(Place(0, 0, 2)).path.write_bytes(b"\xff" * 10)
+    frames.stored_at(Sliders(0, 0, 2)).path.write_bytes(b"\xff" * 10)
     assert not frames[0, 0, 2].any()
 
 

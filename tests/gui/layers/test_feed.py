@@ -4,10 +4,10 @@ import numpy as np
 
 from napari_ipfs.analysis.graph import measure_stacks
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement
-from napari_ipfs.gui.layers.axes import Place
+from napari_ipfs.gui.layers.axes import Sliders
 from napari_ipfs.gui.layers.feed import RunFeed, Wish
 
-FOLLOW = Wish(Place(0, 0, 2), following=True, marker=0, absolute=False)
+FOLLOW = Wish(Sliders(0, 0, 2), following=True, marker=0, absolute=False)
 
 
 def feed_of(recording):
@@ -89,7 +89,7 @@ def test_a_run_of_markers_alone_is_followed(record):
     run.measure(3, 1.0)
     run.begin(3)
     run.marker_image(3, 9)
-    news = feed_of(run).read(FOLLOW._replace(place=Place(0, 0, 0), absolute=True))
+    news = feed_of(run).read(FOLLOW._replace(place=Sliders(0, 0, 0), absolute=True))
     assert news.newest == (3, 0)
     assert (news.marker_frames[3, 0, 0] == 9).all()
     assert news.pictures[MARKER].dots[:, 1].tolist() == [1301]

@@ -29,6 +29,10 @@ _MAX_LOOKS = 5
 _MAX_APPROACHES = 3
 _SLACK_PX = 8  # the stage follows the mark once it is this far off
 _RENEWED = "renewed_"
+_XY_UNSEEN = {
+    0: "did not move in the frame as the stage did, so it corrects no XY drift. Check the stage.",
+    1: "shows XY drift in one direction only, as a straight edge does. Choose a corner for both.",
+}
 
 
 class LockFollower:
@@ -58,7 +62,9 @@ class LockFollower:
         self._region, sighting = lock_teach.teach(self._view, self._marker, self._focus)
         self._mark = Recogniser(sighting.anchor)
         self._curve = self._sharpness_curve(sighting.look)
-        return replace(self._combine([sighting]), drift=Shift())
+        directions = sighting.anchor.stage_map.directions
+        warning = _XY_UNSEEN.get(directions, "") if self._focus.correct_xy else ""
+        return replace(self._combine([sighting]), drift=Shift(), warning=warning)
 
     def reference(self) -> Mapping[str, NDArray[Any]]:
         """Return the reference as plain arrays, with its renewal if the mark has changed."""
@@ -236,7 +242,7 @@ class LockFollower:
         ]
         nearest = min(look.frames, key=lambda frame: abs(frame.z_um - fit.focus_um)).image
         size = np.array([self._region.height, self._region.width])
-        corner = np.rint(np.add((self._region.y, self._region.x), fit.place.shift_px))
+        corner = np.rint(np.add((self._region.y, self._region.x), fit.pose.shift_px))
         top, left = np.clip(corner.astype(int), 0, nearest.shape - size)
         return Measurement(
             drift=Shift(*map(float, drift)),

@@ -61,7 +61,7 @@ class Sighting(NamedTuple):
     @property
     def drift(self) -> Shift:
         """The drift, if it is the mark."""
-        x, y = self.anchor.stage_map.drift_um(self.look.offset_um, self.fit.place.shift_px)
+        x, y = self.anchor.stage_map.drift_um(self.look.offset_um, self.fit.pose.shift_px)
         return Shift(float(x), float(y), self.fit.focus_um - self.anchor.zero.z_um)
 
     @property
@@ -85,7 +85,7 @@ class Sighting(NamedTuple):
         """The XY error on each axis."""
         eaten_px = _CHANGE_ERROR_PX * self._change * self.anchor.reference.scale
         covariance = self.fit.shift_covariance + (eaten_px**2 + _LEAST_ERROR_PX**2) * np.eye(2)
-        return self.anchor.stage_map.sigma_um(self.fit.place.shift_px, covariance)
+        return self.anchor.stage_map.sigma_um(self.fit.pose.shift_px, covariance)
 
     @property
     def _change(self) -> float:

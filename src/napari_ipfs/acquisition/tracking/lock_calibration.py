@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_ipfs.acquisition.tracking.follower import MarkerView
 from napari_ipfs.acquisition.tracking.lock_look import take_sound_look
-from napari_ipfs.focus.lock.fit import Fit, Place
+from napari_ipfs.focus.lock.fit import Fit, Pose
 from napari_ipfs.focus.lock.reference import Reference
 from napari_ipfs.focus.lock.stage_map import StageMap, fit_stage_map
 from napari_ipfs.focus.lock.tiles import Floats
@@ -35,9 +35,16 @@ def map_stage(stations: list[Station], directions: Floats, start_s: float = 0.0)
     return fit_stage_map(
         np.array([station.time_s - start_s for station in stations]),
         np.array([station.offset_um for station in stations]),
-        np.array([station.fit.place.shift_px for station in stations]),
+        np.array([station.fit.pose.shift_px for station in stations]),
         directions,
     )
+
+
+def _expected_px(stations: list[Station], offset_um: Floats) -> Floats:
+    """Scale up the moves so far, or a grid would be taken at the wrong repeat."""
+    offsets_um = np.reshape([station.offset_um for station in stations], (-1, 2))
+    shifts_px = np.reshape([station.fit.pose.shift_px for station in stations], (-1, 2))
+    return np.asarray(offset_um @ np.linalg.pinv(offsets_um) @ shifts_px)
 
 
 def visit_stations(
@@ -55,22 +62,26 @@ def visit_stations(
         # Different planes each time show how well the focus drive repeats.
         dither_um = 0.4 * reference.spacing_um * ((0.618 * len(stations)) % 1 - 0.5)
         look = take_sound_look(view, last.focus_um + dither_um, reference.spacing_um, offset_um)
-        fit = look.match(reference, Place(np.zeros(2)))
+        expected = Pose(_expected_px(stations, offset_um))
+        near_px = 0.2 * float(np.linalg.norm(expected.shift_px))
+        fit = look.match(reference, expected, near_px) if near_px > 2 else None
+        if fit is None or fit.match < 0.95 * home.match:
+            fit = look.match(reference, expected)
         if fit is None or look.flaw or fit.match < 0.6 * home.match:
             return None
         stations.append(Station(look.time_s, offset_um, fit))
-        return float(np.linalg.norm(directions @ (fit.place.shift_px - home.place.shift_px)))
+        return float(np.linalg.norm(directions @ (fit.pose.shift_px - home.pose.shift_px)))
 
     wanted_px = _SHARE_OF_FRAME * frame_side_px
     largest = min(_LARGEST_MOVE_UM, radius_um)
     move = min(_FIRST_MOVE_UM, largest)
-    # One axis may run along a straight edge.
-    axes = np.eye(2)[: 3 - len(directions)]
+    axes = np.eye(2)
     for _ in range(_MAX_TRIALS if largest > 0 else 0):
         shifts = [shift_at(move * axis) for axis in axes]
         if None in shifts:
             move = largest = move / 3
             continue
+        axes = axes[: 3 - len(directions)]  # one axis may run along a straight edge
         shift_px = max(shift or 0.0 for shift in shifts)
         growth = wanted_px / max(shift_px, 1e-9)
         if move == largest and shift_px < 0.5:

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from napari_ipfs.acquisition.tracking.follower import MarkerFrame, MarkerView
-from napari_ipfs.focus.lock.fit import Fit, Place
+from napari_ipfs.focus.lock.fit import Fit, Pose
 from napari_ipfs.focus.lock.locate import match_frames
 from napari_ipfs.focus.lock.reference import Reference
 from napari_ipfs.focus.lock.tiles import Floats, Image, brightness
@@ -51,7 +51,7 @@ class Look:
         row = self.images[0][len(self.images[0]) // 2].astype(float)
         return bool(np.median(np.abs(np.diff(row, 2))) > 0.5)
 
-    def match(self, reference: Reference, expected: Place, reach_px: float = np.inf) -> Fit | None:
+    def match(self, reference: Reference, expected: Pose, reach_px: float = np.inf) -> Fit | None:
         """Return the fit of the reference, or None unless it is a likeness worth following up."""
         if len(self.frames) < 3 or self.flaw not in ("", REPEATED):
             return None

@@ -5,7 +5,7 @@ import numpy as np
 from napari_ipfs.acquisition.tracking.follower import Shift
 from napari_ipfs.acquisition.tracking.lock_anchor import Anchor, Sighting
 from napari_ipfs.acquisition.tracking.lock_look import Look
-from napari_ipfs.focus.lock.fit import Fit, Place
+from napari_ipfs.focus.lock.fit import Fit, Pose
 
 _USELESS_SIGMA = 1 / 15  # of the spacing
 _FURTHEST_OFF_CENTRE = 3.5  # spacings
@@ -25,7 +25,7 @@ class Recogniser:
         self.original = original
         self.anchor = renewed or original
         self._gain = self._match = 1.0
-        self._unexplained = Place(np.zeros(2))  # what moving the stage cannot take out
+        self._unexplained = Pose(np.zeros(2))  # what moving the stage cannot take out
 
     @property
     def tolerance_px(self) -> float:
@@ -42,7 +42,7 @@ class Recogniser:
             trials.append((self.original, np.inf))
         best = None
         for anchor, reach_px in trials:
-            fit = look.match(anchor.reference, self._place(anchor, look, drift), reach_px)
+            fit = look.match(anchor.reference, self._pose(anchor, look, drift), reach_px)
             if (
                 fit
                 and self._is_bold_enough(look, fit)
@@ -68,7 +68,7 @@ class Recogniser:
             if not unchanged or sighting.off_centre > _FURTHEST_OFF_CENTRE:
                 return False
 
-        astray_px = fit.place.shift_px - self._place(anchor, look, expected).shift_px
+        astray_px = fit.pose.shift_px - self._pose(anchor, look, expected).shift_px
         as_before = min(self._match + 0.2, 1) * anchor.match
         if np.linalg.norm(anchor.reference.directions @ astray_px) < self.tolerance_px:
             has_jumped = abs(sighting.drift.z - expected.z) > 1.5 * spacing
@@ -88,8 +88,8 @@ class Recogniser:
         self._gain, self._match = fit.gain, fit.match
         mapped_px = self.anchor.stage_map.shift_px(look.offset_um, np.array(sighting.drift[:2]))
         directions = self.anchor.reference.directions
-        left_px = directions.T @ directions @ (fit.place.shift_px - mapped_px)
-        self._unexplained = Place(left_px, fit.place.turn)
+        left_px = directions.T @ directions @ (fit.pose.shift_px - mapped_px)
+        self._unexplained = Pose(left_px, fit.pose.turn)
 
     def renew(self, anchor: Anchor) -> None:
         """Go on with a reference that was just recorded."""
@@ -102,6 +102,6 @@ class Recogniser:
         is_among_frames = abs(fit.focus_um - look.centre_um) < 0.75 * span_um
         return fit.gain > (0.2 if is_among_frames else 0.4) * self._gain
 
-    def _place(self, anchor: Anchor, look: Look, drift: Shift) -> Place:
+    def _pose(self, anchor: Anchor, look: Look, drift: Shift) -> Pose:
         shift_px = anchor.stage_map.shift_px(look.offset_um, np.array(drift[:2]))
-        return Place(shift_px + self._unexplained.shift_px, self._unexplained.turn)
+        return Pose(shift_px + self._unexplained.shift_px, self._unexplained.turn)

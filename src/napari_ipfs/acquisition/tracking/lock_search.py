@@ -40,7 +40,10 @@ class Search:
     ) -> None:
         self._view, self._anchor = view, anchor
         self._z_range_um, self._radius_um = z_range_um, radius_um
-        self._column, self._fields = _Round(_SHORTEST_REST_S), _Round(_SHORTEST_REST_FROM_XY_S)
+        self._column, self._fields = (
+            _Round(_SHORTEST_REST_S, 1),
+            _Round(_SHORTEST_REST_FROM_XY_S, 8),
+        )
         self._glance: Floats | None = None
         self._last_change = 0.0
         self._lit: set[tuple[float, ...]] = set()
@@ -135,9 +138,13 @@ class Search:
 
 
 class _Round:
-    """Probes to be tried in turn, and the rest that follows them."""
+    """Probes to be tried in turn, and the rest that follows them.
 
-    def __init__(self, shortest_rest_s: float) -> None:
+    However quickly visits come, a rest ends after `visits`, and the next after twice as many.
+    """
+
+    def __init__(self, shortest_rest_s: float, visits: int) -> None:
+        self._visits_to_rest, self._visits_rested = visits, 0
         self.probe: Probe | None = None
         self._probes: Iterator[Probe] = iter(())
         self._shortest_rest_s = shortest_rest_s
@@ -145,10 +152,17 @@ class _Round:
         self._due_s = -np.inf
 
     def is_due(self, now_s: float) -> bool:
-        return self.probe is None and now_s >= self._due_s
+        """Count a visit, and return whether to start again."""
+        if self.probe is not None:
+            return False
+        self._visits_rested += 1
+        if self._visits_rested >= self._visits_to_rest:
+            self._visits_to_rest *= 2 if self._spent_s else 1
+            return True
+        return now_s >= self._due_s
 
     def start(self, probes: Iterator[Probe]) -> None:
-        self._probes, self._spent_s = probes, 0.0
+        self._probes, self._spent_s, self._visits_rested = probes, 0.0, 0
         self.probe = next(probes, None)
 
     def advance(self, spent_s: float, now_s: float) -> None:

@@ -14,7 +14,7 @@ _OVERVIEW_SIDE = 256
 _LEAST_REGION_SIDE = 256
 
 
-def survey(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Region, Depth]:
+def survey_marker(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Region, Depth]:
     """Return the region to measure and its depth. Raises MarkerError if nothing is in focus."""
     low, high = view.z_bounds
     if low >= high:

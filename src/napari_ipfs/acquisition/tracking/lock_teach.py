@@ -16,10 +16,11 @@ from napari_ipfs.acquisition.tracking.lock_look import (
     take_sound_look,
     toward_sample,
 )
-from napari_ipfs.acquisition.tracking.lock_survey import survey
+from napari_ipfs.acquisition.tracking.lock_survey import survey_marker
 from napari_ipfs.errors import MarkerError
 from napari_ipfs.experiment.settings import FocusSettings, Marker, Region
-from napari_ipfs.focus.lock.fit import Fit, Place
+from napari_ipfs.focus.lock.depth import Depth
+from napari_ipfs.focus.lock.fit import Fit, Pose
 from napari_ipfs.focus.lock.reference import MIN_PLANES, Reference, build_reference
 from napari_ipfs.focus.lock.tiles import (
     SIDE,
@@ -35,7 +36,7 @@ _SPACING_IN_HALF_WIDTHS = 1.1
 _HALF_STACK = np.array([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3, 4.0, 5.0])
 _HEIGHTS = np.concatenate([-_HALF_STACK[::-1], [0.0], _HALF_STACK])
 _JUMP = 0.15  # spacings
-_STILL = Place(np.zeros(2))
+_STILL = Pose(np.zeros(2))
 
 LOOKS_IN_A_RENEWAL = len(_HEIGHTS) / 3 + 2
 
@@ -44,7 +45,7 @@ def teach(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Regio
     """Learn a marker. Returns its region, and a look at it with the new anchor."""
     start_s = view.now()
     low, high = view.z_bounds
-    region, depth = survey(view, marker, focus)
+    region, depth = survey_marker(view, marker, focus)
     spacing = min(_SPACING_IN_HALF_WIDTHS * depth.half_width_um, (high - low) / 3.5)
     # Looks must stay inside the stack, even where a bound cuts it short.
     centre = min(max(depth.centre_um, low + 1.5 * spacing), high - 1.5 * spacing)
@@ -53,30 +54,30 @@ def teach(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Regio
     shape = looks[0].images[0].shape
     box = (region.x, region.y, region.width, region.height)
     corners = tile_corners(box, shape, depth.scale).astype(float)
-    for _ in range(2):
+    for is_last_try in (False, True):
         reference, look, moved_um = _record(view, looks[-1], centre, corners, depth.scale, spacing)
         looks.append(look)
-        if abs(moved_um) < _JUMP * spacing:
+        if not (abs(moved_um) < _JUMP * spacing or is_last_try):
+            centre += float(np.nan_to_num(moved_um))  # the slide may have jumped in mid-stack
+            continue
+        home = look.match(reference, _STILL)
+        if home is None or look.flaw:
+            raise MarkerError(_why_unrecognised(depth, spacing, low, high))
+        around = visit_stations(view, reference, home, min(shape), focus.xy_search_radius)
+        # A jump among the middle planes shows only in looks that are taken between them.
+        focus_um = [home.focus_um, *(station.fit.focus_um for station in around)]
+        if np.std(focus_um) < _JUMP * spacing or is_last_try:
             break
-        centre += moved_um  # the slide may have jumped in mid-stack
+        centre = focus_um[-1]
+        looks.append(take_sound_look(view, centre, spacing, np.zeros(2)))
 
     fits = [look.match(reference, _STILL) for look in looks]
-    home = fits[-1]
-    if home is None or looks[-1].flaw:
-        cramped = spacing < depth.half_width_um and depth.half_width_um > (high - low) / 3
-        raise MarkerError(
-            f"changes too little between {low:g} and {high:g} µm to be tracked. Widen z_limits, "
-            "or raise max_drift."
-            if cramped
-            else "does not look the same twice, so it cannot be recognised. Choose a mark that is "
-            "fixed to the glass, with its edge in view, or give it more light."
-        )
     stations = [
         Station(look.time_s, look.offset_um, fit)
         for look, fit in zip(looks, fits, strict=True)
         if fit and not look.flaw
     ]
-    stations += visit_stations(view, reference, home, min(shape), focus.xy_search_radius)
+    stations += around
     zero = find_zero(
         np.array([station.time_s - start_s for station in stations]),
         np.array([station.fit.focus_um for station in stations]),
@@ -90,6 +91,18 @@ def teach(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Regio
     )
 
 
+def _why_unrecognised(depth: Depth, spacing_um: float, low_um: float, high_um: float) -> str:
+    if depth.half_width_um > max(spacing_um, (high_um - low_um) / 3):
+        return (
+            f"changes too little between {low_um:g} and {high_um:g} µm to be tracked. Widen "
+            "z_limits, or raise max_drift."
+        )
+    return (
+        "does not look the same twice, so it cannot be recognised. Choose a mark that is fixed to "
+        "the glass, with its edge in view, or give it more light."
+    )
+
+
 def renew(view: MarkerView, last: Sighting) -> Anchor | None:
     """Record the mark as it looks now, and carry zero drift over from the old reference.
 
@@ -100,7 +113,7 @@ def renew(view: MarkerView, last: Sighting) -> Anchor | None:
     # Only where the mark was, or next to it: not whatever has grown nearby.
     around = SIDE * scale * np.array([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]])
     corners = np.unique((old.reference.corners[:, None] + around).reshape(-1, 2), axis=0)
-    corners += np.rint(last.fit.place.shift_px)
+    corners += np.rint(last.fit.pose.shift_px)
     corners = corners[in_frame(corners, last.look.images[0].shape, scale)]
     if not len(corners):
         return None
@@ -112,17 +125,17 @@ def renew(view: MarkerView, last: Sighting) -> Anchor | None:
         return None
     pairs: list[tuple[Fit, Fit]] = []
     for look in (last.look, after):
-        before_fit = look.match(old.reference, last.fit.place, SIDE * scale)
+        before_fit = look.match(old.reference, last.fit.pose, SIDE * scale)
         new_fit = look.match(reference, _STILL, SIDE * scale)
-        if before_fit is None or new_fit is None or new_fit.match < before_fit.match:
+        if before_fit is None or new_fit is None or new_fit.match < 0.95 * before_fit.match:
             return None
         pairs.append((before_fit, new_fit))
-    if abs(moved_um) > _JUMP * spacing or _has_intruders(old.reference, reference):
+    if not abs(moved_um) <= _JUMP * spacing or _has_intruders(old.reference, reference):
         return None
 
     # Both references judge the same frames, so the stage's own errors cancel.
     step_um = np.mean([new.focus_um - was.focus_um for was, new in pairs])
-    step_px = np.mean([new.place.shift_px - was.place.shift_px for was, new in pairs], axis=0)
+    step_px = np.mean([new.pose.shift_px - was.pose.shift_px for was, new in pairs], axis=0)
     sigma_um = old.zero.sigma_um + last.change_sigma_um  # a changing mark errs the same way
     return Anchor(
         reference,
@@ -152,7 +165,8 @@ def _record(
 ) -> tuple[Reference, Look, float]:
     """Record a stack after one look and before another.
 
-    Returns the reference, the second look, and how far the focus moved between the two.
+    Returns the reference, the second look, and how far the focus moved between the two: NaN
+    if either does not match.
     """
     planes = np.unique(
         np.clip(rounded(centre_um + spacing_um * _HEIGHTS, spacing_um), *view.z_bounds)
@@ -176,7 +190,7 @@ def _record(
     after = take_sound_look(view, centre_um, spacing_um, before.offset_um)
     first, second = (look.match(reference, _STILL) for look in (before, after))
     if first is None or second is None:
-        return reference, after, 0.0
+        return reference, after, np.nan
     moved_um = second.focus_um - first.focus_um
     if after.time_s > before.time_s:
         taken_s = np.array([times_s[z] for z in sorted(times_s)])

@@ -69,6 +69,8 @@ class MarkerRecorder:
     ) -> None:
         """Store a measurement whose drift counts from the start of the run."""
         drift = result.drift or Shift(math.nan, math.nan, math.nan)
+        if math.isnan(result.xy_uncertainty_um):
+            drift = drift._replace(x=math.nan, y=math.nan)
         number, now = self.measurement_count, self._clock.now()
         self.measurement_count += 1
         row = DriftRow(
@@ -108,7 +110,7 @@ def good_rounds(drift: pd.DataFrame) -> dict[int, dict[int, Measurement]]:
     rounds: dict[int, dict[int, Measurement]] = {}
     for row in map(DriftRow._make, drift[drift["measured"]].itertuples(index=False)):
         rounds.setdefault(row.round, {})[row.marker] = Measurement(
-            drift=Shift(row.dx_um, row.dy_um, row.dz_um),
+            drift=Shift(*np.nan_to_num([row.dx_um, row.dy_um, row.dz_um]).tolist()),
             z_uncertainty_um=row.z_uncertainty_um,
             xy_uncertainty_um=row.xy_uncertainty_um,
         )

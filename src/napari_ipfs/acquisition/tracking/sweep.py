@@ -22,6 +22,7 @@ _KEPT_IMAGES = 48
 _WAITING_BYTES = 256 * 2**20
 _MAX_RECENTRINGS = 3
 _MIN_USABLE_SHARE = 0.7
+_FEWEST_FRESH = 7
 
 
 class Scan:
@@ -81,7 +82,9 @@ class Scan:
     @property
     def fault(self) -> str:
         """What spoiled too many of the frames, if anything did."""
-        if self.usable.mean() >= _MIN_USABLE_SHARE:
+        # With no noise, planes closer than the drive's steps repeat too, and do no harm.
+        fresh = len(self.curve) - sum(self._repeated)
+        if self.usable.sum() >= _MIN_USABLE_SHARE * max(fresh, min(len(self.curve), _FEWEST_FRESH)):
             return ""
         if 2 * sum(self._repeated) >= np.sum(~self.usable):
             return "the camera repeats the same frame"

@@ -141,6 +141,7 @@ class Tracker:
                 "round": self._round,
                 "generation": generation,
                 "marker": marker.model_dump(),
+                "prior_drift": tracked.prior_drift,
             },
         )
         self._record(tracked, result)

@@ -21,7 +21,7 @@ _LOOSE_STEPS = 3
 _FAINTEST = 0.08  # a mark far out of focus is a faint likeness of any distant plane
 
 
-class Place(NamedTuple):
+class Pose(NamedTuple):
     """Where the mark is in the frame, against where it was in the reference."""
 
     shift_px: Floats
@@ -36,7 +36,7 @@ class Fit:
 
     focus_um: float
     """The Z at which the reference's centre now lies."""
-    place: Place
+    pose: Pose
     focus_sigma_um: float
     shift_covariance: Floats
     """(2, 2), in square pixels."""
@@ -53,7 +53,7 @@ class Fit:
 
 
 def fit_frames(
-    reference: Reference, z_um: Sequence[float], images: Sequence[Image], start: Place
+    reference: Reference, z_um: Sequence[float], images: Sequence[Image], start: Pose
 ) -> Fit | None:
     """Fit the reference to two or more whole frames, from a place within about two pixels.
 
@@ -103,7 +103,7 @@ def fit_frames(
             focus, focus_variance = focus + loose, solver.quality().focus_variance
     return Fit(
         focus_um=focus,
-        place=Place(shift, float(turn)),
+        pose=Pose(shift, float(turn)),
         focus_sigma_um=float(np.sqrt(focus_variance)),
         shift_covariance=quality.shift_covariance,
         match=quality.match,

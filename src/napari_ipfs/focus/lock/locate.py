@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_ipfs.focus.lock.fit import Fit, Place, fit_frames
+from napari_ipfs.focus.lock.fit import Fit, Pose, fit_frames
 from napari_ipfs.focus.lock.reference import Reference
 from napari_ipfs.focus.lock.tiles import SAMPLES_A_SIDE, STEP, Floats, Image, bin_pixels, brightness
 
@@ -20,7 +20,7 @@ def match_frames(
     reference: Reference,
     z_um: Sequence[float],
     images: Sequence[Image],
-    expected: Place,
+    expected: Pose,
     *,
     reach_px: float = np.inf,
 ) -> Fit | None:
@@ -31,7 +31,7 @@ def match_frames(
     reference : Reference
     z_um, images : sequences
         The Z of two or more whole frames, and the frames.
-    expected : Place
+    expected : Pose
         Where to start. It settles what a straight edge or a repeating pattern leaves open.
     reach_px : float
         How far from there the mark may be.
@@ -44,7 +44,7 @@ def match_frames(
     shift = _correlate(reference, np.asarray(z_um), images, expected.shift_px, reach_px)
     if shift is None:
         return None
-    return fit_frames(reference, z_um, images, Place(shift, expected.turn))
+    return fit_frames(reference, z_um, images, Pose(shift, expected.turn))
 
 
 def _correlate(
@@ -77,7 +77,11 @@ def _correlate(
 
     # Up to half of the mark may lie outside the frame.
     grid, size = np.array(seen.shape[1:]), np.array(template.shape[1:])
-    overhang = np.minimum(size // 2, (reach // (step * binning)).astype(int) + 1)
+    outside_px = np.maximum(
+        -origin - expected_px, origin + expected_px + reference.extent_px - shape
+    )
+    leeway_px = reach + np.maximum(outside_px, 0)
+    overhang = np.minimum(size // 2, (leeway_px // (step * binning)).astype(int) + 1)
     padded = [fft.next_fast_len(int(n), real=True) for n in np.maximum(grid + overhang, size)]
     lags = [np.arange(-o, g - s + o + 1) for o, g, s in zip(overhang, grid, size, strict=True)]
     if not all(map(len, lags)):

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 from napari_ipfs.focus.lock.tiles import Floats
 
+# Drift along a straight edge is unseen. Any marker that sees both axes outvotes this.
+_ALONG_AN_EDGE_UM = 5.0
+
 
 @dataclass(frozen=True, eq=False)
 class StageMap:
@@ -43,9 +46,9 @@ class StageMap:
         return self.move_um(self.px_per_um @ offset_um - (shift_px - self.origin_px))
 
     def sigma_um(self, shift_px: Floats, shift_covariance: Floats) -> float:
-        """Return the uncertainty of `drift_um` on each axis, or NaN unless both are measured."""
+        """Return the uncertainty of `drift_um` on each axis, or NaN if neither is measured."""
         if self.directions < 2:
-            return float("nan")
+            return _ALONG_AN_EDGE_UM if self.directions else float("nan")
         inverse = np.linalg.inv(self.px_per_um)
         seen = np.trace(inverse @ shift_covariance @ inverse.T) / 2
         scaled = self.relative_error * np.linalg.norm(inverse @ (shift_px - self.origin_px))

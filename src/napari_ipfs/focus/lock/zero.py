@@ -31,7 +31,8 @@ def find_zero(
         In order of time.
     offsets_um : (look, 2) array
     jump_um : float
-        Looks that miss a steady drift by more than this saw a jump. Only the first then counts.
+        Looks that miss a steady drift by more than this, but fit one step, saw a jump. Only the
+        first then counts.
     """
     noise = float(np.sqrt(np.mean(sigmas_um**2)))
     least = float(np.hypot(noise, _DRIVE_SIGMA_UM))
@@ -41,16 +42,24 @@ def find_zero(
     solution = inverse @ focus_um
     spare = len(design) - np.linalg.matrix_rank(design)
     scatter = np.sqrt(np.sum((focus_um - design @ solution) ** 2) / spare) if spare else 0.0
-    if scatter > max(jump_um, 4 * least):
+    if scatter > max(jump_um, 4 * least) and _scatter_beside_a_step(focus_um) < scatter / 2:
         return Zero(float(focus_um[0]), float(np.hypot(least, 0.1 * jump_um)), _DRIVE_SIGMA_UM)
 
     each = max(float(scatter), least)
     mean_sigma, rate_sigma = each * np.linalg.norm(inverse[:2], axis=1)
     # A rate that chance could give would only add its noise.
-    likely = max(solution[1] ** 2 - 2 * rate_sigma**2, _USUAL_DRIFT_UM_PER_S**2)
+    chance = 2 if each < jump_um else 12  # a coarse drive's scatter is far from Gaussian
+    likely = max(solution[1] ** 2 - chance * rate_sigma**2, _USUAL_DRIFT_UM_PER_S**2)
     belief = likely / (likely + rate_sigma**2)
     return Zero(
         float(solution[0] - belief * solution[1] * times_s.mean()),
         float(np.hypot(mean_sigma, np.sqrt(belief) * rate_sigma * times_s.mean())),
         float(np.sqrt(each**2 - noise**2)),
     )
+
+
+def _scatter_beside_a_step(values: Floats) -> float:
+    """Return the RMS that is left by the best split into an earlier and a later level."""
+    splits = (np.split(values, [count]) for count in range(1, len(values)))
+    squares = min(sum(len(part) * part.var() for part in parts) for parts in splits)
+    return float(np.sqrt(squares / len(values)))

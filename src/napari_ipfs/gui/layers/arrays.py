@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from napari_ipfs.gui.layers.axes import Place, RunAxes
+from napari_ipfs.gui.layers.axes import RunAxes, Sliders
 from napari_ipfs.storage.images import chunk_path
 from napari_ipfs.storage.manifest import marker_path, position_path
 
@@ -47,10 +47,10 @@ class LazyFrames(ABC):
         """A frame that another thread has read ahead, so that the GUI need not wait for a disk."""
 
     @abstractmethod
-    def stored_at(self, place: Place) -> StoredFrame | None:
+    def stored_at(self, place: Sliders) -> StoredFrame | None:
         """Return the frame that is shown at a place, if it is on disk."""
 
-    def frame(self, place: Place) -> NDArray[Any]:
+    def frame(self, place: Sliders) -> NDArray[Any]:
         """Read the frame that is shown at a place."""
         height, width = self.shape[3:]
         try:
@@ -81,7 +81,7 @@ class LazyFrames(ABC):
         shape = tuple(size for indices in picked for size in np.shape(indices))
 
         def read(index: Sequence[int]) -> NDArray[Any]:
-            place = Place(*(int(axis[i]) for axis, i in zip(leading, index, strict=True)))
+            place = Sliders(*(int(axis[i]) for axis, i in zip(leading, index, strict=True)))
             return np.asarray(self.frame(place)[key[3]][..., key[4]])
 
         counts = tuple(map(len, leading))
@@ -100,7 +100,7 @@ class ChannelFrames(LazyFrames):
         super().__init__(axes, axes.layout.frame_shape, axes.layout.dtype)
         self._folder, self._axes, self._name = folder, axes, name
 
-    def stored_at(self, place: Place) -> StoredFrame | None:
+    def stored_at(self, place: Sliders) -> StoredFrame | None:
         """Return the frame that is shown at a place, if it is on disk."""
         if (index := self._axes.frame_at(self._name, place)) is None:
             return None
@@ -120,7 +120,7 @@ class MarkerFrames(LazyFrames):
         self._folder = folder
         self.marker, self.shapes = marker, shapes
 
-    def stored_at(self, place: Place) -> StoredFrame | None:
+    def stored_at(self, place: Sliders) -> StoredFrame | None:
         """Return the frame that is shown at a place, if it is on disk."""
         for generation, shape in reversed(self.shapes.items()):
             image = marker_path(self._folder, self.marker, generation)

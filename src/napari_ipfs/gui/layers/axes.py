@@ -11,7 +11,7 @@ from napari_ipfs.storage.manifest import Layout
 AXIS_LABELS = ("time point", "position", "z", "y", "x")
 
 
-class Place(NamedTuple):
+class Sliders(NamedTuple):
     """Where the sliders stand. `level` counts the steps of the Z slider, upward."""
 
     time_point: int
@@ -61,19 +61,19 @@ class RunAxes:
             "axis_labels": AXIS_LABELS,
         }
 
-    def point_of(self, place: Place) -> tuple[float, float, float]:
+    def point_of(self, place: Sliders) -> tuple[float, float, float]:
         """Return a place in napari's world coordinates."""
         first, step = self._z_um or (0.0, 1.0)
         return place.time_point, place.position, first + step * place.level
 
-    def place_at(self, point: tuple[float, ...]) -> Place:
+    def place_at(self, point: tuple[float, ...]) -> Sliders:
         """Return the place that is nearest to a point of napari's world."""
         first, step = self._z_um or (0.0, 1.0)
         time_point, position, z = (0.0, 0.0, 0.0, *point[:-2])[-3:]
         steps = np.rint([time_point, position, (z - first) / step])
-        return Place(*np.clip(steps, 0, np.subtract(self.shape, 1)).astype(int).tolist())
+        return Sliders(*np.clip(steps, 0, np.subtract(self.shape, 1)).astype(int).tolist())
 
-    def frame_at(self, name: str, place: Place) -> FrameIndex | None:
+    def frame_at(self, name: str, place: Sliders) -> FrameIndex | None:
         """Return the frame that a channel shows, or None if the position has no such frame.
 
         A channel with one plane shows it at every level, and one that is imaged at every nth
@@ -87,7 +87,7 @@ class RunAxes:
             return None
         return place.time_point - place.time_point % channel.every, index, plane
 
-    def plane_at(self, place: Place) -> int | None:
+    def plane_at(self, place: Sliders) -> int | None:
         """Return a position's Z index at a level, or None beyond the ends of its stack."""
         planes = self._ascending(place.position)
         rank = place.level - self.middle_level + len(planes) // 2

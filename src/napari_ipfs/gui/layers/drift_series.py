@@ -90,8 +90,6 @@ class DriftSeries:
         if drift.empty:
             return
         rows, markers = drift[_COLUMNS].to_records(index=False), drift["marker"].to_numpy()
-        has_no_xy = np.isnan(rows["xy_uncertainty_um"])  # a scan does not measure it, and stores 0
-        rows["dx_um"][has_no_xy] = rows["dy_um"][has_no_xy] = np.nan
         for marker in np.unique(markers).tolist():
             before = self._rows.get(marker, rows[:0])
             self._rows[marker] = np.concatenate([before, rows[markers == marker]])

@@ -9,7 +9,7 @@ import pandas as pd
 from napari_ipfs.analysis.markers import MarkerKymographs
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement, Subject
 from napari_ipfs.gui.layers.arrays import ChannelFrames, LazyFrames, MarkerFrames, ReadFrame, Shape
-from napari_ipfs.gui.layers.axes import Place
+from napari_ipfs.gui.layers.axes import Sliders
 from napari_ipfs.gui.layers.backlog import StackBacklog
 from napari_ipfs.gui.layers.colours import Limits, limits_of, widened
 from napari_ipfs.gui.layers.picture import Picture, TimeAxis
@@ -24,7 +24,7 @@ from napari_ipfs.storage.tables import TableTail
 class Wish(NamedTuple):
     """What the user wants to see."""
 
-    place: Place
+    place: Sliders
     following: bool
     marker: int
     absolute: bool
@@ -101,7 +101,7 @@ class RunFeed:
         self._read_time_points()  # second, so that every frame's time point is known
         markers = self._markers.add(*(self._tails[row].read_new() for row in (DriftRow, CurveRow)))
         newest = self._newest(wish.place.level)
-        place = Place(*newest, wish.place.level) if newest and wish.following else wish.place
+        place = Sliders(*newest, wish.place.level) if newest and wish.following else wish.place
         stacks, warnings = self._stacks.measure(place.position)
 
         for subject in self._arrangement.kymographs:
@@ -169,7 +169,7 @@ class RunFeed:
         """Return the latest visit, but not before its frames at this level are all there."""
         if not self._visits:
             return None
-        place = Place(*self._visits[-1], level)
+        place = Sliders(*self._visits[-1], level)
         is_whole = all(
             frames.stored_at(place) or self._axes.frame_at(name, place) is None
             for name, frames in self._channels.items()
@@ -194,7 +194,7 @@ class RunFeed:
         self._marker_frames = frames
         return frames
 
-    def _read_ahead(self, subject: Subject, frames: LazyFrames, place: Place) -> None:
+    def _read_ahead(self, subject: Subject, frames: LazyFrames, place: Sliders) -> None:
         """Read the frame to be shown, and let the contrast keep up with a brightening sample."""
         stored, ready = frames.stored_at(place), self._ready.get(subject)
         if stored is None or (ready and ready.stored == stored):

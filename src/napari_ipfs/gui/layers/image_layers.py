@@ -6,7 +6,7 @@ from typing import Any
 from napari.layers import Image
 
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement, Subject
-from napari_ipfs.gui.layers.axes import Place
+from napari_ipfs.gui.layers.axes import Sliders
 from napari_ipfs.gui.layers.feed import News
 from napari_ipfs.gui.layers.layer_data import Role, marker_placement
 
@@ -25,7 +25,7 @@ class ImageLayers:
             role.subject: layer for role, layer in self._all_layers.items() if role.kind == "image"
         }
 
-    def with_frames(self, place: Place) -> dict[Subject, bool]:
+    def with_frames(self, place: Sliders) -> dict[Subject, bool]:
         """Tell of each visible layer whether it has a frame at a place."""
         return {
             subject: bool(layer.data.stored_at(place))
@@ -33,11 +33,11 @@ class ImageLayers:
             if layer.visible
         }
 
-    def note(self, places: list[Place]) -> None:
+    def note(self, places: list[Sliders]) -> None:
         """Note which frames are on disk, just before napari reads them."""
         self._on_disk = {key: _stored(layer, places) for key, layer in self._layers.items()}
 
-    def refresh(self, subject: Subject, places: list[Place]) -> bool:
+    def refresh(self, subject: Subject, places: list[Sliders]) -> bool:
         """Show what has arrived at the places on the screen, and return whether anything had."""
         layer = self._layers.get(subject)
         if layer is None or (stored := _stored(layer, places)) == self._on_disk.get(subject):
@@ -65,5 +65,5 @@ class ImageLayers:
                 yield
 
 
-def _stored(layer: Image, places: list[Place]) -> list[object]:
+def _stored(layer: Image, places: list[Sliders]) -> list[object]:
     return [layer.data.stored_at(place) for place in places]

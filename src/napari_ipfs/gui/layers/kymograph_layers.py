@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement, Subject
-from napari_ipfs.gui.layers.axes import Place
+from napari_ipfs.gui.layers.axes import Sliders
 from napari_ipfs.gui.layers.feed import News
 from napari_ipfs.gui.layers.labels import Label, labels_for
 from napari_ipfs.gui.layers.layer_data import LABELS, METADATA_KEY, TRACE, Role
@@ -52,7 +52,7 @@ class KymographLayers:
             with layer.events.data.blocker():
                 layer.data = np.concatenate(points)
 
-    def label(self, place: Place, images: dict[Subject, bool], ink: str) -> None:
+    def label(self, place: Sliders, images: dict[Subject, bool], ink: str) -> None:
         """Write the labels. `images` says which visible images have a frame at this place."""
         if (layer := self._layers.get(LABELS)) is None or self._news is None:
             return
@@ -68,7 +68,7 @@ class KymographLayers:
         if ink != self._ink and labels:
             self._ink = layer.face_color = layer.current_face_color = layer.text.color = ink
 
-    def place_at(self, y: float, x: float, current: Place) -> Place | None:
+    def place_at(self, y: float, x: float, current: Sliders) -> Sliders | None:
         """Return the frame that a point of the canvas came from, or None if it shows none."""
         news, axes = self._news, self._arrangement.axes
         if news is None or axes is None:
@@ -83,7 +83,7 @@ class KymographLayers:
             time_point, z_um = column // picture.every * picture.every, picture.z_at(fractions[0])
             plane = picture.kymograph.plane_at(time_point, z_um, absolute=picture.absolute)
             if plane is not None:
-                return Place(time_point, news.position, axes.level_of(news.position, plane))
+                return Sliders(time_point, news.position, axes.level_of(news.position, plane))
         return None
 
     def _visible(self) -> list[Subject]:

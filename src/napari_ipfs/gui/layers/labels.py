@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement, Box, Subject
-from napari_ipfs.gui.layers.axes import Place, RunAxes
+from napari_ipfs.gui.layers.axes import RunAxes, Sliders
 from napari_ipfs.gui.layers.feed import News
 from napari_ipfs.gui.layers.picture import Picture, TimeAxis
 from napari_ipfs.gui.layers.wording import clock_time, shorten, ticks, time_ticks
@@ -25,7 +25,7 @@ class Label(NamedTuple):
 def labels_for(
     arrangement: Arrangement,
     news: News,
-    place: Place,
+    place: Sliders,
     images: dict[Subject, bool],
     kymographs: list[Subject],
 ) -> list[Label]:
@@ -69,7 +69,7 @@ def _moment(news: News, time_point: int) -> str:
     return f"Time point {time_point}, {when}"
 
 
-def _describe(axes: RunAxes, place: Place, channels: dict[str, bool]) -> tuple[str, str]:
+def _describe(axes: RunAxes, place: Sliders, channels: dict[str, bool]) -> tuple[str, str]:
     """Return the sample's title, and which channels do not show this very plane and time."""
     position = axes.layout.positions[place.position]
     title, plane = shorten(position.name, _NAME_LENGTH), axes.plane_at(place)

@@ -13,7 +13,7 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement
-from napari_ipfs.gui.layers.axes import Place
+from napari_ipfs.gui.layers.axes import Sliders
 from napari_ipfs.gui.layers.controls import ViewControls
 from napari_ipfs.gui.layers.feed import LogFeed, News, RunFeed, Wish
 from napari_ipfs.gui.layers.image_layers import ImageLayers
@@ -54,7 +54,7 @@ class RunLayers(QObject):
         self._feed: RunFeed | LogFeed | None = None
         self._news: News | None = None
         self._is_in_front = self._is_fitted = self._is_moving = False
-        self._place = Place(0, 0, self._axes.middle_level if self._axes else 0)
+        self._place = Sliders(0, 0, self._axes.middle_level if self._axes else 0)
 
         self.controls = controls = ViewControls(arrangement)
         marker, absolute = controls.marker.currentData() or 0, controls.absolute.isChecked()
@@ -160,7 +160,7 @@ class RunLayers(QObject):
         yield from self._images.show(news)
         is_following = self._is_in_front and self._wish.following
         if is_following and news.newest and news.newest != self._place[:2]:
-            self._move_to(Place(*news.newest, self._place.level))
+            self._move_to(Sliders(*news.newest, self._place.level))
             self._wish = self._wish._replace(place=self._place)
             yield
         for subject in (*self._axes.channels, MARKER) if self._axes else ():
@@ -177,14 +177,14 @@ class RunLayers(QObject):
         ink = get_theme(self._viewer.theme).text.as_hex()
         self._kymographs.label(self._place, self._images.with_frames(self._place), ink)
 
-    def _on_screen(self) -> list[Place]:
+    def _on_screen(self) -> list[Sliders]:
         """Return the places whose frames are shown: a whole stack, in 3D or in a thick slice."""
         dims = self._viewer.dims
         if self._axes and (dims.ndisplay == 3 or any(dims.thickness)):
             return [self._place._replace(level=level) for level in range(self._axes.shape[2])]
         return [self._place]
 
-    def _move_to(self, place: Place) -> None:
+    def _move_to(self, place: Sliders) -> None:
         dims = self._viewer.dims
         if self._axes is None or dims.ndim < 5:  # every image was deleted
             self._place = place
@@ -195,7 +195,7 @@ class RunLayers(QObject):
         finally:
             self._is_moving = False
 
-    def _stay_at(self, place: Place) -> None:
+    def _stay_at(self, place: Sliders) -> None:
         self._move_to(place)
         self._want(place=place)
         self.controls.follow.setChecked(False)

@@ -213,6 +213,9 @@ class Running(QObject):
         if news.kind in ("started", "resumed"):
             self._show_run()
         self.is_retracted |= news.kind == "retracted"
+        if (news.kind, news.level, self.request) == ("paused", "warning", "proceed"):  # refused
+            self.request, self._is_handed_back = "", False
+            self._announce()
         if news.kind in _ENDS:
             self.outcome = news.kind
         self._note(news)

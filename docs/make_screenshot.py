@@ -1,0 +1,33 @@
+"""Makes the README's screenshot from the demo. Without a screen, put `xvfb-run -a` in front."""
+
+import tempfile
+from pathlib import Path
+
+import napari
+from qtpy.QtTest import QTest
+
+from napari_ipfs.gui.demo import start_demo
+
+PICTURE = Path(__file__).with_name("screenshot.png")
+
+
+def take_screenshot(viewer: napari.Viewer, folder: Path, picture: Path, time_points: int) -> None:
+    """Photograph the window once the demo has done this many time points."""
+    session = start_demo(viewer, "clean", folder)
+    running = session.running
+    try:
+        while running.status.time_points_done < time_points and not running.outcome:
+            QTest.qWait(50)
+        running.speed = 1
+        QTest.qWait(3000)  # for the layers to catch up
+        viewer.screenshot(picture, canvas_only=False, flash=False)
+    finally:
+        session.close()
+
+
+if __name__ == "__main__":
+    window = napari.Viewer()
+    window.window.set_geometry(0, 0, 1366, 768)
+    with tempfile.TemporaryDirectory() as scratch:
+        take_screenshot(window, Path(scratch, "demo"), PICTURE, time_points=22)
+        window.close()
