@@ -52,8 +52,8 @@ def test_a_frame_that_keeps_failing_is_skipped_alone_with_its_reason(virtual, en
 
 
 def test_a_stage_that_does_not_arrive_gives_no_frame_and_no_approach(virtual, engine_for):
-    scope = virtual(faults=[Fault("no_arrival", device="XY", calls=range(1, 13), between=LATER)])
-    result = engine_for(scope, sequence=STACK, method="none").run()
+    scope = virtual(faults=[Fault("no_arrival", device="XY", calls=range(1, 5), between=LATER)])
+    result = engine_for(scope, sequence=STACK, method="none", hardware={"retries": 0}).run()
     assert indices(result.skipped)[:1] == [(1, 0, 0, 0)]
     assert set(result.skipped["position"]) == {0}
     assert_sound(result, scope)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from pymmcore_plus import CMMCorePlus
+from pymmcore_plus.experimental.unicore import UniMMCore
 
 from napari_ipfs.acquisition.patience import Patience
 
@@ -102,8 +103,7 @@ class Camera:
         def take() -> Frame:
             time_s = self._patience.clock.now()
             self._core.snapImage()
-            # A copy, because a Python camera may fill the same buffer again.
-            image = np.array(self._core.getImage())
+            image = self._own(self._core.getImage())
             if check:
                 check(image)
             self._reject_repeat(image)
@@ -133,7 +133,7 @@ class Camera:
                 running = core.isSequenceRunning()
                 stalled_s = time.monotonic() - last_arrival - exposure_s
                 if core.getRemainingImageCount():
-                    frames.append(Frame(began_s, np.array(core.popNextImage())))
+                    frames.append(Frame(began_s, self._own(core.popNextImage())))
                     self._reject_repeat(frames[-1].image)
                     began_s, last_arrival = self._patience.clock.now(), time.monotonic()
                 elif not running or stalled_s > _BURST_TIMEOUT_S:
@@ -145,6 +145,12 @@ class Camera:
         finally:
             core.stopSequenceAcquisition()
         return frames
+
+    def _own(self, image: NDArray[Any]) -> NDArray[Any]:
+        """Return a frame that nothing will change. A Python camera may fill its buffer again."""
+        image = np.array(image) if isinstance(self._core, UniMMCore) else image
+        image.flags.writeable = False
+        return image
 
     def _set_shutter(self, shutter: str, *, is_open: bool) -> None:
         def switch() -> None:

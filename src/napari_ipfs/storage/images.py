@@ -8,8 +8,6 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from napari_ipfs.storage.new_files import write_whole
-
 FrameIndex = tuple[int, int, int]
 """Time point, channel and plane."""
 
@@ -87,14 +85,13 @@ def stored_frames(image: Path, first_time_point: int) -> list[FrameIndex]:
     ]
 
 
-def write_frame(image: Path, index: FrameIndex, frame: NDArray[Any]) -> None:
-    """Store one frame.
+def chunk_bytes(frame: NDArray[Any]) -> memoryview:
+    """Return the content of a frame's file.
 
-    The chunk is written here and not through zarr, which neither syncs it to the disk nor
-    stores a frame that is all zero.
+    It is not written through zarr, which neither syncs it to the disk nor stores a frame that is
+    all zero.
     """
-    pixels = np.ascontiguousarray(frame, dtype=frame.dtype.newbyteorder("<"))
-    write_whole(chunk_path(image, index), pixels.data)
+    return np.ascontiguousarray(frame, dtype=frame.dtype.newbyteorder("<")).data
 
 
 def open_image(path: Path) -> "zarr.Array[Any] | None":

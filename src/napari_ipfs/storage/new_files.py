@@ -17,20 +17,25 @@ _RENAME_WAITS_S = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 5.0)
 
 def write_whole(path: Path, content: bytes | memoryview) -> None:
     """Write a file that nothing else writes, so that it is either complete on disk, or absent."""
+    rename(write_partial(path, content), path)
+
+
+def write_partial(path: Path, content: bytes | memoryview) -> Path:
+    """Put a file on the disk under a passing name, and return that."""
     partial = path.with_name(path.name + PARTIAL_SUFFIX)
     path.parent.mkdir(parents=True, exist_ok=True)
     with partial.open("wb") as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
-    _rename(partial, path)
+    return partial
 
 
 def replace_file(path: Path, content: bytes) -> None:
     """Write a file whole or not at all, even while another program writes the same one."""
     with _partial_beside(path) as partial:
         partial.write_bytes(content)
-        _rename(partial, path)
+        rename(partial, path)
 
 
 def refuse_existing(paths: Iterable[Path]) -> None:
@@ -52,7 +57,7 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
             with partial.open("xb") as file:
                 yield file
             path.touch(exist_ok=False)  # renaming alone would replace a file made meanwhile
-            _rename(partial, path)
+            rename(partial, path)
     except StorageError:
         raise
     except OSError as error:
@@ -72,7 +77,7 @@ def _partial_beside(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def _rename(partial: Path, path: Path) -> None:
+def rename(partial: Path, path: Path) -> None:
     """Outlast a virus scanner, which on Windows holds a new file so that it cannot be renamed."""
     for wait_s in _RENAME_WAITS_S:
         with suppress(PermissionError):

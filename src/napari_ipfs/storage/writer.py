@@ -5,6 +5,7 @@ import queue
 import shutil
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -17,14 +18,15 @@ from numpy.typing import NDArray
 
 from napari_ipfs.errors import RunExistsError, StorageError
 from napari_ipfs.storage import manifest as names
-from napari_ipfs.storage.images import chunk_path, create_image, stored_frames, write_frame
+from napari_ipfs.storage.images import chunk_bytes, chunk_path, create_image, stored_frames
 from napari_ipfs.storage.manifest import Manifest
-from napari_ipfs.storage.new_files import PARTIAL_SUFFIX, write_whole
+from napari_ipfs.storage.new_files import PARTIAL_SUFFIX, rename, write_partial, write_whole
 from napari_ipfs.storage.reader import Run, unlisted_frame
 from napari_ipfs.storage.rows import FILE_NAMES, FrameRow, Row
 from napari_ipfs.storage.tables import TableWriter, encode_row
 
-_QUEUE_LENGTH = 8
+_QUEUE_LENGTH = 16  # room for a usual stack, so that the next can be taken meanwhile
+_PIXEL_THREADS = 4  # one alone would leave the disk idle while it copies
 # Kept free, so that the tables can still say why a run stopped.
 RESERVE_BYTES = 20_000_000
 
@@ -55,6 +57,7 @@ class RunWriter:
         self._resources = ExitStack()
         self._jobs: queue.Queue[Callable[[], None] | None] = queue.Queue(_QUEUE_LENGTH)
         self._thread = threading.Thread(target=self._work, name="napari-ipfs writer", daemon=True)
+        self._pool = self._resources.enter_context(ThreadPoolExecutor(_PIXEL_THREADS))
         self._failure: Exception | None = None
         self._tables: dict[type[Row], TableWriter] = {}
 
@@ -94,12 +97,17 @@ class RunWriter:
         self._jobs.put(partial(self._write_log, line))
 
     def add_frame(self, row: FrameRow, frame: NDArray[Any]) -> None:
-        """Store a sample frame at the row's index, and only then list it."""
+        """Store a sample frame at the row's index, and only then list it.
+
+        One that could still change while it is queued is copied.
+        """
         if frame.shape != self._layout.frame_shape:
             raise ValueError(f"A frame of {frame.shape} does not fit {self._layout.frame_shape}.")
-        # A copy, because a camera may use its buffer again while this one is queued.
-        pixels = frame.astype(self._layout.dtype, casting="safe")
-        self._jobs.put(partial(self._write_frame, row, pixels))
+        pixels = frame.astype(self._layout.dtype, casting="safe", copy=frame.flags.writeable)
+        image = names.position_path(self.folder, row.position)
+        path = chunk_path(image, (row.time_point, row.channel, row.plane))
+        written = self._pool.submit(write_partial, path, chunk_bytes(pixels))
+        self._jobs.put(partial(self._file_frame, row, written, path))
 
     def add_marker_image(
         self, marker: int, generation: int, time_point: int, image: NDArray[Any]
@@ -225,16 +233,15 @@ class RunWriter:
             finally:
                 self._jobs.task_done()
 
-    def _write_frame(self, row: FrameRow, frame: NDArray[Any]) -> None:
-        image = names.position_path(self.folder, row.position)
-        index = row.time_point, row.channel, row.plane
-        if chunk_path(image, index).exists():
-            raise FileExistsError(f"frame {index} of position {row.position} is already stored")
+    def _file_frame(self, row: FrameRow, written: Future[Path], path: Path) -> None:
+        on_disk = written.result()
+        if path.exists():
+            raise FileExistsError(f"frame {row[:4]} is already stored")
         # A kill between the chunk and its row would leave a frame unlisted; this note lists it.
         line = encode_row(row)
         self._pending.seek(0)
         self._pending.write(line)
-        write_frame(image, index, frame)
+        rename(on_disk, path)
         self._tables[FrameRow].append(line)
 
     def _write_marker_image(self, path: Path, time_point: int, image: NDArray[Any]) -> None:
@@ -249,7 +256,7 @@ class RunWriter:
             brightest=max(int(pixels.max()), 1),
             interval_s=self._layout.interval_s,
         )
-        write_frame(path, (time_point, 0, 0), pixels)
+        write_whole(chunk_path(path, (time_point, 0, 0)), chunk_bytes(pixels))
 
     def _write_log(self, line: str) -> None:
         self._log.write(line.encode("utf-8", "replace") + b"\n")
