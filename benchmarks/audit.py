@@ -40,22 +40,24 @@ def lost_frames(run: Run, *, finished: bool = True) -> list[str]:
 
 
 def with_truth(run: Run, true_frames: pd.DataFrame) -> pd.DataFrame:
-    """Return the frames table beside the truth of the pixels that each row points to."""
+    """Return the frames table beside the truth of the pixels that each row points to.
+
+    Frames that a fault made all black or all white are left out, as they cannot be told apart.
+    """
     frames = run.frames
     images = {p: np.asarray(run.images(p)) for p in frames["position"].unique()}
     frames["checksum"] = [Truth.checksum(images[p][t, c, z]) for t, p, c, z in indices(frames)]
     truth = true_frames.drop_duplicates("checksum").add_prefix("true_")
-    return frames.merge(truth, how="left", left_on="checksum", right_on="true_checksum")
+    frames = frames.merge(truth, how="left", left_on="checksum", right_on="true_checksum")
+    return frames[~frames["true_fault"].isin(["blank_frame", "dark_frame", "saturated_frame"])]
 
 
 def misfiled_frames(run: Run, true_frames: pd.DataFrame, z_tolerance_um: float = 0.05) -> list[str]:
     """Return a line for each stored frame that was not taken where and how its index says."""
     problems = []
     frames = with_truth(run, true_frames)
-    # Frames that are all black or all white cannot be told apart.
-    blank = frames["true_fault"].isin(["blank_frame", "dark_frame", "saturated_frame"])
-    frames["repeated"] = frames["checksum"].duplicated()
-    for row in frames[~blank].itertuples():
+    frames = frames.assign(repeated=frames["checksum"].duplicated())
+    for row in frames.itertuples():
         position = run.layout.positions[row.position]
         channel = position.channels[row.channel]
         x, y = position.x_um + row.correction_x_um, position.y_um + row.correction_y_um

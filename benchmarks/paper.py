@@ -51,7 +51,7 @@ _BEADS = {"interval_s": 2 * HOUR, "watch_interval_s": 1800, "trace": "drift_20x_
 _HARDWARE = {"hardware_lock": True, "lock_range": 50}
 _AT_40X = {"objective": "40x"}
 # The usual frame would be under 6 µm wide.
-_AT_100X = {"objective": "100x", "frame_shape": (256, 256)}
+_AT_100X = {"objective": "100x", "frame_shape": (768, 768)}
 _COLONY = {"sample": "colony"}
 CASES = [
     Case(

@@ -114,11 +114,14 @@ def test_random_faults_and_real_kills_lose_nothing():
     assert [tally[name] for name in ("lost", "misfiled", "spliced", "unsafe")] == [0, 0, 0, 0]
 
 
-def test_a_lost_step_smaller_than_the_tolerance_is_sent_again(virtual, engine_for):
-    scope = virtual(faults=[Fault("no_arrival", device="Z", calls=[4], between=LATER)])
-    fine = {"z_plan": {"range": 1, "step": 0.25}}
+@pytest.mark.parametrize(("step_um", "calls"), [(0.25, [4]), (1, [4, 5])])
+def test_a_step_that_ends_short_within_the_tolerance_is_sent_again(
+    virtual, engine_for, step_um, calls
+):
+    scope = virtual(faults=[Fault("no_arrival", device="Z", calls=calls, between=LATER)])
+    fine = {"z_plan": {"range": 4 * step_um, "step": step_um}}
     result = engine_for(scope, time_points=2, positions=1, sequence=fine, method="none").run()
-    assert len(scope.truth.faults) == 1
+    assert len(scope.truth.faults) == len(calls)
     assert_sound(result, scope)
 
 

@@ -10,8 +10,9 @@ from napari_ipfs.acquisition.patience import Patience
 
 # A reading within this part of the tolerance needs no second look.
 _SPOT_ON = 0.04
-# Beyond this part, the command may have been lost or cut short, so it is sent once more.
+# Beyond this part, the command may have been lost or cut short, so it is sent again.
 _CLOSE = 0.25
+_MORE_SENDS = 3
 _SECOND_LOOK_S = 0.05
 _SEND_AGAIN_S = 0.5
 # A stage that has still not covered half of a small step by then cannot make so small a one.
@@ -32,12 +33,17 @@ class Move:
     def make(self, core: CMMCorePlus, patience: Patience) -> None:
         """Send the command, and return when the stage has settled at its target."""
         step_um = self._distance_um()
-        if not self._send(core, patience, step_um, is_last_try=False):
-            self._send(core, patience, step_um, is_last_try=True)
+        is_close = self._send(core, patience, step_um, must_arrive=False)
+        for _ in range(_MORE_SENDS):
+            if is_close:
+                break
+            left_um = self._distance_um()
+            is_close = self._send(core, patience, step_um, must_arrive=True)
+            is_close |= self._distance_um() > 0.75 * left_um  # it can do no better
         patience.sleep(self.settle_time_s)
 
     def _send(
-        self, core: CMMCorePlus, patience: Patience, step_um: float, *, is_last_try: bool
+        self, core: CMMCorePlus, patience: Patience, step_um: float, *, must_arrive: bool
     ) -> bool:
         """Wait for the stage to stand still, and return whether it is close to its target."""
         self.send()
@@ -56,7 +62,7 @@ class Move:
                 return False
             has_started = after_um < step_um / 2
             is_close = has_started and after_um <= _CLOSE * self.tolerance_um
-            if is_last_try:
+            if must_arrive:
                 return after_um <= self.tolerance_um and (has_started or waited_s > _SLOW_START_S)
             return (has_started and after_um <= self.tolerance_um) or waited_s > _SEND_AGAIN_S
 

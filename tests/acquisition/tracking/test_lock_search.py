@@ -1,11 +1,16 @@
 """The lock when the mark is not where it should be."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
 
+from napari_ipfs import Marker
+from napari_ipfs.acquisition.tracking import lock_teach
 from napari_ipfs.acquisition.tracking.follower import Shift
+from napari_ipfs.acquisition.tracking.lock_anchor import Sighting
+from napari_ipfs.acquisition.tracking.lock_recognition import Recogniser
 from tests.acquisition.tracking.toy_view import FOCUS_UM, draw, measure, taught
 
 Z_ONLY = {"xy_search_radius": 0}
@@ -141,3 +146,19 @@ def test_a_mark_that_comes_back_in_bounds_is_found_at_the_next_visit():
     assert measure(view, follower, held).drift is None
     view.drift = (0, 0, 0)
     assert measure(view, follower, held).drift.z == pytest.approx(0, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("offset_um", "match", "significance", "is_accepted"),
+    [(0, 0.7, 16, True), (40, 0.7, 16, False), (40, 0.7, 200, True), (40, 0.97, 16, True)],
+)
+def test_a_middling_likeness_far_away_must_stand_well_above_chance(
+    offset_um, match, significance, is_accepted
+):
+    view = ToyView(kind="texture")
+    _, (anchor, look, fit) = lock_teach.teach(
+        view, Marker(x=0, y=0, z=FOCUS_UM), view.follower()._focus
+    )
+    elsewhere = replace(look, offset_um=np.array([offset_um, 0.0]))
+    sighting = Sighting(anchor, elsewhere, replace(fit, match=match, significance=significance))
+    assert Recogniser(anchor).is_the_mark(sighting, Shift()) == is_accepted

@@ -16,6 +16,8 @@ _MATCH_IN_PLACE = 0.3
 _RICHNESS = (4, 24)
 _MATCH_ELSEWHERE = (0.9, 0.55)
 _GAIN_CHANGE_ELSEWHERE = (1.3, 4.0)
+# Among the many fields of a search, another stretch of a ragged edge can match quite well too.
+_UNMISTAKABLE = 100.0
 
 
 class Recogniser:
@@ -75,9 +77,12 @@ class Recogniser:
             needed = _MATCH_ELSEWHERE[1] * as_before if has_jumped else 0
             return fit.match >= max(needed, _MATCH_IN_PLACE) and fit.visible >= 0.25
         richness = anchor.reference.richness * fit.visible
-        needed = float(np.interp(richness, _RICHNESS, _MATCH_ELSEWHERE)) * anchor.match
+        needed = float(np.interp(richness, _RICHNESS, _MATCH_ELSEWHERE))
+        is_far = np.linalg.norm(astray_px) > anchor.reference.extent_px.max() / 4
+        if is_far and fit.significance < _UNMISTAKABLE:
+            needed = _MATCH_ELSEWHERE[0]
         return bool(
-            fit.match >= needed
+            fit.match >= needed * anchor.match
             and fit.visible >= 0.4
             and gain_change <= np.interp(richness, _RICHNESS, _GAIN_CHANGE_ELSEWHERE)
         )

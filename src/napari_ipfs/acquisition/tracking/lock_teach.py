@@ -35,6 +35,7 @@ _SPACING_IN_HALF_WIDTHS = 1.1
 # In spacings. Close where the looks fall, and sparse where the image changes slowly.
 _HALF_STACK = np.array([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3, 4.0, 5.0])
 _HEIGHTS = np.concatenate([-_HALF_STACK[::-1], [0.0], _HALF_STACK])
+_TRIES = 3
 _JUMP = 0.15  # spacings
 _STILL = Pose(np.zeros(2))
 
@@ -54,7 +55,9 @@ def teach(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Regio
     shape = looks[0].images[0].shape
     box = (region.x, region.y, region.width, region.height)
     corners = tile_corners(box, shape, depth.scale).astype(float)
-    for is_last_try in (False, True):
+    is_last_try = False
+    for attempt in range(1, _TRIES + 1):
+        is_last_try |= attempt == _TRIES
         reference, look, moved_um = _record(view, looks[-1], centre, corners, depth.scale, spacing)
         looks.append(look)
         if not (abs(moved_um) < _JUMP * spacing or is_last_try):
@@ -68,7 +71,7 @@ def teach(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Regio
         focus_um = [home.focus_um, *(station.fit.focus_um for station in around)]
         if np.std(focus_um) < _JUMP * spacing or is_last_try:
             break
-        centre = focus_um[-1]
+        centre, is_last_try = focus_um[-1], True  # a coarse drive scatters so at every try
         looks.append(take_sound_look(view, centre, spacing, np.zeros(2)))
 
     fits = [look.match(reference, _STILL) for look in looks]
