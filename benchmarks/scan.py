@@ -19,6 +19,7 @@ TRACE = DATA / "paper" / "drift_20x_40h.csv"
 CASES = {
     "fitted peak": ({}, {}),
     "sharpest plane": ({}, {"fit_peak": False}),
+    "not tracked": ({}, {"method": "none"}),
     "3% flicker": ({"flicker": 0.03}, {}),
     "3% flicker, normalize": ({"flicker": 0.03}, {"normalize": True}),
 }
@@ -63,10 +64,14 @@ def main(arguments: list[str] | None = None) -> None:
     side, time_points = (64, 3) if quick else (256, 240)
     scene = Scene(trace=DriftTrace.from_csv(TRACE), duration_s=40 * 3600, frame_shape=(side, side))
     for name, (changes, settings) in list(CASES.items())[: 1 if quick else None]:
+        began_s = time.perf_counter()
         errors = focus_errors_um(
-            scene.replace(**changes), method="scan", time_points=time_points, **settings
+            scene.replace(**changes), time_points=time_points, **{"method": "scan", **settings}
         )
-        print(f"{name}: {np.sqrt(np.mean(errors**2)):.3f} um RMS, {np.abs(errors).max():.2f} worst")
+        print(
+            f"{name}: {np.sqrt(np.mean(errors**2)):.3f} um RMS, {np.abs(errors).max():.2f} worst, "
+            f"{abs(errors[-1]):.2f} at the end, in {time.perf_counter() - began_s:.0f} s"
+        )
 
 
 if __name__ == "__main__":

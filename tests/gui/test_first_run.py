@@ -1,5 +1,6 @@
 """The main path, as a newcomer walks it."""
 
+import runpy
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
@@ -9,6 +10,7 @@ import pytest
 from npe2 import PluginManifest
 from qtpy.QtCore import QObject, Qt, QUrl, Slot
 from qtpy.QtGui import QDesktopServices
+from skimage.io import imread
 
 from napari_ipfs import open_run
 from napari_ipfs.errors import InputError, StorageError
@@ -134,6 +136,16 @@ def test_the_demo_warns_of_a_shrinking_pad_and_ends_with_a_report(
     assert drift.notices.findItems(warning.message, Qt.MatchFlag.MatchEndsWith)
     session.close()
     assert list(settings_folder.iterdir()) == [], "the demo leaves the user's settings alone"
+
+
+def test_the_readmes_screenshot_can_be_made_in_the_light_theme_too(viewer, tmp_path):
+    viewer.theme = "light"
+    script = runpy.run_path(Path(__file__).parents[2] / "docs" / "make_screenshot.py")
+    script["take_screenshot"](viewer, tmp_path / "demo", tmp_path / "window.png", time_points=1)
+    picture = imread(tmp_path / "window.png")[..., :3]
+    assert picture.shape == (768, 1366, 3)
+    assert np.median(picture) > 180
+    assert (picture == (0x1B, 0x73, 0x40)).all(axis=-1).sum() > 10_000, "the banner says LOCKED"
 
 
 def test_the_demo_refuses_before_it_opens_a_window(tmp_path):

@@ -11,7 +11,7 @@ from napari_ipfs.acquisition.tracking import lock_teach
 from napari_ipfs.acquisition.tracking.follower import Shift
 from napari_ipfs.acquisition.tracking.lock_anchor import Sighting
 from napari_ipfs.acquisition.tracking.lock_recognition import Recogniser
-from tests.acquisition.tracking.toy_view import FOCUS_UM, draw, measure, taught
+from tests.acquisition.tracking.toy_view import FOCUS_UM, ToyView, draw, measure, taught
 
 Z_ONLY = {"xy_search_radius": 0}
 
