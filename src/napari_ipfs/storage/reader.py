@@ -179,12 +179,12 @@ def _read_frames(folder: Path) -> tuple[pd.DataFrame, bytes]:
     listed = TableTail(folder, FrameRow).read_new()
     try:
         line, line_end, _ = (folder / names.PENDING_FRAME).read_bytes().partition(b"\n")
-        index = decode_rows(FrameRow, line + line_end).loc[0, _FRAME_INDEX].astype(int)
-    except (OSError, ValueError, KeyError):  # no frame was under way
+        index = decode_rows(FrameRow, line + line_end)[_FRAME_INDEX].to_numpy()[0]
+    except (OSError, ValueError, IndexError):  # no frame was under way
         return listed, b""
     time_point, position, channel, plane = index.tolist()
     stored = chunk_path(names.position_path(folder, position), (time_point, channel, plane))
-    is_listed = (listed[_FRAME_INDEX].to_numpy() == index.to_numpy()).all(axis=1).any()
+    is_listed = (listed[_FRAME_INDEX].to_numpy() == index).all(axis=1).any()
     return listed, line + line_end if stored.exists() and not is_listed else b""
 
 

@@ -63,9 +63,9 @@ def teach(view: MarkerView, marker: Marker, focus: FocusSettings) -> tuple[Regio
         if not (abs(moved_um) < _JUMP * spacing or is_last_try):
             centre += float(np.nan_to_num(moved_um))  # the slide may have jumped in mid-stack
             continue
-        home = look.match(reference, _STILL)
-        if home is None or look.flaw:
+        if look.flaw or (found := look.match(reference, _STILL)) is None:
             raise MarkerError(_why_unrecognised(depth, spacing, low, high))
+        home = found
         around = visit_stations(view, reference, home, min(shape), focus.xy_search_radius)
         # A jump among the middle planes shows only in looks that are taken between them.
         focus_um = [home.focus_um, *(station.fit.focus_um for station in around)]
