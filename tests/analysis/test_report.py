@@ -65,7 +65,7 @@ def test_a_whole_report_from_a_worker_thread(clean_copy):
         "Bending",
         "Warnings",
         "Skipped frames",
-        "reference stack (±5 µm in steps of 0.5 µm)",
+        "three frames or more to a reference stack.",
         "arXiv:2511.20890",
         "z_limits",
     ]

@@ -47,10 +47,10 @@ def _focusing(evidence: Evidence) -> Iterator[str]:
             f"{counted(len(experiment.markers), 'marker')} imaged in {focus.channel.config}"
             f"{exposure} before each time point and {pace} in between."
         )
-        planes = f"±{focus.z_range:g} µm in steps of {focus.z_step:g} µm"
         if focus.method == "lock":
-            yield f"Each measurement matched a few frames to a reference stack ({planes})."
+            yield "Each measurement matched three frames or more to a reference stack."
         else:
+            planes = f"±{focus.z_range:g} µm in steps of {focus.z_step:g} µm"
             choice = "a fitted peak" if focus.fit_peak else "the highest plane"
             normalized = ", normalized by mean intensity" if focus.normalize else ""
             yield (
