@@ -87,14 +87,14 @@ def test_cancel_works_wherever_the_run_is(virtual, engine_for, moment):
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_ctrl_c_stops_cleanly(virtual, engine_for, tmp_path, name):
-    scope = virtual()
+    scope, handler = virtual(), signal.getsignal(getattr(signal, name))
     on_frame(scope, lambda: signal.raise_signal(getattr(signal, name)), t=1, p=0)
     with pytest.raises(KeyboardInterrupt):
         engine_for(scope).run()
     summary = open_run(tmp_path / "run").summary
     assert (summary.outcome, summary.frames_taken) == ("canceled", 3)
     assert scope.core.mda.status.phase == "idle"
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(getattr(signal, name)) is handler
 
 
 def test_the_runners_own_pause_stops_the_hardware(virtual, engine_for, tmp_path):
