@@ -150,7 +150,7 @@ def run_case(case: Case, seeds: tuple[int, ...], quick: bool) -> dict[str, Outco
     """Run every method on the same slides. One that refuses a mark has no outcome."""
     scene = SCENARIOS[case.scenario].scene
     if quick:
-        scene = scene.replace(frame_shape=(96, 96), duration_s=1800)
+        scene = scene.replace(duration_s=1800)
     if case.photographs:
         scene = scene.replace(trace=DriftTrace.from_csv(TRACE))
     outcomes: dict[str, Outcome | None] = {}

@@ -58,7 +58,10 @@ def report_with_progress(
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Show a bar in a terminal, and give the function that sets how much of it is done."""
     console = _console()
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+    if not console.is_terminal:
+        yield lambda fraction: None
+        return
+    with Progress(console=console, transient=True) as progress:
         task = progress.add_task(label, total=1)
         yield lambda fraction: progress.update(task, completed=fraction)
 

@@ -107,7 +107,7 @@ class Recording:
         is_found, time_s = dz_um is not None, max(600.0 * time_point - 5, 0.0)
         dz_um, nan = dz_um if is_found else math.nan, math.nan
         heights_um = (1300 + dz_um + np.arange(-3, 4)).tolist() if is_found else []
-        xy = ((0.3, -0.2) if has_xy else (0.0, 0.0)) if is_found else (nan, nan)
+        xy = (0.3, -0.2) if has_xy and is_found else (nan, nan)
         scores = (0.05, 0.98) if has_xy and is_found else (nan, nan)
         number, self._measurements = self._measurements, self._measurements + 1
         start = number, number, time_point, time_s, marker, "", is_found
