@@ -17,7 +17,7 @@ FRAME_S = 0.3
 """A frame with its move and read-out, on the paper's microscope. Used until a run times its own."""
 
 _LOCK_FRAMES = 3
-_LOCK_TEACHING_FRAMES = 60
+_LOCK_TEACHING_FRAMES = 70
 _LARGEST_REGION_PX = 512
 _BYTES_PER_ROW = 150
 

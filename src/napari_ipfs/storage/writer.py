@@ -26,7 +26,7 @@ from napari_ipfs.storage.rows import FILE_NAMES, FrameRow, Row
 from napari_ipfs.storage.tables import TableWriter, encode_row
 
 _QUEUE_LENGTH = 16  # room for a usual stack, so that the next can be taken meanwhile
-_PIXEL_THREADS = 4  # one alone would leave the disk idle while it copies
+_PIXEL_THREADS = 2  # one alone would leave the disk idle while it copies
 # Kept free, so that the tables can still say why a run stopped.
 RESERVE_BYTES = 20_000_000
 
