@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import napari
+from qtpy.QtGui import QGuiApplication
 
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment.limits import Limits
@@ -23,6 +24,7 @@ _PLANES_IN_Z_RANGE = 3
 _POSITIONS = 2
 _WATCH_INTERVAL_S = 300.0
 _SPEED = 1800.0
+_WINDOW = 1500, 850
 
 
 def open_demo(scenario_name: str, output: Path | None) -> None:
@@ -40,7 +42,11 @@ def open_demo(scenario_name: str, output: Path | None) -> None:
             output = Path(stack.enter_context(scratch), "demo")
         output = output.expanduser().absolute()
         check_unused(output)
-        session = start_demo(napari.Viewer(title="napari: iPFS demo"), scenario_name, output)
+        viewer = napari.Viewer(title="napari: iPFS demo")
+        if screen := QGuiApplication.primaryScreen():  # napari's first window is too small
+            room = screen.availableGeometry()
+            viewer.window.resize(min(room.width(), _WINDOW[0]), min(room.height(), _WINDOW[1]))
+        session = start_demo(viewer, scenario_name, output)
         stack.callback(session.close)
         napari.run()
 

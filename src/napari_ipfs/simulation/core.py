@@ -1,6 +1,7 @@
 """A pymmcore-plus core loaded with the virtual devices."""
 
 import weakref
+from pathlib import Path
 from typing import Any
 
 from pymmcore_plus.experimental.unicore import Device, UniMMCore
@@ -26,7 +27,8 @@ class VirtualCore(UniMMCore):
     """
 
     def __init__(self, rig: Rig) -> None:
-        super().__init__()
+        # Given no folder, it would look for Micro-Manager and log an error where there is none.
+        super().__init__(mm_path=str(Path(__file__).parent))
         self._rig = rig
         scene = rig.scene
         for label, device in _devices(rig).items():
