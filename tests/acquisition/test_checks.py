@@ -170,3 +170,12 @@ def test_doubtful_settings_are_warned_of(virtual, settings, message):
     assert check_experiment(scope.experiment(), scope.core).warnings == []
     (warning,) = check_experiment(scope.experiment(**settings), scope.core).warnings
     assert message in warning
+
+
+def test_a_missing_direction_hides_no_other_error(virtual):
+    scope = virtual()
+    experiment = scope.experiment(toward_sample=None, channels=["GPF"], z_limits=(1310, 1500))
+    direction, channel, limits = map(str, check_experiment(experiment, scope.core).errors)
+    assert "Set focus.toward_sample" in direction
+    assert '"GPF"' in channel
+    assert "outside z_limits" in limits

@@ -12,7 +12,10 @@ from pymmcore_plus import CMMCorePlus, DeviceType
 
 from napari_ipfs.acquisition.camera import FrameFormat
 from napari_ipfs.acquisition.devices import (
+    configured_direction,
+    find_drives,
     require_name,
+    toward_sample_sign,
 )
 from napari_ipfs.acquisition.forecast import FRAME_S, Forecast, make_forecast
 from napari_ipfs.acquisition.light_path import CAMERA, ChannelSetup
@@ -68,10 +71,13 @@ def check_experiment(
         frame_format = _check_camera(core)
         field_um = field_um or field_of_view_um(experiment, frame_format)
     with findings.collecting():
-        focus = experiment.focus
-        microscope = Microscope(core, focus.z_limits, focus.toward_sample, experiment.hardware)
+        focus, drive = experiment.focus, find_drives(core, experiment.hardware).focus_drive
+        # It never moves, so any direction will do, and a missing one hides no other error.
+        direction = configured_direction(core, drive) or "up"
+        microscope = Microscope(core, focus.z_limits, direction, experiment.hardware)
         if stack_rest_um is not None:
             microscope.stack_rest_um = stack_rest_um
+        toward_sample_sign(core, drive, focus.toward_sample)
     with findings.collecting():
         has_xy_stage = bool(core.getXYStageDevice())
         findings.plan = make_plan(experiment.sequence, field_um, has_xy_stage=has_xy_stage)
