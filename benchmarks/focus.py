@@ -13,6 +13,7 @@ import pandas as pd
 
 from benchmarks.focus_brent import BrentFollower
 from benchmarks.focus_stacks import PEERS, stack_errors_um
+from benchmarks.pages import rewrite
 from benchmarks.scan import DATA, TRACE
 from napari_ipfs import run
 from napari_ipfs.acquisition.tracking.tracker import FOLLOWERS
@@ -20,7 +21,7 @@ from napari_ipfs.errors import MarkerError
 from napari_ipfs.simulation import SCENARIOS, DriftTrace, Scene, VirtualMicroscope
 
 PAGE = Path(__file__).parents[1] / "docs" / "accuracy.md"
-BEGIN, END = "<!-- written by python -m benchmarks.focus -->", "<!-- end of what it writes -->"
+BEGIN = "<!-- written by python -m benchmarks.focus -->"
 
 SEEDS = (101, 102, 103)
 TIME_POINTS = 12
@@ -265,9 +266,7 @@ def main(arguments: list[str] | None = None) -> None:
     tables = "\n".join(sections)
     print(f"\n{tables}")
     if has_data and not quick:
-        page = PAGE.read_text(encoding="utf-8")
-        before, after = page[: page.index(BEGIN)], page[page.index(END) :]
-        PAGE.write_text(f"{before}{BEGIN}\n\n{tables}\n{after}", encoding="utf-8")
+        rewrite(PAGE, BEGIN, tables)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.pages import rewrite
 from benchmarks.scan import DATA
 from napari_ipfs import Experiment, MarkerError, run
 from napari_ipfs.analysis.evidence import Evidence
@@ -19,7 +20,7 @@ from napari_ipfs.simulation import DriftTrace, Scene, VirtualMicroscope
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "paper"
 PAGE = Path(__file__).parents[1] / "docs" / "paper.md"
-BEGIN, END = "<!-- written by python -m benchmarks.paper -->", "<!-- end of what it writes -->"
+BEGIN = "<!-- written by python -m benchmarks.paper -->"
 
 FRAME_SHAPE = (96, 96)
 POSITIONS = 2
@@ -227,14 +228,7 @@ def main(arguments: list[str] | None = None) -> None:
         tables.append(table(header, filter_rows(size)))
     print(f"\n{time.process_time() - started_s:.0f} s of processor time")
     if size == "thinned" and not options.only and not absent:
-        rewrite(PAGE, "\n\n".join(tables))
-
-
-def rewrite(page: Path, tables: str) -> None:
-    """Replace what lies between the page's two marks."""
-    text = page.read_text(encoding="utf-8")
-    before, after = text[: text.index(BEGIN)], text[text.index(END) :]
-    page.write_text(f"{before}{BEGIN}\n\n{tables}\n\n{after}", encoding="utf-8")
+        rewrite(PAGE, BEGIN, "\n\n".join(tables))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks import analysis_scale, paper
+from benchmarks import analysis_scale, pages, paper
 from napari_ipfs.acquisition.checks import check_experiment
 
 CASES = [*paper.CASES, paper.FILTERS]
@@ -40,11 +40,11 @@ def test_the_paper_benchmark(capsys):
 def test_only_the_tables_of_the_page_are_rewritten(tmp_path):
     page, text = tmp_path / "paper.md", paper.PAGE.read_text(encoding="utf-8")
     page.write_text(text, encoding="utf-8")
-    paper.rewrite(page, "first")
-    paper.rewrite(page, "second")
+    pages.rewrite(page, paper.BEGIN, "first")
+    pages.rewrite(page, paper.BEGIN, "second")
     before, _, after = page.read_text(encoding="utf-8").partition("\n\nsecond\n\n")
     assert before == text.partition(paper.BEGIN)[0] + paper.BEGIN
-    assert after == paper.END + text.partition(paper.END)[2]
+    assert after == pages.END + text.partition(pages.END)[2]
 
 
 def test_the_scale_benchmark(capsys, tmp_path):

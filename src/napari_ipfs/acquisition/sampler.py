@@ -240,7 +240,7 @@ class Sampler:
             "correction is used alone.",
         )
 
-    def forget_lock(self) -> None:
+    def forget_hardware_lock(self) -> None:
         """Trust the hardware lock afresh: the user may have refocused, or put the slide back."""
         self._beyond_markers_um.clear()
 

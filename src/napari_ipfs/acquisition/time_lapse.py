@@ -330,5 +330,5 @@ class TimeLapse:
         for position, place in changes.positions.items():
             self.targets.move(position, place)
         self._controls.changes = Changes()
-        self.sampler.forget_lock()
+        self.sampler.forget_hardware_lock()
         self._close_gap()

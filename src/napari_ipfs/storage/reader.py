@@ -17,6 +17,7 @@ from napari_ipfs.storage import manifest as names
 from napari_ipfs.storage.images import chunk_path, open_image
 from napari_ipfs.storage.manifest import Layout, read_manifest
 from napari_ipfs.storage.rows import (
+    FRAME_INDEX,
     CurveRow,
     DriftRow,
     FrameRow,
@@ -27,8 +28,6 @@ from napari_ipfs.storage.rows import (
 )
 from napari_ipfs.storage.summary import Summary, outcome_of, time_without_lock_s
 from napari_ipfs.storage.tables import TableTail, decode_rows
-
-_FRAME_INDEX = list(FrameRow._fields[:4])
 
 
 class Run:
@@ -179,12 +178,12 @@ def _read_frames(folder: Path) -> tuple[pd.DataFrame, bytes]:
     listed = TableTail(folder, FrameRow).read_new()
     try:
         line, line_end, _ = (folder / names.PENDING_FRAME).read_bytes().partition(b"\n")
-        index = decode_rows(FrameRow, line + line_end)[_FRAME_INDEX].to_numpy()[0]
+        index = decode_rows(FrameRow, line + line_end)[FRAME_INDEX].to_numpy()[0]
     except (OSError, ValueError, IndexError):  # no frame was under way
         return listed, b""
     time_point, position, channel, plane = index.tolist()
     stored = chunk_path(names.position_path(folder, position), (time_point, channel, plane))
-    is_listed = (listed[_FRAME_INDEX].to_numpy() == index).all(axis=1).any()
+    is_listed = (listed[FRAME_INDEX].to_numpy() == index).all(axis=1).any()
     return listed, line + line_end if stored.exists() and not is_listed else b""
 
 

@@ -26,6 +26,9 @@ class FrameRow(NamedTuple):
     """How late its time point began."""
 
 
+FRAME_INDEX = list(FrameRow._fields[:4])
+
+
 class SkippedRow(NamedTuple):
     """A sample frame that was due and could not be taken."""
 

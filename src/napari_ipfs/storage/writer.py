@@ -22,7 +22,7 @@ from napari_ipfs.storage.images import chunk_bytes, chunk_path, create_image, st
 from napari_ipfs.storage.manifest import Manifest
 from napari_ipfs.storage.new_files import PARTIAL_SUFFIX, rename, write_partial, write_whole
 from napari_ipfs.storage.reader import Run, unlisted_frame
-from napari_ipfs.storage.rows import FILE_NAMES, FrameRow, Row
+from napari_ipfs.storage.rows import FILE_NAMES, FRAME_INDEX, FrameRow, Row
 from napari_ipfs.storage.tables import TableWriter, encode_row
 
 _QUEUE_LENGTH = 16  # room for a usual stack, so that the next can be taken meanwhile
@@ -213,7 +213,7 @@ class RunWriter:
     def _set_aside_unlisted(self, run: Run) -> None:
         """Make room for frames whose rows a power cut lost. Their times and places are unknown."""
         first = int(run.time_points["time_point"].to_numpy().max(initial=1)) - 1
-        listed = set(run.frames[list(FrameRow._fields[:4])].itertuples(index=False, name=None))
+        listed = set(run.frames[FRAME_INDEX].itertuples(index=False, name=None))
         for position in range(len(self._layout.positions)):
             image = names.position_path(self.folder, position)
             for time_point, channel, plane in stored_frames(image, first):
