@@ -1,13 +1,10 @@
 """Pause, cancel, changes in mid-run, and resume."""
 
-import shutil
 import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import count
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,17 +13,10 @@ from benchmarks.audit import indices, lost_frames, misfiled_frames
 from napari_ipfs import CoordinatesError, InputError, Marker, StorageError, open_run, resume
 from napari_ipfs.acquisition.whereabouts import marker_now
 from napari_ipfs.simulation import DriftTrace, Fault, VirtualClock, VirtualMicroscope
+from tests.acquisition.mid_run import on_frame
 
 STACK = {"z_plan": {"range": 2, "step": 1}}
 RISING = DriftTrace(([0, 36000], [0, 30]))
-
-
-def on_frame(scope, action, **index):
-    def act(image, event):
-        if all(event.index[axis] == value for axis, value in index.items()):
-            action()
-
-    scope.core.mda.events.frameReady.connect(act)
 
 
 @contextmanager
@@ -238,36 +228,6 @@ def test_two_programs_cannot_write_one_run(virtual, engine_for, tmp_path):
     assert lost_frames(open_run(tmp_path / "run")) == []
 
 
-def test_a_failed_write_stops_the_run_which_can_then_be_resumed(virtual, engine_for, tmp_path):
-    scope = virtual()
-    blocker = tmp_path / "run" / "images" / "p0001.ome.zarr" / "0" / "c" / "2"
-
-    def block():
-        blocker.parent.mkdir(exist_ok=True)
-        blocker.write_text("in the way")
-
-    on_frame(scope, block, t=1, p=0)
-    with pytest.raises(StorageError, match="failed"):
-        engine_for(scope, time_points=20).run()
-    result = open_run(tmp_path / "run")
-    assert result.summary.outcome == "errored"
-    assert result.summary.time_points_taken <= 4
-    assert lost_frames(result, finished=False) == []
-    blocker.unlink()
-    assert lost_frames(resume(result.path, core=scope.core, clock=scope.clock)) == []
-
-
-def test_a_disk_that_fills_stops_the_run_before_a_frame_is_lost(
-    virtual, engine_for, tmp_path, monkeypatch
-):
-    scope = virtual()
-    full = shutil.disk_usage(tmp_path)._replace(free=1000)
-    on_frame(scope, lambda: monkeypatch.setattr(shutil, "disk_usage", lambda _: full), t=1, p=1)
-    with pytest.raises(StorageError, match="is full"):
-        engine_for(scope).run()
-    assert len(open_run(tmp_path / "run").frames) == len(scope.truth.sample_frames) == 4
-
-
 def test_the_computer_is_kept_awake_for_the_run(virtual, engine_for, monkeypatch):
     import wakepy
 
@@ -346,20 +306,6 @@ def test_a_turret_that_fails_to_answer_once_does_not_end_a_pause_in_error(
     assert (failures, open_run(tmp_path / "run").summary.outcome) == ([], "completed")
 
 
-@pytest.mark.parametrize("tables", [["frames"], ["frames", "time_points"]])
-def test_resume_after_a_power_cut_keeps_the_frames_whose_rows_were_lost(stopped, tables):
-    scope, first = stopped()
-    for table in (first.path / f"{name}.csv" for name in tables):
-        lines = table.read_bytes().splitlines(keepends=True)
-        table.write_bytes(b"".join(line for line in lines if not line.startswith(b"2,")))
-    (first.path / "frames.pending").write_bytes(b"")
-    result = resume(first.path, core=scope.core, clock=scope.clock)
-    assert lost_frames(result) == []
-    assert misfiled_frames(result, scope.truth.frames) == []
-    assert len(list((result.path / "unlisted").iterdir())) == 2
-    assert result.notices["message"].str.contains("2 frames were on disk").sum() == 1
-
-
 def test_resume_counts_the_limits_from_where_the_piezo_rested(virtual, engine_for):
     scope = virtual(piezo=True)
     engine = engine_for(scope, positions=1, z_limits=(1280, 1410))
@@ -368,16 +314,3 @@ def test_resume_counts_the_limits_from_where_the_piezo_rested(virtual, engine_fo
     scope.core.setPosition("Piezo", 20)
     assert resume(path, core=scope.core, clock=scope.clock).summary.frames_taken == 4
     assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.15
-
-
-def test_a_rename_that_a_virus_scanner_holds_up_is_tried_again(virtual, engine_for, monkeypatch):
-    rename, calls = Path.replace, count()
-
-    def sometimes_held(source, target):
-        if source.name == "0.partial" and next(calls) % 3 < 2:
-            raise PermissionError("used by another process")
-        return rename(source, target)
-
-    monkeypatch.setattr(Path, "replace", sometimes_held)
-    assert lost_frames(engine_for(virtual(), method="none").run()) == []
-    assert next(calls) == 3 * 8

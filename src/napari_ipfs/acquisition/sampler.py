@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -135,21 +135,12 @@ class Sampler:
         for planned in shot.frames:
             yield self._take_one(shot, planned)
 
-    def skip(
-        self,
-        time_point: int,
-        frames: Sequence[PlannedFrame],
-        reason: str,
-        apart_from: Container[tuple[int, ...]] = (),
-    ) -> None:
-        """Record frames as not taken, apart from some (position, stored channel, plane)."""
+    def _skip(self, time_point: int, frame: PlannedFrame, reason: str) -> None:
         now = self._clock.now()
         self._writer.add_rows(
             [
                 SkippedRow(time_point, frame.position, channel, frame.plane, now, reason)
-                for frame in frames
                 for channel in self._stored_channels(frame)
-                if (frame.position, channel, frame.plane) not in apart_from
             ]
         )
 
@@ -164,7 +155,7 @@ class Sampler:
             self.approach(stay, planned)
             frame = self._microscope.camera.snap(self._check_fits)
         except DeviceFault as fault:
-            self.skip(stay.time_point, [planned], str(fault))
+            self._skip(stay.time_point, planned, str(fault))
             name = self._plan.positions[stay.position].name
             message = f'A frame of position "{name}" was skipped: {fault}'
             self._journal.tell("warning", "skipped", message)

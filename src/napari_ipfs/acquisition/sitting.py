@@ -165,6 +165,9 @@ class Sitting:
             if self.controls.changes != Changes():
                 self._journal.tell("warning", "paused", _CHANGES_LOST)
             self._sign_off(self._journal, "errored" if error else outcome, error)
+            self._writer.close()
+            if error is None:
+                self._writer.raise_if_failed()
             return error
         finally:
             if self._writer:

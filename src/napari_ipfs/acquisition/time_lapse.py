@@ -9,6 +9,7 @@ from functools import partial
 from typing import TypeVar
 
 from napari_ipfs.acquisition.controls import Changes, Controls
+from napari_ipfs.acquisition.gaps import Gaps
 from napari_ipfs.acquisition.journal import Journal
 from napari_ipfs.acquisition.microscope import Microscope
 from napari_ipfs.acquisition.patience import DeviceFault, Pause
@@ -111,29 +112,18 @@ class TimeLapse:
         self.tracker.restore(run)
         self.targets.restore(run.notices)
         self._is_resumed = True
-        time_points = run.time_points
-        if time_points.empty:
+        gaps, time_points = Gaps(run), run.time_points
+        if not time_points.empty:
+            latest = time_points.iloc[-1]
+            self._schedule.pin(int(latest["time_point"]), float(latest["due_s"]))
+            self._is_scheduled = True
+        if gaps.last < 0:
             return
-        last = int(time_points["time_point"].iloc[-1])
-        self._journal.time_point = self._time_points_done = last
-        self._next_time_point = last + 1
-        self._schedule.pin(last, float(time_points["due_s"].iloc[-1]))
-        self._is_scheduled = True
-        # A position that was begun stays as it is: its stack is not spliced across the gap.
-        columns = ["position", "channel", "plane"]
-        settled = {
-            index
-            for table in (run.frames, run.skipped)
-            for index in table.loc[table["time_point"] == last, columns].itertuples(index=False)
-        }
-        begun = {position for position, _, _ in settled}
-        for visit in self._plan.visits(last):
-            if visit.position in begun:
-                reason = "The run stopped in the middle of this position."
-                self.sampler.skip(last, visit.frames, reason, apart_from=settled)
-            else:
-                self._unfinished.append(visit)
-        self._time_points_done += not self._unfinished
+        self._writer.add_rows(gaps.skipped_rows(self._clock.now()))
+        self._unfinished = [v for v in self._plan.visits(gaps.last) if v.position not in gaps.begun]
+        self._journal.time_point = gaps.last
+        self._next_time_point = gaps.last + 1
+        self._time_points_done = gaps.last + (not self._unfinished)
 
     def _begin(self) -> None:
         self._activity = Activity.MEASURING

@@ -96,7 +96,7 @@ class Run:
 
     @property
     def skipped(self) -> pd.DataFrame:
-        """A row for each sample frame that could not be taken, with the reason."""
+        """A row for each sample frame that could not be taken or stored, with the reason."""
         return self._table(SkippedRow)
 
     @property

@@ -30,7 +30,7 @@ FRAME_INDEX = list(FrameRow._fields[:4])
 
 
 class SkippedRow(NamedTuple):
-    """A sample frame that was due and could not be taken."""
+    """A sample frame that was due and could not be taken or stored."""
 
     time_point: int
     position: int

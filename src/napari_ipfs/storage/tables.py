@@ -65,24 +65,28 @@ class TableWriter:
         self._size = len(_whole_lines(self._file.read()))
         self._file.truncate(self._size)
         self._synced = True
+        self._unwritten = b""
         if not self._size:
             self.append(encode_row(row_type._fields))
 
     def append(self, lines: bytes) -> None:
-        """Add whole lines, or none of them."""
+        """Add whole lines, or none. Those that fail go before the next, so no gap is left."""
         self._synced = False
+        self._unwritten += lines
         try:
-            remaining = lines
+            remaining = self._unwritten
             while remaining:
                 remaining = remaining[self._file.write(remaining) :]
         except OSError:
             self._file.truncate(self._size)
             raise
-        self._size += len(lines)
+        self._size += len(self._unwritten)
+        self._unwritten = b""
 
     def sync(self) -> None:
         """Make the rows survive a power cut."""
         if not self._synced:
+            self.append(b"")
             os.fsync(self._file.fileno())
             self._synced = True
 

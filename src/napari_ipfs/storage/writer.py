@@ -22,7 +22,7 @@ from napari_ipfs.storage.images import chunk_bytes, chunk_path, create_image, st
 from napari_ipfs.storage.manifest import Manifest
 from napari_ipfs.storage.new_files import PARTIAL_SUFFIX, rename, write_partial, write_whole
 from napari_ipfs.storage.reader import Run, unlisted_frame
-from napari_ipfs.storage.rows import FILE_NAMES, FRAME_INDEX, FrameRow, Row
+from napari_ipfs.storage.rows import FILE_NAMES, FRAME_INDEX, FrameRow, Row, SkippedRow
 from napari_ipfs.storage.tables import TableWriter, encode_row
 
 _QUEUE_LENGTH = 16  # room for a usual stack, so that the next can be taken meanwhile
@@ -82,8 +82,8 @@ class RunWriter:
             writer._lock()
             unlisted = unlisted_frame(run)
             writer._open_files(run.manifest, run.experiment.to_yaml())
-            writer._tables[FrameRow].append(unlisted)
             writer._set_aside_unlisted(run)
+            writer._tables[FrameRow].append(unlisted)
         return writer
 
     def add_rows(self, rows: Sequence[Row]) -> None:
@@ -212,8 +212,10 @@ class RunWriter:
 
     def _set_aside_unlisted(self, run: Run) -> None:
         """Make room for frames whose rows a power cut lost. Their times and places are unknown."""
-        first = int(run.time_points["time_point"].to_numpy().max(initial=1)) - 1
-        listed = set(run.frames[FRAME_INDEX].itertuples(index=False, name=None))
+        frames = run.frames
+        # Rows are lost from the table's end, and the very last may be from the pending note.
+        first = int(frames["time_point"].to_numpy()[:-1].max(initial=0))
+        listed = set(frames[FRAME_INDEX].itertuples(index=False, name=None))
         for position in range(len(self._layout.positions)):
             image = names.position_path(self.folder, position)
             for time_point, channel, plane in stored_frames(image, first):
@@ -234,14 +236,20 @@ class RunWriter:
                 self._jobs.task_done()
 
     def _file_frame(self, row: FrameRow, written: Future[Path], path: Path) -> None:
-        on_disk = written.result()
         if path.exists():
             raise FileExistsError(f"frame {row[:4]} is already stored")
-        # A kill between the chunk and its row would leave a frame unlisted; this note lists it.
         line = encode_row(row)
-        self._pending.seek(0)
-        self._pending.write(line)
-        rename(on_disk, path)
+        try:
+            on_disk = written.result()
+            # A kill between the chunk and its row would leave a frame unlisted; this lists it.
+            self._pending.seek(0)
+            self._pending.write(line)
+            rename(on_disk, path)
+        except OSError as error:
+            self._failure = self._failure or error  # the cause, even if the table fails too
+            reason = f"It could not be written: {error.strerror or error}."
+            self._tables[SkippedRow].append(encode_row(SkippedRow(*row[:4], row.time_s, reason)))
+            return
         self._tables[FrameRow].append(line)
 
     def _write_marker_image(self, path: Path, time_point: int, image: NDArray[Any]) -> None:
@@ -262,5 +270,6 @@ class RunWriter:
         self._log.write(line.encode("utf-8", "replace") + b"\n")
 
     def _sync_tables(self) -> None:
-        for table in self._tables.values():
-            table.sync()
+        with ExitStack() as each:  # all of them, even if one fails
+            for table in self._tables.values():
+                each.callback(table.sync)

@@ -1,0 +1,55 @@
+"""Finds the frames that a stopped run should have, and has neither stored nor skipped."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import pandas as pd
+
+from napari_ipfs.storage.manifest import Layout
+from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.rows import FRAME_INDEX, SkippedRow
+
+_CUT_SHORT = "The run stopped in the middle of this position."
+_NOT_STORED = "It was not stored: the disk failed, or the computer lost power."
+
+
+class Gaps:
+    """Where a run stopped. Writes are queued, so earlier time points can have gaps too."""
+
+    def __init__(self, run: Run) -> None:
+        self._layout = run.layout
+        self._settled = settled = pd.concat([run.frames[FRAME_INDEX], run.skipped[FRAME_INDEX]])
+        # A power cut takes the end of each table, and not as much of each.
+        tables = settled, run.time_points
+        self.last = max(int(table["time_point"].to_numpy().max(initial=-1)) for table in tables)
+        """The last time point that was begun, or -1."""
+        self.begun = set(settled["position"][settled["time_point"] == self.last])
+        """Its positions that cannot be taken again, since no stack may span the stop."""
+
+    def skipped_rows(self, time_s: float) -> list[SkippedRow]:
+        """Return a row for each missing frame that it is too late to take."""
+        settled, rows = self._settled, []
+        counts = settled["time_point"].value_counts().to_dict()
+        size_by_every: Counter[int] = Counter()
+        for position in self._layout.positions:
+            for channel in position.channels:
+                size_by_every[channel.every] += len(channel.planes)
+        for time_point in range(self.last + 1):
+            due = sum(size for every, size in size_by_every.items() if time_point % every == 0)
+            if counts.get(time_point, 0) == due:
+                continue
+            known = set(settled[settled["time_point"] == time_point].itertuples(index=False))
+            is_last = time_point == self.last
+            rows += [
+                SkippedRow(*index, time_s, _CUT_SHORT if is_last else _NOT_STORED)
+                for index in _due(self._layout, time_point)
+                if index not in known and (not is_last or index[1] in self.begun)
+            ]
+        return rows
+
+
+def _due(layout: Layout, time_point: int) -> Iterator[tuple[int, int, int, int]]:
+    for p, position in enumerate(layout.positions):
+        for c, channel in enumerate(position.channels):
+            if time_point % channel.every == 0:
+                yield from ((time_point, p, c, plane) for plane in channel.planes)
