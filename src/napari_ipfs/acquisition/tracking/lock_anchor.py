@@ -14,8 +14,8 @@ from napari_ipfs.focus.lock.reference import Reference
 from napari_ipfs.focus.lock.stage_map import StageMap
 from napari_ipfs.focus.lock.zero import Zero
 
-# Interpolating the reference costs this share of the spacing, and more the further off centre.
-_SPLINE_ERROR = 0.001
+# Interpolating the reference costs this share of the spacing for each spacing off centre. Its cost
+# near the centre is measured in teaching, as part of the drive's repeatability.
 _OFF_CENTRE_ERROR = 0.003
 # Ink that thins also refracts differently, which looks just like defocus. This share of the
 # spacing is allowed for a mark that has changed completely.
@@ -72,7 +72,7 @@ class Sighting(NamedTuple):
     @property
     def z_sigma_um(self) -> float:
         """The part of the Z error that another look would reduce, the focus drive's aside."""
-        model = np.hypot(_SPLINE_ERROR, _OFF_CENTRE_ERROR * self.off_centre)
+        model = _OFF_CENTRE_ERROR * self.off_centre
         return float(np.hypot(self.fit.focus_sigma_um, model * self.anchor.reference.spacing_um))
 
     @property

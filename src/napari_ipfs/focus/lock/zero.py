@@ -6,7 +6,6 @@ import numpy as np
 
 from napari_ipfs.focus.lock.tiles import Floats
 
-_DRIVE_SIGMA_UM = 0.002  # what even a good focus drive adds to a look
 _USUAL_DRIFT_UM_PER_S = 0.0005
 
 
@@ -35,17 +34,16 @@ def find_zero(
         first then counts.
     """
     noise = float(np.sqrt(np.mean(sigmas_um**2)))
-    least = float(np.hypot(noise, _DRIVE_SIGMA_UM))
     since_s = times_s - times_s.mean()
     design = np.column_stack([np.ones(len(times_s)), since_s, offsets_um])
     inverse = np.linalg.pinv(design)
     solution = inverse @ focus_um
     spare = len(design) - np.linalg.matrix_rank(design)
     scatter = np.sqrt(np.sum((focus_um - design @ solution) ** 2) / spare) if spare else 0.0
-    if scatter > max(jump_um, 4 * least) and _scatter_beside_a_step(focus_um) < scatter / 2:
-        return Zero(float(focus_um[0]), float(np.hypot(least, 0.1 * jump_um)), _DRIVE_SIGMA_UM)
+    if scatter > max(jump_um, 4 * noise) and _scatter_beside_a_step(focus_um) < scatter / 2:
+        return Zero(float(focus_um[0]), float(np.hypot(noise, 0.1 * jump_um)), 0.0)
 
-    each = max(float(scatter), least)
+    each = max(float(scatter), noise)
     mean_sigma, rate_sigma = each * np.linalg.norm(inverse[:2], axis=1)
     # A rate that chance could give would only add its noise.
     chance = 2 if each < jump_um else 12  # a coarse drive's scatter is far from Gaussian
