@@ -16,9 +16,9 @@ from tests.acquisition.mid_run import on_frame
 STACK = {"z_plan": {"range": 2, "step": 1}}
 
 
-def block(scope, folder, time_point):
-    """Put a file where a frame of position 1 needs a folder."""
-    blocker = folder / "images" / "p0001.ome.zarr" / "0" / "c" / str(time_point)
+def block(scope, folder, time_point, position=1):
+    """Put a file where a frame needs a folder."""
+    blocker = folder / "images" / f"p{position:04}.ome.zarr" / "0" / "c" / str(time_point)
 
     def place():
         blocker.parent.mkdir(exist_ok=True)
@@ -88,7 +88,7 @@ def test_a_table_that_cannot_be_written_for_a_while_has_no_gap(
 
         def write(self, content):
             if 2 <= next(calls) < 2 + failures:
-                self.file.write(content[:5])
+                self.file.write(content[:30].rstrip())
                 raise OSError("the drive is gone")
             return self.file.write(content)
 
@@ -106,6 +106,34 @@ def test_a_table_that_cannot_be_written_for_a_while_has_no_gap(
     if failures == 1:
         assert list(result.time_points["time_point"]) == list(range(12))
         assert not (result.path / "unlisted").exists()
+
+
+def test_a_run_whose_last_writes_failed_can_be_completed(virtual, engine_for, tmp_path):
+    scope = virtual()
+    blocker = block(scope, tmp_path / "run", 3, position=0)
+    with pytest.raises(StorageError, match="failed"):
+        engine_for(scope, positions=1, sequence=STACK, method="none").run()
+    blocker.unlink()
+    result = resume(tmp_path / "run", core=scope.core, clock=scope.clock)
+    assert (result.summary.outcome, result.summary.frames_skipped) == ("completed", 3)
+    assert lost_frames(result) == []
+
+
+def test_a_rename_that_works_but_reports_an_error_lists_its_frame(
+    virtual, engine_for, tmp_path, monkeypatch
+):
+    scope, rename, calls = virtual(), Path.replace, count()
+
+    def rename_and_fail_once(source, target):
+        rename(source, target)
+        if source.name == "0.partial" and next(calls) == 2:
+            raise FileNotFoundError("sent twice")
+
+    monkeypatch.setattr(Path, "replace", rename_and_fail_once)
+    with pytest.raises(StorageError, match="sent twice"):
+        engine_for(scope, method="none").run()
+    result = resume(tmp_path / "run", core=scope.core, clock=scope.clock)
+    assert (lost_frames(result), len(result.frames)) == ([], 8)
 
 
 def test_a_failure_of_the_very_last_write_is_not_passed_over(
@@ -163,6 +191,7 @@ def test_resume_after_a_power_cut_keeps_the_frames_whose_rows_were_lost(
     assert len(list(result.path.glob("unlisted/*"))) == unlisted
     told = result.notices["message"].str.startswith(f"{unlisted} frames were on disk")
     assert told.sum() == bool(unlisted)
+    assert result.summary.time_points_taken >= result.frames["time_point"].nunique()
     assert write_report(result.path).exists()
 
 

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import pytest
@@ -138,6 +138,31 @@ def test_a_replaced_marker_makes_no_step_and_survives_a_resume(
     assert result.drift["dz_um"].iloc[-1] == pytest.approx(3, abs=0.2)
     assert marker_now(result, 0)[:3] == pytest.approx(scope.truth.marker(1), abs=0.3)
     assert result.marker_images(0).max(axis=(1, 2)).compute().all()
+
+
+@pytest.mark.parametrize("mishap", ["failed write", "lost file"])
+def test_a_replacement_without_its_reference_leaves_the_old_marker(
+    virtual, engine_for, tmp_path, mishap
+):
+    scope = virtual(trace=RISING, markers=((0, 0), (-600, 0)))
+    experiment = scope.experiment(time_points=5, positions=1, watch_interval=600)
+    engine = engine_for(scope, experiment.model_copy(update={"markers": experiment.markers[:1]}))
+    reference = tmp_path / "run" / "markers" / "m000_1.npz"
+    blocker = reference.with_suffix(".npz.partial")
+    on_frame(scope, engine.pause, t=1)
+    on_frame(scope, engine.cancel, t=2)
+    fails = mishap == "failed write"
+    with pytest.raises(StorageError) if fails else nullcontext(), while_paused(engine):
+        if fails:
+            blocker.mkdir()
+        engine.replace_marker(0, Marker(**scope.truth.marker(1)._asdict()))
+    reference.unlink(missing_ok=fails)
+    result = resume(tmp_path / "run", core=scope.core, clock=scope.clock)
+    assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.2
+    assert scope.truth.frames.query("kind == 'marker'")["site"].iloc[-1] == 0
+    assert marker_now(result, 0)[:3] == pytest.approx(scope.truth.marker(0), abs=0.3)
+    assert ("marker replaced" in set(result.notices["kind"])) != fails
+    assert result.notices["message"].str.contains("reference is missing").any() != fails
 
 
 def test_a_pause_to_take_the_slide_off_retracts_and_finds_it_again(virtual, engine_for):

@@ -82,6 +82,7 @@ class Sampler:
         self.frame_bytes = (
             int(np.prod(layout.frame_shape)) * np.dtype(layout.dtype).itemsize * self._colours
         )
+        self.has_skipped = False
         self._longest_shot = 1
         self._failed_sequences = 0
 
@@ -136,7 +137,7 @@ class Sampler:
             yield self._take_one(shot, planned)
 
     def _skip(self, time_point: int, frame: PlannedFrame, reason: str) -> None:
-        now = self._clock.now()
+        now, self.has_skipped = self._clock.now(), True
         self._writer.add_rows(
             [
                 SkippedRow(time_point, frame.position, channel, frame.plane, now, reason)

@@ -245,10 +245,12 @@ class Sitting:
 
     def _require_frames(self, outcome: Outcome) -> None:
         """Raise if the run ended on failures, before a device had the time to be called dead."""
+        if outcome != "completed" or not (self.time_lapse and self.time_lapse.sampler.has_skipped):
+            return
         run = Run(self.folder)
         skipped, frames = run.skipped, run.frames
         last = skipped[skipped["time_point"] > frames["time_point"].to_numpy().max(initial=-1)]
-        if outcome == "completed" and len(last) > (0 if frames.empty else 1):
+        if len(last) > (0 if frames.empty else 1):
             raise DeviceError(
                 f"No frame could be taken from time point {last['time_point'].iloc[0]} on: "
                 f"{last['reason'].iloc[-1]} Check that device."

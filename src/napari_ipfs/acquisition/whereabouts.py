@@ -6,7 +6,7 @@ from napari_ipfs.acquisition.targets import Place
 from napari_ipfs.acquisition.tracking.follower import Shift
 from napari_ipfs.acquisition.tracking.tracker import MARKER_REPLACED
 from napari_ipfs.experiment.settings import Marker
-from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.reader import Run, generation_count
 
 
 def position_now(run: Run, position: int) -> Place:
@@ -25,7 +25,7 @@ def marker_now(run: Run, index: int) -> Place:
     notices, drift = run.notices, run.drift
     marker, prior = run.experiment.markers[index], Shift()
     for detail in map(json.loads, notices["detail"][notices["kind"] == MARKER_REPLACED]):
-        if detail["index"] == index:
+        if detail["index"] == index and detail["generation"] < generation_count(run, index):
             marker, prior = Marker(**detail["marker"]), Shift(*detail["prior_drift"])
     measured = drift[(drift["marker"] == index) & drift["measured"]]
     if measured.empty:

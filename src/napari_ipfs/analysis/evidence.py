@@ -17,6 +17,7 @@ from napari_ipfs.analysis.samples import Series
 from napari_ipfs.analysis.stack import Finding
 from napari_ipfs.focus.surface import DriftField
 from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.summary import time_points_begun
 
 _Floats = NDArray[np.float64]
 
@@ -97,6 +98,11 @@ class Evidence:
             return np.empty(0)
         times_s = np.interp(np.arange(begun.index.max() + 1), begun.index, begun.to_numpy())
         return np.maximum.accumulate(times_s)
+
+    @cached_property
+    def time_points_begun(self) -> int:
+        """How many time points began."""
+        return time_points_begun(self.time_points, self.frames)
 
     @cached_property
     def end_s(self) -> float:

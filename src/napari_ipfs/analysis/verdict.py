@@ -174,7 +174,7 @@ def _about_markers(evidence: Evidence) -> Iterator[str]:
 
 
 def _about_run(evidence: Evidence) -> Iterator[str]:
-    begun = evidence.time_points["time_point"].nunique()
+    begun = evidence.time_points_begun
     planned = counted(evidence.run.layout.time_point_count, "time point")
     if ending := _ENDINGS.get(outcome_of(evidence.notices)):
         yield f"{ending} with {begun:,} of {planned} begun."
@@ -185,7 +185,7 @@ def _about_run(evidence: Evidence) -> Iterator[str]:
 
 
 def _missed_time_points(evidence: Evidence) -> int:
-    return evidence.run.layout.time_point_count - evidence.time_points["time_point"].nunique()
+    return evidence.run.layout.time_point_count - evidence.time_points_begun
 
 
 def _unguided_frames(evidence: Evidence) -> int:

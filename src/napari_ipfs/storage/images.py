@@ -8,6 +8,8 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from napari_ipfs.storage.new_files import sync_file
+
 FrameIndex = tuple[int, int, int]
 """Time point, channel and plane."""
 
@@ -67,6 +69,8 @@ def create_image(
             zarr_format=3,
         )
     zarr.create_group(path, zarr_format=3, attributes={"ome": metadata})
+    for folder in (path / "0", path):
+        sync_file(folder / "zarr.json")
 
 
 def chunk_path(image: Path, index: FrameIndex) -> Path:

@@ -31,6 +31,12 @@ def write_partial(path: Path, content: bytes | memoryview) -> Path:
     return partial
 
 
+def sync_file(path: Path) -> None:
+    """Make a file that something else wrote survive a power cut."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
 def replace_file(path: Path, content: bytes) -> None:
     """Write a file whole or not at all, even while another program writes the same one."""
     with _partial_beside(path) as partial:

@@ -26,7 +26,7 @@ from napari_ipfs.storage.rows import (
     SkippedRow,
     TimePointRow,
 )
-from napari_ipfs.storage.summary import Summary, outcome_of, time_without_lock_s
+from napari_ipfs.storage.summary import Summary, outcome_of, time_points_begun, time_without_lock_s
 from napari_ipfs.storage.tables import TableTail, decode_rows
 
 
@@ -115,7 +115,7 @@ class Run:
         time_points, frames = self.time_points, self.frames
         return Summary(
             outcome=outcome_of(self.notices),
-            time_points_taken=len(time_points),
+            time_points_taken=time_points_begun(time_points, frames),
             time_points_planned=self.layout.time_point_count,
             frames_taken=len(frames),
             frames_skipped=len(self.skipped),

@@ -47,6 +47,11 @@ def outcome_of(notices: pd.DataFrame) -> Outcome:
     return cast("Outcome", kinds.iloc[-1])
 
 
+def time_points_begun(time_points: pd.DataFrame, frames: pd.DataFrame) -> int:
+    """Count the time points that either table knows: a power cut may take rows from one."""
+    return len(np.union1d(time_points["time_point"], frames["time_point"]))
+
+
 def time_without_lock_s(drift: pd.DataFrame, end_s: float) -> float:
     """Add up the time from each round that measured no marker to the round after it."""
     rounds = drift.groupby("round").agg(time_s=("time_s", "max"), locked=("measured", "any"))

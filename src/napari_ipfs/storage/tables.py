@@ -70,16 +70,14 @@ class TableWriter:
             self.append(encode_row(row_type._fields))
 
     def append(self, lines: bytes) -> None:
-        """Add whole lines, or none. Those that fail go before the next, so no gap is left."""
+        """Add lines. Any that fail are written again before the next, so no gap is left."""
         self._synced = False
-        self._unwritten += lines
-        try:
-            remaining = self._unwritten
-            while remaining:
-                remaining = remaining[self._file.write(remaining) :]
-        except OSError:
+        has_failed = bool(self._unwritten)
+        remaining = self._unwritten = self._unwritten + lines
+        if has_failed:  # a drive that is gone cannot take back a torn write at once
             self._file.truncate(self._size)
-            raise
+        while remaining:
+            remaining = remaining[self._file.write(remaining) :]
         self._size += len(self._unwritten)
         self._unwritten = b""
 

@@ -247,9 +247,11 @@ class RunWriter:
             rename(on_disk, path)
         except OSError as error:
             self._failure = self._failure or error  # the cause, even if the table fails too
-            reason = f"It could not be written: {error.strerror or error}."
-            self._tables[SkippedRow].append(encode_row(SkippedRow(*row[:4], row.time_s, reason)))
-            return
+            if not path.exists():  # a network drive may rename it and still report an error
+                reason = f"It could not be written: {error.strerror or error}."
+                skipped = SkippedRow(*row[:4], row.time_s, reason)
+                self._tables[SkippedRow].append(encode_row(skipped))
+                return
         self._tables[FrameRow].append(line)
 
     def _write_marker_image(self, path: Path, time_point: int, image: NDArray[Any]) -> None:

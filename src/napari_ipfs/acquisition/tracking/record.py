@@ -56,6 +56,11 @@ class MarkerRecorder:
         arrays = {**tracked.follower.reference(), PRIOR_DRIFT: np.array(tracked.prior_drift)}
         self._writer.add_reference(tracked.index, tracked.generation, arrays)
 
+    def require_stored(self) -> None:
+        """Wait until everything is on the disk, and raise if it cannot be."""
+        self._writer.wait()
+        self._writer.raise_if_failed()
+
     def add_image(self, tracked: TrackedMarker, time_point: int) -> None:
         """Store how a marker looked at its latest measurement."""
         if tracked.image is not None:

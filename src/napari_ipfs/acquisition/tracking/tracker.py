@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from napari_ipfs.acquisition.journal import Journal
 from napari_ipfs.acquisition.microscope import Microscope
@@ -157,12 +158,19 @@ class Tracker:
         rounds = good_rounds(drift)
         for number in sorted({*rounds, *replacements} - {0}):
             if detail := replacements.get(number):
-                marker = Marker(**detail["marker"])
-                self._install(self._recall(run, detail["index"], marker, detail["generation"]))
+                self._replace_again(run, detail["index"], detail["marker"], detail["generation"])
             else:
                 self._combine(rounds[number])
         self._round = max([0, *drift["round"], *replacements])
         self._recorder.measurement_count = len(drift)
+
+    def _replace_again(self, run: Run, index: int, marker: dict[str, Any], generation: int) -> None:
+        if generation < generation_count(run, index):
+            self._install(self._recall(run, index, Marker(**marker), generation))
+        else:
+            label = self._tracked[index].label
+            message = f"{label} was replaced, but the new reference is missing. The old is used."
+            self._journal.tell("warning", "marker", message)
 
     def _track(
         self, index: int, marker: Marker, generation: int, prior_drift: Shift
@@ -195,6 +203,7 @@ class Tracker:
             message = f"{tracked.label} could not be learnt: {fault} Check that device."
             raise DeviceFault(fault.device, message) from fault
         self._recorder.add_reference(tracked)
+        self._recorder.require_stored()  # a resume could not follow a marker without it
         tracked.is_taught = True
         return result
 

@@ -27,7 +27,7 @@ def _acquisition(evidence: Evidence) -> Iterator[str]:
     objective = objective_of(run)
     yield (
         f"We imaged {subject if positions else 'only the markers'} at "
-        f"{counted(evidence.time_points['time_point'].nunique(), 'time point')} over "
+        f"{counted(evidence.time_points_begun, 'time point')} over "
         f"{format_duration(evidence.end_s)} with {run.manifest.written_by}"
         + (f' and the objective "{objective}".' if objective else ".")
     )
