@@ -42,13 +42,13 @@ def watch(viewer: napari.Viewer, side: int, **settings: Any) -> pd.DataFrame:
 
     def beat() -> None:
         nonlocal count, memory_mb, memory_at
-        done = engine.status.time_points_done
+        has_ended, done = running.done(), engine.status.time_points_done
         if done != memory_at:
             memory_mb, memory_at = process.memory_info().rss / 1e6, done
         shown = viewer.dims.current_step[0]
         beats[count] = time.perf_counter(), time.thread_time(), done, memory_mb, shown, opened
         count += 1
-        if running.done() or count == len(beats):
+        if has_ended or count == len(beats):
             loop.quit()
 
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(1) as thread:
@@ -68,6 +68,7 @@ def watch(viewer: napari.Viewer, side: int, **settings: Any) -> pd.DataFrame:
             timer.setTimerType(Qt.TimerType.PreciseTimer)
             timer.timeout.connect(beat)
             timer.start(HEARTBEAT_MS)
+            beat()
             engine.proceed()
             loop.exec()
             timer.stop()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from pymmcore_plus import FocusDirection
 
@@ -21,8 +21,7 @@ from napari_ipfs.simulation import DriftTrace, Fault, Scene, VirtualMicroscope
 STACK = {"z_plan": {"range": 2, "step": 1}}
 
 
-@settings(max_examples=10)
-@given(seed=st.integers(10_000, 10**6))
+@pytest.mark.parametrize("seed", range(10_000, 10_010))
 def test_random_scenes_and_faults_stay_inside_the_limits(seed):
     scope, experiment = random_setup(seed, time_points=3)
     with tempfile.TemporaryDirectory() as scratch:

@@ -104,7 +104,7 @@ def test_a_cluster_gives_the_same_result(run, frames_read, monkeypatch, tmp_path
     ) as cluster:
         address = cluster.scheduler_address
         with monkeypatch.context() as patch:
-            patch.setattr(schedulers, "ANSWER_TIMEOUT_S", 1)
+            patch.setattr(schedulers, "WORKER_TIMEOUT_S", 1)
             with pytest.raises(InputError, match="has no workers"):
                 focus_errors(run, scheduler=address)
         cluster.scale(1)

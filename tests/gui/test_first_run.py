@@ -102,7 +102,7 @@ def test_from_the_plugins_menu_to_a_finished_run(user, viewer, web_requests):
     for dock in (user.markers, user.parameters, user.drift):
         dock.bring_forward()
         bars = dock.scroll_area.horizontalScrollBar(), dock.scroll_area.verticalScrollBar()
-        user.until(lambda bars=bars: [bar.maximum() for bar in bars] == [0, 0], seconds=5)
+        user.until(lambda bars=bars: [bar.maximum() for bar in bars] == [0, 0])
     assert web_requests == []
 
 

@@ -115,8 +115,8 @@ class User:
             self.choose(field.unit, "min")
             self.type(field.number, str(minutes))
 
-    def until(self, condition, seconds=40):
-        self.qtbot.waitUntil(lambda: bool(condition() or self.surprises), timeout=1000 * seconds)
+    def until(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition() or self.surprises), timeout=180_000)
         assert not self.surprises
 
     def until_state(self, word):

@@ -3,6 +3,7 @@ import math
 import shutil
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -61,6 +62,8 @@ def test_another_process_reads_a_run_while_it_is_written(virtual, engine_for, tm
 
     def look(image, event):
         if event.index["t"] == 2:
+            while open_run(tmp_path / "run").frames.empty:  # the writer may be behind
+                time.sleep(0.01)
             command = [sys.executable, "-c", script, tmp_path / "run"]
             seen.append(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
 

@@ -23,6 +23,7 @@ Receiver = Callable[[int, Any], None]
 Executor = Callable[[Sequence[Delayed], Receiver], None]
 
 ANSWER_TIMEOUT_S = 10.0
+WORKER_TIMEOUT_S = 10.0
 # Each thread holds one frame. More would only queue for the disk.
 _MOST_THREADS = 4
 
@@ -92,7 +93,7 @@ def _connect(address: str) -> "Client":
 def _check_workers(client: "Client", address: str, folder: Path) -> None:
     """Raise now for what would otherwise hang, or look like a run with no frames."""
     try:
-        client.wait_for_workers(1, timeout=ANSWER_TIMEOUT_S)
+        client.wait_for_workers(1, timeout=WORKER_TIMEOUT_S)
     except TimeoutError as error:
         raise InputError(
             f'The scheduler at "{address}" has no workers. Start some with `dask worker`.'
