@@ -73,3 +73,19 @@ def test_a_lock_that_catches_another_surface_does_not_overrule_the_markers(virtu
     assert frames["focus_error_um"].abs().max() < 0.4
     assert list(frames["locked"]) == [True, False, False, True]
     assert result.notices["message"].str.contains("against the markers").sum() == 1
+
+
+@pytest.mark.parametrize("piezo", [False, True])
+def test_no_drive_is_moved_against_an_engaged_lock(virtual, engine_for, monkeypatch, piezo):
+    # The virtual lock lets go when a drive moves. Some real ones fight it, or refuse the move.
+    scope = virtual(hardware_lock=True, piezo=piezo, trace=FAST, stage_um=(900, 400, 1400))
+    core, move, states = scope.core, scope.core.setPosition, set()
+    core.setProperty("PFS", "State", "On")
+
+    def note_and_move(drive, z_um):
+        states.add((drive, core.getProperty("PFS", "State")))
+        move(drive, z_um)
+
+    monkeypatch.setattr(core, "setPosition", note_and_move)
+    engine_for(scope, sequence={"z_plan": {"range": 2, "step": 1}}).run()
+    assert states == {(drive, "Off") for drive in ["Z", "PFSOffset", *["Piezo"] * piezo]}
