@@ -82,6 +82,19 @@ def test_frames_stream_in_and_are_followed_until_the_user_scrolls(viewer, record
     assert not layers.controls.follow.isChecked()
 
 
+def test_the_text_shrinks_with_the_pictures_but_never_grows(viewer, record, until):
+    layers = RunLayers(viewer, record().path)
+    until(lambda: texts(viewer))
+    text, camera = viewer.layers["Labels"].text, viewer.scene.camera
+    sample = viewer.layers["GFP"]
+    sizes = []
+    for width_px in (3000, 300, 112):
+        camera.zoom = width_px / max(sample.data.shape[-2:]) / sample.scale[-1]
+        sizes.append(text.size)
+    assert sizes == [8, 8, 4]
+    layers.close()
+
+
 def test_a_click_on_a_kymograph_shows_its_frame(viewer, record, until, qtbot):
     run = record(markers=("left", "right"))
     for time_point in range(6):

@@ -8,10 +8,12 @@ from napari_ipfs.gui.layers.arrangement import MARKER, Arrangement, Subject
 from napari_ipfs.gui.layers.axes import Sliders
 from napari_ipfs.gui.layers.feed import News
 from napari_ipfs.gui.layers.labels import Label, labels_for
-from napari_ipfs.gui.layers.layer_data import LABELS, METADATA_KEY, TRACE, Role
+from napari_ipfs.gui.layers.layer_data import LABELS, METADATA_KEY, TEXT_SIZE, TRACE, Role
 from napari_ipfs.gui.layers.picture import Picture
 
 _POINTER_PT = 9
+# With fewer screen pixels to a point than this, text of the full size would overlap.
+_ROOMY_PX_PER_PT = 0.75
 
 
 class KymographLayers:
@@ -67,6 +69,13 @@ class KymographLayers:
             layer.refresh(thumbnail=False)
         if ink != self._ink and labels:
             self._ink = layer.face_color = layer.current_face_color = layer.text.color = ink
+
+    def fit_text(self, zoom: float) -> None:
+        """Shrink the text with the pictures, in a small window or when zoomed out."""
+        share = min(zoom * self._arrangement.point / _ROOMY_PX_PER_PT, 1)
+        size = max(round(2 * TEXT_SIZE * share) / 2, 0.5)
+        if (layer := self._layers.get(LABELS)) is not None and layer.text.size != size:
+            layer.text.size = size
 
     def place_at(self, y: float, x: float, current: Sliders) -> Sliders | None:
         """Return the frame that a point of the canvas came from, or None if it shows none."""

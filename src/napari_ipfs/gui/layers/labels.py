@@ -12,6 +12,7 @@ from napari_ipfs.gui.layers.wording import clock_time, shorten, ticks, time_tick
 _LINE_PT = 16
 _Z_TICKS_PT = 24
 _NAME_LENGTH = 22
+_MOST_TIME_TICKS = 4  # "100 min" is a fifth of the axis wide
 
 
 class Label(NamedTuple):
@@ -105,7 +106,7 @@ def _time_axis(box: Box, line: float, axis: TimeAxis, time_point: int | None) ->
     start_s, end_s = axis.span_s
     labels = [
         Label(bottom + 1.1 * line, box.at(1, float(axis.across(time_s)))[1], text)
-        for time_s, text in time_ticks(start_s - 0.03 * (end_s - start_s), end_s, 6)
+        for time_s, text in time_ticks(start_s - 0.03 * (end_s - start_s), end_s, _MOST_TIME_TICKS)
     ]
     if time_point is not None and time_point < len(axis.starts_s):
         across = float(axis.across(axis.middles_s[time_point]))

@@ -14,6 +14,7 @@ from napari_ipfs.gui.layers.picture import PICTURE_SHAPE
 LayerData = tuple[Any, dict[str, Any], str]
 
 METADATA_KEY = "napari_ipfs"
+TEXT_SIZE = 8
 _GAP_COLOUR = (0.5, 0.5, 0.5, 0.35)
 
 
@@ -49,7 +50,7 @@ def layer_data(arrangement: Arrangement) -> dict[Role, LayerData]:
         layers[TRACE] = np.empty((0, 2)), dots | options, "points"
     if arrangement.kymographs or arrangement.sample:
         options = {"name": "Labels", "symbol": "triangle_up", "canvas_size_limits": (0, 10)}
-        options["text"] = {"string": {"constant": ""}, "size": 8}
+        options["text"] = {"string": {"constant": ""}, "size": TEXT_SIZE}
         layers[LABELS] = np.empty((0, 2)), dots | options, "points"
     layers |= _images(arrangement)
     for role, (_, options, _) in layers.items():

@@ -67,6 +67,7 @@ class RunLayers(QObject):
         )
         viewer.dims.events.point.connect(self._on_sliders, position="first")
         viewer.layers.events.removed.connect(self._on_removed)
+        viewer.scene.camera.events.zoom.connect(self._on_zoom)
         viewer.mouse_drag_callbacks.append(self._on_mouse)
         _OPEN.append(self)
         self._take_turns()
@@ -92,6 +93,7 @@ class RunLayers(QObject):
             self._poller.stop()
             self._viewer.dims.events.point.disconnect(self._on_sliders)
             self._viewer.layers.events.removed.disconnect(self._on_removed)
+            self._viewer.scene.camera.events.zoom.disconnect(self._on_zoom)
             self._viewer.mouse_drag_callbacks.remove(self._on_mouse)
 
     def _siblings(self) -> list["RunLayers"]:
@@ -171,6 +173,7 @@ class RunLayers(QObject):
         if self._is_in_front and not self._is_fitted:
             self._is_fitted = True
             self._viewer.fit_to_view(layers=list(self._layers.values()), margin=0.08)
+            self._on_zoom()  # it may have been at this zoom already
         yield  # so that the painting counts as drawing
 
     def _label(self) -> None:
@@ -211,6 +214,9 @@ class RunLayers(QObject):
         self._label()
         if self._place[:2] != before[:2]:
             self.controls.follow.setChecked(False)
+
+    def _on_zoom(self) -> None:
+        self._kymographs.fit_text(self._viewer.scene.camera.zoom)
 
     def _on_removed(self, event: Any) -> None:
         for role in [role for role, layer in self._layers.items() if layer is event.value]:
