@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from napari_ipfs.errors import InputError
@@ -55,12 +55,13 @@ def test_markers_that_agree_give_their_drift_at_once(layout, drifts):
 
 
 @given(LAYOUTS, st.integers(0, 100))
+@example([(0, 0), (5401, 19172), (3513, 183), (2176, 20), (3000, 0), (0, 20038)], 27)
 def test_the_surface_is_tame_whatever_the_markers_say(layout, seed):
     rng = np.random.default_rng(seed)
     field = feed(DriftField(layout), rng.uniform(-1, 1, len(layout)), rng.uniform(0, 0.1))
-    for place in (*layout, (0, 2000), (1e7, -1e7)):
+    for place in (*layout, (0, 2000), (3000, 10_000), (1e7, -1e7)):
         estimate = field.at(*place)
-        assert abs(estimate.z) < 30
+        assert abs(estimate.z) <= 1 + 3 * 2
         assert estimate.error_um >= 0
 
 

@@ -27,6 +27,9 @@ _LOG_ODDS -= 2 * np.log1p(_GUESSES[:, 1] / _GUESSES[:, 0])
 
 # How far each part is followed beyond the markers, as a share of their span in that direction.
 _TILT_REACH, _BEND_REACH = 1.0, 0.15
+# Close markers that disagree imply a steep bow. However it runs, the surface passes the highest and
+# lowest marker by at most this many times their difference, which leaves room for any plane.
+_OVERSHOOT = 3.0
 _MIN_RADIUS_UM = 200.0  # markers much closer together than this are one place
 _NEAR_UM = 2000.0
 
@@ -72,6 +75,8 @@ class BentSurface:
         self._mean = float(z_um[0] + self._shares @ (z_um - z_um[0]))
         self._unit = max(float(z_um.std()), 1e-3 * float(sigma_um.min()))
         self._z = (z_um - self._mean) / self._unit
+        room_um = _OVERSHOOT * np.ptp(z_um)
+        self._bounds_um = float(z_um.min() - room_um), float(z_um.max() + room_um)
         self._noise = (sigma_um / self._unit) ** 2 + 1e-9
         places = self._layout.places
         self._parts = _covariances(places, places, places)
@@ -107,8 +112,10 @@ class BentSurface:
         variance = self._error_sizes @ (reach, reach**2, 1.0) + weights @ (
             self._error_covariance @ weights - 2 * self._error_sizes @ parts[:, 1]
         )
-        height = self._mean + self._unit * float(weights @ self._z)
-        return height, self._unit * max(float(variance), 0.0) ** 0.5
+        fitted = self._mean + self._unit * float(weights @ self._z)
+        height = min(max(fitted, self._bounds_um[0]), self._bounds_um[1])
+        error = self._unit * max(float(variance), 0.0) ** 0.5
+        return height, float(np.hypot(error, fitted - height))
 
     @cached_property
     def misfit_um(self) -> float:
