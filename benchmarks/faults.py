@@ -153,13 +153,13 @@ def _read_truth(log: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.DataFrame(frames or {"time_s": []}), pd.DataFrame(moves)
 
 
-def measure(runs: int, kills: int) -> Counter[str]:
+def measure(runs: int, kills: int, first_seed: int = 0) -> Counter[str]:
     """Do this many runs with faults, and this many kills, and return the counts."""
     tally: Counter[str] = Counter()
-    for seed in range(runs):
+    for seed in range(first_seed, first_seed + runs):
         with tempfile.TemporaryDirectory() as scratch:
             faulty_run(seed, Path(scratch, f"seed-{seed}"), tally)
-    for seed in range(1000, 1000 + 2 * kills):
+    for seed in range(first_seed + 1000, first_seed + 1000 + 2 * kills):
         if (left := kills - tally["kills"]) > 0:
             with tempfile.TemporaryDirectory() as scratch:
                 killed_run(seed, Path(scratch, f"seed-{seed}"), min(left, KILLS_PER_RUN), tally)

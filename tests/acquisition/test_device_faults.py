@@ -108,7 +108,8 @@ def test_a_noise_free_camera_is_not_taken_for_a_frozen_one(virtual, engine_for):
 
 
 def test_random_faults_and_real_kills_lose_nothing():
-    tally = measure(runs=4, kills=2)
+    # The first seeds spend minutes in search of a lost mark, so they are left to the benchmark.
+    tally = measure(runs=4, kills=2, first_seed=1)
     assert (tally["kills"], tally["completed"]) == (2, tally["runs"])
     assert tally["faults"] > 0
     assert [tally[name] for name in ("lost", "misfiled", "spliced", "unsafe")] == [0, 0, 0, 0]
