@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal
 
@@ -47,6 +47,29 @@ class NoticeKind(StrEnum):
     SKIPPED = "skipped"
     PARKING = "parking"
     CALLBACK = "callback"
+    ALERT = "alert"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that was found out. Code reads its fields, and `str` gives it in words."""
+
+    code: str
+    """Fixed words for what was found, such as "marker lost"."""
+    wording: str
+    """A constant template for `str.format`, which is given `subject` and the values."""
+    subject: str = ""
+    """The name of the marker, position, carrier or device that it is about."""
+    values: Detail = field(default_factory=dict)
+    """Whatever JSON can hold."""
+
+    def __str__(self) -> str:
+        return self.wording.format(subject=self.subject, **self.values)
+
+    @property
+    def detail(self) -> Detail:
+        """What is stored of it."""
+        return {"code": self.code, "subject": self.subject, **self.values}
 
 
 @dataclass(frozen=True)
@@ -67,13 +90,15 @@ class Notice:
     kind: str
     """A fixed word to filter on, such as state, marker, device or completed."""
     message: str
+    detail: Detail = field(default_factory=dict, compare=False, repr=False)
+    """The values behind the message. Its "code" tells the faults of one kind apart."""
 
 
 class Notifier:
     """Sends notices to the `napari_ipfs` logger. A run extends it to store them too."""
 
     def __init__(self) -> None:
-        self._active_warnings: set[Hashable] = set()
+        self._active_warnings: set[tuple[str, str]] = set()
 
     def emit(
         self, level: Level, kind: NoticeKind, message: str, detail: Detail | None = None
@@ -81,10 +106,26 @@ class Notifier:
         """Pass on one notice. `detail` holds the values behind the message."""
         _logger.log(_LOG_LEVELS[level], "%s", message)
 
-    def warn_once(self, condition: bool, kind: NoticeKind, subject: Hashable, message: str) -> None:
-        """Warn when a condition becomes true, and not again until it has been false."""
+    def report(self, level: Level, kind: NoticeKind, finding: Finding) -> None:
+        """Pass on a finding."""
+        self.emit(level, kind, str(finding), finding.detail)
+
+    def warn_once(
+        self, condition: bool, kind: NoticeKind, subject: Hashable, message: Finding | str
+    ) -> None:
+        """Warn when a condition becomes true, and not again until it has been false.
+
+        The kind and `str(subject)` identify the condition. They are the code of a plain message.
+        """
+        key = kind, str(subject)
         if not condition:
-            self._active_warnings.discard((kind, subject))
-        elif (kind, subject) not in self._active_warnings:
-            self._active_warnings.add((kind, subject))
-            self.emit("warning", kind, message)
+            self._active_warnings.discard(key)
+        elif key not in self._active_warnings:
+            self._active_warnings.add(key)
+            detail = message.detail if isinstance(message, Finding) else {"code": str(subject)}
+            self.emit("warning", kind, str(message), {**detail, "once": str(subject)})
+
+    def remember(self, kind: str, detail: Detail) -> None:
+        """Take a stored notice, so that `warn_once` does not repeat it after a resume."""
+        if "once" in detail:
+            self._active_warnings.add((kind, str(detail["once"])))

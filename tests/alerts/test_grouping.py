@@ -54,9 +54,15 @@ def test_good_news_is_sent_only_after_bad():
     assert Grouper().add(Notice(0, "info", "state", "Locked.")) == []
 
 
-def test_texts_that_never_repeat_are_grouped_too():
+def test_another_code_of_one_kind_is_sent_at_once_whatever_its_words():
     grouper = Grouper()
-    notices = [Notice(n, "warning", "callback", "x" * n) for n in range(1, 500)]
+    notices = [Notice(n, "warning", "limit", "Words.", {"code": c}) for n, c in enumerate("aab")]
+    assert [len(grouper.add(notice)) for notice in notices] == [1, 0, 1]
+
+
+def test_codes_that_never_repeat_are_grouped_too():
+    grouper = Grouper()
+    notices = [Notice(n, "warning", "callback", "x", {"code": n}) for n in range(1, 500)]
     assert sum(bool(grouper.add(notice)) for notice in notices) < 10
 
 

@@ -1,7 +1,6 @@
 """Chooses the notices that are worth an alert, and groups those that repeat."""
 
 import math
-import re
 from dataclasses import dataclass, field, replace
 
 from napari_ipfs.notices import Notice, NoticeKind
@@ -11,8 +10,6 @@ _GAPS_S = (15 * 60, 3600, 4 * 3600, 8 * 3600)
 _FORGET_AFTER_S = 24 * 3600
 _MAX_GROUPS_OF_A_KIND = 8
 _MAX_EXAMPLES = 4
-# Messages that differ only in names, numbers or a remark in brackets tell of the same fault.
-_PARTICULARS = re.compile(r'"[^"]*"|\([^)]*\)|[\d.,+-]+')
 
 OUTCOMES = NoticeKind.COMPLETED, NoticeKind.CANCELED, NoticeKind.ERRORED
 _ALWAYS_SENT = NoticeKind.STARTED, NoticeKind.RESUMED, *OUTCOMES
@@ -21,7 +18,7 @@ _RECOVERIES = NoticeKind.STATE, NoticeKind.MARKER, NoticeKind.STALL
 
 @dataclass
 class _Group:
-    """The notices of one fault."""
+    """The notices of one fault: those with the same kind, level and code."""
 
     alert_count: int = 0
     sent_s: float = -math.inf
@@ -79,8 +76,8 @@ class Grouper:
         return self._release(now_s) if any(each.is_due(now_s) for each in self._holding()) else []
 
     def _group_of(self, notice: Notice) -> _Group:
-        groups, text = self._groups.setdefault(notice.kind, {}), notice.message
-        key = " ".join(_PARTICULARS.sub("", text).split())
+        groups = self._groups.setdefault(notice.kind, {})
+        key = f"{notice.level} {notice.detail.get('code')}"
         if key not in groups and len(groups) >= _MAX_GROUPS_OF_A_KIND:
             key = ""
         return groups.setdefault(key, _Group())

@@ -100,7 +100,7 @@ class NoticeLog(Notifier):
     def _record(
         self, level: Level, kind: NoticeKind, message: str, detail: Detail | None
     ) -> Notice:
-        notice = Notice(self._clock.now(), level, kind, message)
+        notice = Notice(self._clock.now(), level, kind, message, detail or {})
         values = json.dumps(detail) if detail else ""
         row = NoticeRow(notice.time_s, self.time_point, level, kind, message, values)
         moment = datetime.fromtimestamp(self._clock.utc(), UTC).astimezone()
