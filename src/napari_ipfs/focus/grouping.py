@@ -1,4 +1,4 @@
-"""Tells which markers may be on separate dishes, from where they lie and how they move."""
+"""Groups markers into dishes, by where they lie and how they move, and orders their visits."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ _NOISE_SIGMAS = 3.0
 # Polystyrene expands by about this much from room temperature to 37 °C.
 _MAX_STRAIN = 1.2e-3
 _STAGE_ERROR_UM = 5.0
+_MIN_GAIN_UM = 1.0
 
 
 def group_by_gaps(marker_xy_um: Floats, position_xy_um: Floats) -> Groups:
@@ -96,3 +97,26 @@ def thinned_indices(xy_um: Floats, cells_a_side: int) -> Groups:
 
 def _thinned(xy_um: Floats) -> Floats:
     return xy_um[thinned_indices(xy_um, _MAX_CELLS_A_SIDE)] if len(xy_um) else np.empty((0, 2))
+
+
+def short_tour(xy_um: Floats) -> list[int]:
+    """Return an order of the places that makes a short round trip, and starts at the first.
+
+    The given order is improved by reversing parts of it until no reversal shortens it (2-opt,
+    [1]_). The result is therefore never longer than the given order.
+
+    References
+    ----------
+    .. [1] G. A. Croes, "A method for solving traveling-salesman problems", Operations Research 6,
+       791-812 (1958).
+    """
+    order = np.arange(len(xy_um))
+    while len(order) > 3:
+        here, after = xy_um[order], xy_um[np.roll(order, -1)]
+        legs = np.linalg.norm(after - here, axis=1)
+        gains = np.triu(legs[:, None] + legs - cdist(here, here) - cdist(after, after), 2)
+        first, last = np.unravel_index(gains.argmax(), gains.shape)
+        if gains[first, last] < _MIN_GAIN_UM:
+            break
+        order[first + 1 : last + 1] = order[last:first:-1]
+    return [int(index) for index in order]

@@ -1,10 +1,11 @@
-"""Finds the mark's edge in a frame. Solid ink and bare glass carry no information on focus."""
+"""Finds the mark in a frame, by its edge. Solid ink and bare glass say nothing of the focus."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
+from skimage.feature import match_template
 
 from napari_ipfs.errors import InputError
 from napari_ipfs.focus.arrays import Floats, Image, bin_pixels
@@ -15,6 +16,7 @@ MAX_SIDE = 512
 
 _COARSE_SIDE = 96  # binning to about this averages out noise and dust, and sharpens a blurred edge
 _NOISE_SIGMAS = 6.0
+_SIDE = 64
 
 
 class _Edges(NamedTuple):
@@ -118,3 +120,26 @@ def _nearest_edge_cell(strength: Floats, click: Floats) -> NDArray[np.intp]:
     ridge = strength >= 0.8 * ndimage.maximum_filter(strength, 5)
     cells = np.argwhere(ridge & (strength >= 0.25 * strength.max()))
     return np.asarray(cells[np.argmin(np.linalg.norm(cells - click, axis=1))])
+
+
+def edge_strength(image: Image) -> float:
+    """Return the strength of a region's edges, relative to its brightness."""
+    level = abs(float(np.mean(image, dtype=np.float64)))
+    return float(_band_pass(image, image.shape).std()) / level if level else 0.0
+
+
+def edge_correlation(mark: Image, frame: Image, x: int, y: int) -> float:
+    """Return the best correlation, up to 1, of the edges in `mark` with those in `frame`.
+
+    The mark was cut out at column `x` and row `y`, and may have moved by its own size since.
+    """
+    rows, columns = mark.shape
+    nearby = frame[max(y - rows, 0) : y + 2 * rows, max(x - columns, 0) : x + 2 * columns]
+    template, scene = _band_pass(mark, mark.shape), _band_pass(nearby, mark.shape)
+    return float(match_template(scene, template, pad_input=True).max())
+
+
+def _band_pass(image: Image, mark_shape: tuple[int, ...]) -> Floats:
+    coarse = bin_pixels(image, max(1, min(mark_shape) // _SIDE), float)
+    fine, broad = (ndimage.gaussian_filter(coarse, sigma) for sigma in (0.8, 2.0))
+    return np.asarray(fine - broad)

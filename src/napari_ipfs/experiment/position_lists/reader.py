@@ -20,11 +20,15 @@ from napari_ipfs.experiment.parsing import (
 from napari_ipfs.experiment.position_lists.entries import OTHER_FORMATS, PositionList
 from napari_ipfs.experiment.position_lists.metamorph import is_metamorph, read_metamorph
 from napari_ipfs.experiment.position_lists.micromanager import is_micromanager, read_micromanager
-from napari_ipfs.experiment.position_lists.nis import is_nis, read_nis
 from napari_ipfs.experiment.position_lists.sequences import read_sequence
 from napari_ipfs.experiment.position_lists.spreadsheet import read_spreadsheet, read_workbook
-from napari_ipfs.experiment.position_lists.xml_document import parse_xml
-from napari_ipfs.experiment.position_lists.zen import is_zen, read_zen
+from napari_ipfs.experiment.position_lists.xml_lists import (
+    is_nis,
+    is_zen,
+    parse_xml,
+    read_nis,
+    read_zen,
+)
 from napari_ipfs.experiment.settings import Marker
 
 MAX_FILE_BYTES = 64 * MEGABYTE
