@@ -51,6 +51,7 @@ SAVES = {
     "Unicode text": spreadsheet("\t", encoding="utf-16"),
     "quoted decimal commas": spreadsheet(decimal=","),
     "a new column": spreadsheet(edit=lambda rows: [["mine", *row] for row in rows]),
+    "a remark": spreadsheet(";", edit=lambda rows: [rows[0], *([*r, "mine"] for r in rows[1:])]),
     "empty rows": spreadsheet(edit=lambda rows: [*rows, [""] * len(rows[0])]),
     "one column": in_one_column,
     "no last line end": bytes.rstrip,

@@ -1,3 +1,4 @@
+import re
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -54,6 +55,7 @@ def save(folder, name, text, encoding="utf-8"):
         lambda text: text.replace("2023/04/27 ", "2023-04-27T"),
         lambda text: text.replace("2023/04/27", "27.04.2023"),
         lambda text: text.replace("2023/04/27", "4/27/2023"),
+        lambda text: re.sub(r" 16(:.*)", r" 4\1 pm", text),
     ],
 )
 def test_the_scan_log_alone_gives_the_drift(tmp_path, edit):

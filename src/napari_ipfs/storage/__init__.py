@@ -4,6 +4,7 @@
 reads single frames and `TableTail` reads new rows. docs/run-folder.md describes the format.
 """
 
+from napari_ipfs.storage.colours import Limits, colormaps_for, limits_of, widened
 from napari_ipfs.storage.edits import MarkerReplaced, PositionMoved, PositionsRefined
 from napari_ipfs.storage.export import export_ome_tiff
 from napari_ipfs.storage.frames import FrameReader, StoredFrame
@@ -71,6 +72,7 @@ __all__ = [
     "FrameReader",
     "FrameRow",
     "Layout",
+    "Limits",
     "Manifest",
     "MarkerReplaced",
     "NoticeRow",
@@ -90,6 +92,7 @@ __all__ = [
     "TableTail",
     "TimePointRow",
     "check_unused",
+    "colormaps_for",
     "counted",
     "edited_experiment",
     "export_ome_tiff",
@@ -98,6 +101,7 @@ __all__ = [
     "has_begun",
     "is_being_written",
     "is_script_log",
+    "limits_of",
     "locked_rounds",
     "open_run",
     "outcome_of",
@@ -107,5 +111,6 @@ __all__ = [
     "read_script_logs",
     "time_points_begun",
     "time_without_lock_s",
+    "widened",
     "write_script_logs",
 ]

@@ -4,8 +4,6 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
@@ -27,8 +25,7 @@ MAX_FILE_BYTES = 128 * MEGABYTE
 
 _Value = TypeVar("_Value")
 _STAMP = re.compile(
-    r"(\d{1,4})([-/.])(\d\d?)[-/.](\d{1,4})[ T]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d{1,9}))?)?"
-    r" ?([AP]M)?Z?",
+    r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[ T]+(\d\d?:\d\d)(?::(\d\d)(?:[.,:](\d{1,9}))?)? ?([AP]M)?Z?",
     re.IGNORECASE,
 )
 
@@ -114,33 +111,37 @@ def _parse_index(text: str) -> int:
     return int(whole[1])
 
 
-def _stamp_parser(stamps: Sequence[str]) -> Callable[[str], datetime]:
+def _stamp_parser(stamps: Sequence[str]) -> Callable[[str], pd.Timestamp]:
     """Return a parser that knows from the whole column whether the day or the month is first."""
-    dates = {match.groups() for stamp in {s[:10] for s in stamps} if (match := _date(stamp))}
-    day_first = any(mark == "." or int(first) > 12 for first, mark, _ in dates)
-    month_first = any(int(second) > 12 for _, _, second in dates)
+    texts = {stamp: _in_one_form(stamp) for stamp in stamps}
+    orders = ["%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y"]
+    if re.match(r"\d+\.", stamps[0]):  # with points, the month is never first
+        orders.pop()
+    clock = "%I:%M:%S.%f%p" if "M" in stamps[0].upper() else "%H:%M:%S.%f"
+    readings = [
+        pd.to_datetime(pd.Series(texts), format=f"{order} {clock}", errors="coerce")
+        for order in orders
+    ]
+    most = max(reading.count() for reading in readings)
+    best = [reading.to_dict() for reading in readings if reading.count() == most]
 
-    def parse(stamp: str) -> datetime:
-        advice = "Write times as 2023/04/27 16:05:31."
-        if not (match := _STAMP.fullmatch(stamp)):
-            raise InputError(f"{quoted(stamp)} is not a date and a time. {advice}")
-        first, _, second, third, hour, minute, whole, fraction, half = match.groups()
-        if len(first) == 4:
-            year, month, day = first, second, third
-        elif len(third) == 4 and (day_first != month_first or int(first) == int(second)):
-            year, month, day = (third, second, first) if day_first else (third, first, second)
+    def parse(stamp: str) -> pd.Timestamp:
+        times: set[pd.Timestamp] = {each[stamp] for each in best if pd.notna(each[stamp])}
+        if not texts[stamp]:
+            problem = "is not a date and a time"
+        elif len(times) > 1:
+            problem = "does not say which part is the month"
+        elif not times or not 1970 <= min(times).year <= 2200:
+            problem = "is no real date and time"
         else:
-            raise InputError(f"{quoted(stamp)} does not say which part is the month. {advice}")
-        hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
-        microseconds = int((fraction or "").ljust(6, "0")[:6])
-        date = int(year), int(month), int(day)
-        with suppress(ValueError):
-            if 1970 <= date[0] <= 2200:
-                return datetime(*date, hours, int(minute), int(whole or 0), microseconds)
-        raise InputError(f"{quoted(stamp)} is no real date and time. {advice}")
+            return times.pop()
+        raise InputError(f"{quoted(stamp)} {problem}. Write times as 2023/04/27 16:05:31.")
 
     return parse
 
 
-def _date(stamp: str) -> re.Match[str] | None:
-    return re.match(r"(\d\d?)([-/.])(\d\d?)[-/.]", stamp)
+def _in_one_form(stamp: str) -> str:
+    if not (match := _STAMP.fullmatch(stamp)):
+        return ""
+    date, minutes, seconds, fraction, half = match.groups("")
+    return f"{re.sub('[-.]', '/', date)} {minutes}:{seconds or '00'}.{fraction[:6] or 0}{half}"

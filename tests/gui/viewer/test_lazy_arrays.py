@@ -4,8 +4,8 @@ from napari.components import ViewerModel
 
 from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
 from napari_ipfs.gui.viewer.data.lazy_arrays import ChannelFrames, MarkerFrames
-from napari_ipfs.gui.viewer.display.colours import colormaps_for, limits_of, widened
 from napari_ipfs.storage import FrameReader
+from napari_ipfs.storage.colours import colormaps_for, limits_of, widened
 from napari_ipfs.storage.manifest import ChannelLayout, Layout, PositionLayout
 
 

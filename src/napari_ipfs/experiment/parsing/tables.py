@@ -23,8 +23,8 @@ class Table:
     header_line: int
     body: str
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield each row's line number and cells, trimmed and as many as the header has.
+    def rows(self, *, allow_extra_cells: bool = False) -> Iterator[tuple[int, list[str]]]:
+        """Yield each row's line number and cells, trimmed and at least as many as the header has.
 
         Empty rows, comments and repeats of the header are left out.
         """
@@ -38,7 +38,7 @@ class Table:
                     continue
                 if line > first and any(self.delimiter in c and "\n" in c for c in cells):
                     raise InputError(f"Line {first} opens a quote that is not closed. Close it.")
-                if len(cells) > width:
+                if len(cells) > width and not allow_extra_cells:
                     raise InputError(
                         f"Line {line} has {len(cells)} values, but the header has {width}. Name "
                         "every column, and look for decimal commas."

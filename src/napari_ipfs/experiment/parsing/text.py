@@ -85,17 +85,22 @@ def read_bytes(path: str | Path, *, max_bytes: int) -> bytes:
     return data
 
 
-def decode_text(data: bytes, file_name: str, encoding: str | None = None) -> str:
-    """Return a file's content as text, with plain line ends and no byte-order mark."""
-    if data.startswith(_WORKBOOK_SIGNATURES):
+def decode_text(
+    data: bytes, file_name: str, encoding: str | None = None, *, never_refuse: bool = False
+) -> str:
+    """Return a file's content as text, with plain line ends and no byte-order mark.
+
+    With `never_refuse`, what cannot be decoded is replaced, and there is no error or warning.
+    """
+    if data.startswith(_WORKBOOK_SIGNATURES) and not never_refuse:
         raise InputError("This is a workbook or an archive, not text. Save the sheet as CSV.")
-    text = _decode(data, encoding or _marked_encoding(data), file_name)
+    text = _decode(data, encoding or _marked_encoding(data), file_name, never_refuse)
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text:
+    if "\x00" in text and not never_refuse:
         raise NotTextError(
             "This is not a text file, or it is damaged. Check that it is the right one."
         )
-    if not text.strip():
+    if not text.strip() and not never_refuse:
         raise InputError("The file is empty. Check that it is the right one.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -115,18 +120,20 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, encoding: str | None, file_name: str) -> str:
+def _decode(data: bytes, encoding: str | None, file_name: str, never_refuse: bool) -> str:
     try:
-        return data.decode(encoding or "utf-8")
+        return data.decode(
+            encoding or "utf-8", "replace" if encoding and never_refuse else "strict"
+        )
     except LookupError:
         raise InputError(f"The encoding {quoted(encoding)} is unknown. {_SAVE_AS_UTF8}") from None
     except UnicodeError:
         if encoding:
             raise InputError(f"The file is not valid {encoding}. {_SAVE_AS_UTF8}") from None
-    return _decode_code_page(data, file_name)
+    return _decode_code_page(data, file_name, never_refuse)
 
 
-def _decode_code_page(data: bytes, file_name: str) -> str:
+def _decode_code_page(data: bytes, file_name: str, never_refuse: bool) -> str:
     """Decode with this computer's code page or Windows-1252. Warn if the choice matters.
 
     A statistical detector is not used, because it often guesses wrongly on short position lists.
@@ -134,7 +141,7 @@ def _decode_code_page(data: bytes, file_name: str) -> str:
     local = codecs.lookup(locale.getencoding()).name
     code_page = local if local.startswith("cp") else "cp1252"
     text = data.decode(code_page, errors="replace")
-    if "\x00" in text:
+    if "\x00" in text or never_refuse:
         return text
     unlikely = (_UNLIKE_WESTERN_TEXT if code_page == "cp1252" else re.compile("\ufffd")).search(
         text

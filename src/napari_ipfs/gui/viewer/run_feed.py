@@ -18,19 +18,21 @@ from napari_ipfs.gui.viewer.data.lazy_arrays import (
 from napari_ipfs.gui.viewer.data.mosaic import Mosaic
 from napari_ipfs.gui.viewer.data.position_focus import PositionFocus, PositionStatus
 from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Subject
-from napari_ipfs.gui.viewer.display.colours import Limits, limits_of, widened
 from napari_ipfs.gui.viewer.display.kymograph_image import KymographImage, TimeAxis
 from napari_ipfs.storage import (
     CurveRow,
     DriftRow,
     FrameReader,
     FrameRow,
+    Limits,
     NoticeRow,
     Run,
     SampleFocusRow,
     ScriptLogs,
     TableTail,
     TimePointRow,
+    limits_of,
+    widened,
 )
 
 

@@ -10,10 +10,9 @@ from napari_ipfs.gui.viewer.data.axes import RunAxes
 from napari_ipfs.gui.viewer.data.lazy_arrays import ChannelFrames, MarkerFrames
 from napari_ipfs.gui.viewer.data.mosaic import Tiling
 from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Subject
-from napari_ipfs.gui.viewer.display.colours import colormaps_for
 from napari_ipfs.gui.viewer.display.kymograph_image import PICTURE_SHAPE
 from napari_ipfs.gui.viewer.display.ticks import shorten
-from napari_ipfs.storage import FrameReader
+from napari_ipfs.storage import FrameReader, colormaps_for
 
 LayerData = tuple[Any, dict[str, Any], str]
 
