@@ -116,6 +116,18 @@ class FollowSample(Settings):
         gt=0,
         description="The farthest that a position may be moved from where the markers put it (µm).",
     )
+    xy: bool = Field(False, description="Also keep each sample where it was in the field.")
+    max_xy_offset: float = Field(
+        200.0,
+        gt=0,
+        description="The farthest that xy may move a position sideways. Keep it below the distance "
+        "to the wall of a well (µm).",
+    )
+    regions: dict[str, Region] = Field(
+        {},
+        description="By the name of a position, the part of its first frames to follow. A region "
+        "stays with its content. Other positions use the whole frame.",
+    )
 
 
 class FocusSettings(Settings):
