@@ -16,7 +16,7 @@ MAX_SIDE = 512
 
 _COARSE_SIDE = 96  # binning to about this averages out noise and dust, and sharpens a blurred edge
 _NOISE_SIGMAS = 6.0
-_SIDE = 64
+_CORRELATION_SIDE = 64
 
 
 class _Edges(NamedTuple):
@@ -140,6 +140,6 @@ def edge_correlation(mark: Image, frame: Image, x: int, y: int) -> float:
 
 
 def _band_pass(image: Image, mark_shape: tuple[int, ...]) -> Floats:
-    coarse = bin_pixels(image, max(1, min(mark_shape) // _SIDE), float)
+    coarse = bin_pixels(image, max(1, min(mark_shape) // _CORRELATION_SIDE), float)
     fine, broad = (ndimage.gaussian_filter(coarse, sigma) for sigma in (0.8, 2.0))
     return np.asarray(fine - broad)
