@@ -13,8 +13,8 @@ from napari_ipfs.acquisition.manual.run_names import new_run_folder
 from napari_ipfs.cancel import Canceled, CancelToken
 from napari_ipfs.clock import SystemClock
 from napari_ipfs.experiment.draft import Draft
-from napari_ipfs.experiment.limits import Limits
 from napari_ipfs.experiment.settings import HardwareSettings
+from napari_ipfs.experiment.stacks import Limits
 from napari_ipfs.hardware.light_path import ChannelSetup
 from napari_ipfs.hardware.microscope_info import read_microscope_info
 from napari_ipfs.simulation import Scene, VirtualMicroscope

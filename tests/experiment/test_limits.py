@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_ipfs.experiment.limits import MARK_SEARCH_UM, propose_limits
+from napari_ipfs.experiment.stacks import MARK_SEARCH_UM, propose_limits
 
 
 def test_there_is_room_for_drift_toward_the_sample_and_for_a_search_away_from_it():

@@ -11,7 +11,6 @@ from napari_ipfs.experiment.carriers import (
     nearest_carrier,
 )
 from napari_ipfs.experiment.draft import Draft, changed
-from napari_ipfs.experiment.limits import MARK_SEARCH_UM, Limits, propose_limits
 from napari_ipfs.experiment.model import Experiment, parse_experiment
 from napari_ipfs.experiment.parsing import (
     MEGABYTE,
@@ -45,7 +44,7 @@ from napari_ipfs.experiment.settings import (
     Region,
     Settings,
 )
-from napari_ipfs.experiment.stacks import Stack
+from napari_ipfs.experiment.stacks import MARK_SEARCH_UM, Limits, Stack, propose_limits
 from napari_ipfs.experiment.starting_z import FocusedPoint, RefineZ, StartingZ
 from napari_ipfs.experiment.units import looks_like_mm, spacing_near_origin
 from napari_ipfs.experiment.validation import MAX_POSITIONS, check_polygon, to_builtin

@@ -15,6 +15,14 @@ Direction = Literal["up", "down"]
 MAX_SCAN_PLANES = 2001
 
 
+class ConflictError(ValueError):
+    """Settings contradict each other. `field` is the one to correct."""
+
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
 class Settings(BaseModel):
     """The base of all settings. They are immutable, and refuse NaN, infinity and unknown keys."""
 
@@ -190,21 +198,26 @@ class FocusSettings(Settings):
     def _check_together(self) -> Self:
         low, high = self.z_limits
         if low >= high:
-            raise ValueError(
-                f"z_limits are [{low:g}, {high:g}]. Give the lower limit first, then the higher."
+            raise ConflictError(
+                "z_limits",
+                f"z_limits are [{low:g}, {high:g}]. Give the lower limit first, then the higher.",
             )
         if self.z_step > self.z_range:
-            raise ValueError(
+            raise ConflictError(
+                "z_step",
                 f"z_step ({self.z_step:g} µm) is larger than z_range ({self.z_range:g} µm), so a "
-                "scan has no peak to find. Lower z_step."
+                "scan has no peak to find. Lower z_step.",
             )
         if 2 * self.z_range / self.z_step + 1 > MAX_SCAN_PLANES:
-            raise ValueError(
+            raise ConflictError(
+                "z_step",
                 f"A scan would have more than {MAX_SCAN_PLANES} planes. Raise z_step or lower "
-                "z_range."
+                "z_range.",
             )
         if self.correct_xy and self.method == "scan":
-            raise ValueError("The scan measures Z only. Use method: lock, or turn correct_xy off.")
+            raise ConflictError(
+                "correct_xy", "The scan measures Z only. Use method: lock, or turn correct_xy off."
+            )
         return self
 
 
@@ -237,7 +250,9 @@ class HardwareLock(Settings):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if (self.switch_property is None) != (self.status_property is None):
-            raise ValueError("Give both switch_property and status_property, or neither.")
+            raise ConflictError(
+                "switch_property", "Give both switch_property and status_property, or neither."
+            )
         return self
 
 

@@ -19,7 +19,12 @@ from pydantic_core import InitErrorDetails, PydanticCustomError
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment.parsing import MAX_DEPTH
 from napari_ipfs.experiment.validation.builtin_types import given_fields, to_builtin
-from napari_ipfs.experiment.validation.messages import Location, closest_match, format_error
+from napari_ipfs.experiment.validation.messages import (
+    Location,
+    closest_match,
+    error_location,
+    format_error,
+)
 from napari_ipfs.experiment.validation.scalars import to_duration, to_scalar
 from napari_ipfs.experiment.validation.useq_plans import check_plan, check_position_count
 
@@ -129,7 +134,9 @@ class _Builder:
         except ValidationError as error:
             for details in error.errors():  # the omitted types may be mere consequences
                 if details["type"] not in ("missing", "value_error"):
-                    self._fail((*at, *details["loc"]), format_error(details), details["type"])
+                    self._fail(
+                        (*at, *error_location(details)), format_error(details), details["type"]
+                    )
         return _FAILED
 
     def _validate(self, model: type[BaseModel], value: object, at: Location) -> Any:
@@ -137,7 +144,7 @@ class _Builder:
             built = model.model_validate(value)
         except ValidationError as error:
             for details in error.errors():
-                self._fail((*at, *details["loc"]), format_error(details), details["type"])
+                self._fail((*at, *error_location(details)), format_error(details), details["type"])
             return _FAILED
         except (TypeError, ArithmeticError) as error:  # from useq's own validators
             raise InputError(f"useq cannot read this ({error}). Check its values.") from None

@@ -8,15 +8,10 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from napari_ipfs.experiment.parsing import quoted
-from napari_ipfs.experiment.settings import FocusSettings, HardwareLock
+from napari_ipfs.experiment.settings import ConflictError
 
 Location = tuple[str | int, ...]
 
-_CHECKED_TOGETHER = re.compile(
-    "|".join(
-        name for name in (*FocusSettings.model_fields, *HardwareLock.model_fields) if "_" in name
-    )
-)
 _MESSAGES = {
     "missing": "This is required. Add it.",
     "extra_forbidden": "This key is unknown. Check its spelling, or remove it.",
@@ -35,17 +30,18 @@ _MESSAGES = {
 def field_messages(error: ValidationError) -> dict[str, str]:
     """Return a message for each faulty field, by paths such as "sequence.channels[0].exposure".
 
-    An error about several settings is listed under the first one that its message names. The path
-    "" stands for the whole model.
+    The path "" stands for the whole model.
     """
     messages: dict[str, str] = {}
     for details in error.errors():
-        location, message = details["loc"], format_error(details)
-        named = _CHECKED_TOGETHER.search(message) if details["type"] == "value_error" else None
-        if named and location[-1:] in ((), ("focus",), ("lock",)):
-            location = (*location, named[0])
-        messages.setdefault(_path(location), message)
+        messages.setdefault(_path(error_location(details)), format_error(details))
     return messages
+
+
+def error_location(details: ErrorDetails) -> Location:
+    """Return where an error is. A conflict between settings is at the one to correct."""
+    cause = details.get("ctx", {}).get("error")
+    return (*details["loc"], cause.field) if isinstance(cause, ConflictError) else details["loc"]
 
 
 def summarize_errors(error: ValidationError) -> str:
