@@ -1,4 +1,5 @@
 import shutil
+from datetime import datetime
 
 import pytest
 from pymmcore_plus import FocusDirection
@@ -202,3 +203,17 @@ def test_the_estimate_counts_the_planes_that_a_scan_takes(virtual, engine_for):
     estimate = check_experiment(experiment, scope.core, None).estimate
     assert engine_for(scope, experiment).run().drift["frame_count"].iloc[-1] == 33
     assert estimate.measurement_s == pytest.approx(33 * 0.3)
+
+
+def test_the_estimate_gives_the_end_and_the_light_dose_on_the_cells(virtual):
+    scope = virtual()
+    channels = [
+        {"config": "GFP", "exposure": 100},
+        {"config": "BF", "exposure": 10, "acquire_every": 2},
+    ]
+    stack = {"z_plan": {"range": 4, "step": 1}}
+    experiment = scope.experiment(time_points=65, interval=3600, channels=channels, sequence=stack)
+    estimate = check_experiment(experiment, scope.core).estimate
+    assert estimate.sample_exposure_s == pytest.approx({"GFP": 65 * 5 * 0.1, "BF": 33 * 5 * 0.01})
+    lines = estimate.describe(datetime(2026, 1, 9, 17, 0))
+    assert "If started now, it ends on Monday 12 January at 09:00" in lines

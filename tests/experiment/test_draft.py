@@ -4,7 +4,7 @@ import pytest
 import useq
 
 from napari_ipfs import InputError, Marker, read_positions
-from napari_ipfs.experiment.draft import Draft
+from napari_ipfs.experiment.draft import Draft, Followed
 
 POSITIONS = [{"x": 0, "y": 0, "z": 10}, {"x": 100, "y": 0, "z": 20}, {"x": 200, "y": 0}]
 
@@ -83,3 +83,25 @@ def test_every_real_list_can_be_remembered(real_data):
         with warnings.catch_warnings(action="ignore"):
             draft = Draft().with_sequence(stage_positions=read_positions(path))
         assert Draft.from_json(draft.to_json()).sequence == draft.sequence, path.name
+
+
+@pytest.mark.parametrize("sideways", [False, True])
+@pytest.mark.parametrize("before", list(Followed))
+@pytest.mark.parametrize("answer", list(Followed))
+def test_what_to_follow_is_read_back_from_any_earlier_answer(before, answer, sideways):
+    draft = Draft().following(before, sideways=True).following(answer, sideways=sideways)
+    draft = Draft.from_json(draft.to_json())
+    assert draft.followed is answer
+    assert draft.follows_sideways == (sideways and answer is not Followed.NOTHING)
+    assert draft.lacks_marker == (answer in (Followed.BOTH, Followed.MARK))
+
+
+def test_only_settings_that_differ_from_the_defaults_are_unusual(virtual):
+    draft = Draft.of(virtual().experiment(z_range=4)).following(Followed.BOTH, sideways=True)
+    assert draft.unusual_settings({"z_range": 4}) == {}
+    draft = draft.with_focus(method="scan", follow_sample={"probe": "never", "max_offset": 10})
+    assert draft.unusual_settings({}) == {
+        "focus.method": "scan",
+        "focus.z_range": 4,
+        "focus.follow_sample.probe": "never",
+    }

@@ -9,12 +9,14 @@ from napari_ipfs.acquisition.calibration import calibrate
 from napari_ipfs.acquisition.engine import FocusEngine, pending_plan, resume, run
 from napari_ipfs.acquisition.focus_tracker import FocusTracker
 from napari_ipfs.acquisition.manual.control import ManualControl
+from napari_ipfs.acquisition.manual.exposure import ExposureReading, read_exposure
 from napari_ipfs.acquisition.manual.focus_changes import (
     focus_changes,
     follow_focus_changes,
     refocus_markers,
 )
 from napari_ipfs.acquisition.manual.last_positions import last_marker_position, last_positions
+from napari_ipfs.acquisition.manual.plate import Plate, Well, well_centres, with_plate
 from napari_ipfs.acquisition.manual.plate_setup import (
     MarkerLayout,
     StartingHeights,
@@ -35,6 +37,7 @@ from napari_ipfs.acquisition.manual.run_names import MAX_RUN_NAME_LENGTH, new_ru
 from napari_ipfs.acquisition.manual.sites import (
     Site,
     field_width_um,
+    is_at_sample_height,
     is_large_move,
     marker_on_sample,
     new_position,
@@ -58,15 +61,18 @@ __all__ = [
     "MAX_RUN_NAME_LENGTH",
     "Activity",
     "CheckResult",
+    "ExposureReading",
     "FocusEngine",
     "FocusTracker",
     "ManualControl",
     "MarkerLayout",
     "PlanChange",
+    "Plate",
     "Preview",
     "Site",
     "StartingHeights",
     "Status",
+    "Well",
     "advise_markers",
     "calibrate",
     "carrier_for_marker",
@@ -78,6 +84,7 @@ __all__ = [
     "focus_changes",
     "follow_focus_changes",
     "has_focus_stacks",
+    "is_at_sample_height",
     "is_large_move",
     "last_marker_position",
     "last_positions",
@@ -90,6 +97,7 @@ __all__ = [
     "plan_experiment",
     "planned_times_s",
     "propose_carriers",
+    "read_exposure",
     "refine_reach_um",
     "refocus_markers",
     "resume",
@@ -100,7 +108,9 @@ __all__ = [
     "starting_heights",
     "take_preview",
     "unmeasured_focus_note",
+    "well_centres",
     "with_carriers",
+    "with_plate",
     "with_position_at",
     "with_position_name",
     "without_position",

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from statistics import fmean
 from typing import Any, Self, TypeVar
 
@@ -14,9 +15,11 @@ from napari_ipfs.experiment.carriers import chosen_carrier, enclosing_names, nea
 from napari_ipfs.experiment.model import Experiment, parse_experiment
 from napari_ipfs.experiment.settings import (
     FocusSettings,
+    FollowSample,
     HardwareSettings,
     Marker,
     MarkerChannel,
+    Region,
     Settings,
 )
 from napari_ipfs.experiment.stacks import Stack
@@ -34,6 +37,20 @@ S = TypeVar("S", bound=Settings)
 # `Draft.experiment` never uses them.
 _PLACEHOLDERS = {"z_limits": (0.0, 1.0), "channel": {"config": ""}}
 _PLACEHOLDER_MARKER = Marker(x=0, y=0, z=0)
+# Every set-up decides on these, so no value of theirs is unusual.
+_ALWAYS_CHOSEN = {
+    *("focus.channel", "focus.z_limits", "focus.toward_sample", "focus.correct_xy"),
+    *("focus.follow_sample", "focus.follow_sample.xy", "focus.follow_sample.regions"),
+}
+
+
+class Followed(Enum):
+    """What a run keeps in focus. The value completes the word "follow"."""
+
+    BOTH = "the pen mark and the cells"
+    MARK = "the pen mark only"
+    CELLS = "the cells only"
+    NOTHING = "nothing"
 
 
 def _overnight() -> useq.MDASequence:
@@ -50,24 +67,27 @@ class Draft:
     hardware: Mapping[str, Any] = field(default_factory=dict)
     position_carriers: Mapping[str, str] | None = None
     starting_z: StartingZ | None = None
+    uses_markers: bool = True
+    """If False, the draft is complete with no marker. It is no part of the experiment."""
 
     @classmethod
     def of(cls, experiment: Experiment) -> Self:
         """Return a draft with an experiment's values."""
         focus, hardware = to_builtin(experiment.focus), to_builtin(experiment.hardware)
-        return cls(**{**dict(experiment), "focus": focus, "hardware": hardware})
+        parts = {**dict(experiment), "focus": focus, "hardware": hardware}
+        return cls(**parts, uses_markers=bool(experiment.markers))
 
     @classmethod
     def from_json(cls, text: str) -> Self:
         """Read what `to_json` wrote. Raises InputError if it is damaged."""
         try:
             parts = json.loads(text)
-            markers = tuple(Marker.model_validate(marker) for marker in parts["markers"])
-            sequence = useq.MDASequence.model_validate(parts["sequence"])
-            focus, hardware = dict(parts["focus"]), dict(parts["hardware"])
-            draft = cls(sequence, markers, focus, hardware, parts.get("position_carriers"))
-            if (given := parts.get("starting_z")) is not None:
-                draft = replace(draft, starting_z=StartingZ.model_validate(given))
+            parts["markers"] = tuple(map(Marker.model_validate, parts["markers"]))
+            parts["sequence"] = useq.MDASequence.model_validate(parts["sequence"])
+            parts["focus"], parts["hardware"] = dict(parts["focus"]), dict(parts["hardware"])
+            if parts.get("starting_z") is not None:
+                parts["starting_z"] = StartingZ.model_validate(parts["starting_z"])
+            draft = cls(**parts)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"The stored settings are damaged ({error}).") from None
         draft.focus_settings(), draft.hardware_settings()
@@ -79,11 +99,13 @@ class Draft:
 
     def experiment(self) -> Experiment:
         """Return the finished experiment, or raise an InputError that says what it lacks."""
-        return parse_experiment(vars(self))
+        if self.lacks_marker:
+            raise InputError("There is no marker to follow. Pick one, or follow the cells only.")
+        return parse_experiment({k: v for k, v in vars(self).items() if k != "uses_markers"})
 
     def likely_experiment(self) -> Experiment:
         """Return an experiment with placeholders, to estimate time and space. Never run it."""
-        markers = self.markers or (_PLACEHOLDER_MARKER,)
+        markers = (_PLACEHOLDER_MARKER,) if self.lacks_marker else self.markers
         return replace(self, markers=markers, focus={**_PLACEHOLDERS, **self.focus}).experiment()
 
     def focus_settings(self) -> FocusSettings:
@@ -107,6 +129,61 @@ class Draft:
                 for path, message in field_messages(error).items():
                     found[f"{part}.{path}".rstrip(".")] = message
         return found
+
+    def unusual_settings(self, usual_focus: Mapping[str, Any]) -> dict[str, Any]:
+        """Return each setting that is not at its default, by paths such as "focus.method".
+
+        `usual_focus` replaces some defaults, as an objective's preset does.
+        """
+        found = {}
+        for part, model, values in (
+            ("focus", FocusSettings, self.focus),
+            ("focus.follow_sample", FollowSample, self.focus.get("follow_sample") or {}),
+            ("hardware", HardwareSettings, self.hardware),
+        ):
+            for name, info in model.model_fields.items():
+                usual = usual_focus.get(
+                    name, to_builtin(info.get_default(call_default_factory=True))
+                )
+                if f"{part}.{name}" not in _ALWAYS_CHOSEN and values.get(name, usual) != usual:
+                    found[f"{part}.{name}"] = values[name]
+        return found
+
+    @property
+    def followed(self) -> Followed:
+        """What the run will follow."""
+        has_mark = self.uses_markers and self.focus.get("method") != "none"
+        if self.focus.get("follow_sample") is None:
+            return Followed.MARK if has_mark else Followed.NOTHING
+        return Followed.BOTH if has_mark else Followed.CELLS
+
+    @property
+    def follows_sideways(self) -> bool:
+        """Whether the markers or the cells are followed in X and Y too."""
+        return bool(
+            self.focus.get("correct_xy") or (self.focus.get("follow_sample") or {}).get("xy")
+        )
+
+    @property
+    def lacks_marker(self) -> bool:
+        """Whether a pen mark is to be followed, and none has been picked."""
+        return not self.markers and self.followed in (Followed.BOTH, Followed.MARK)
+
+    def following(self, followed: Followed, *, sideways: bool) -> Self:
+        """Return a copy that follows this. If that is the cells only, it has no markers."""
+        has_mark = followed in (Followed.BOTH, Followed.MARK)
+        method = self.focus.get("method", "lock")
+        if followed is Followed.NOTHING:
+            method = "none"
+        elif method == "none":
+            method = "lock"
+        sample = {**(self.focus.get("follow_sample") or {}), "xy": sideways}
+        draft = replace(self, uses_markers=followed is not Followed.CELLS).with_focus(
+            method=method,
+            correct_xy=sideways and has_mark and method == "lock",  # a scan measures Z only
+            follow_sample=sample if followed in (Followed.BOTH, Followed.CELLS) else None,
+        )
+        return draft if draft.uses_markers else draft.with_markers(())
 
     @property
     def marker_channel(self) -> MarkerChannel | None:
@@ -153,7 +230,8 @@ class Draft:
         """Return a copy with these markers. No position stays on a carrier that has none."""
         carriers = {marker.carrier for marker in markers}
         chosen = {k: v for k, v in (self.position_carriers or {}).items() if v in carriers}
-        return replace(self, markers=tuple(markers), position_carriers=chosen or None)
+        draft = replace(self, markers=tuple(markers), position_carriers=chosen or None)
+        return replace(draft, uses_markers=True) if markers else draft
 
     def without_references(self, names: Collection[str]) -> Self:
         """Return a copy that does not refer to these positions, which are to go or be renamed.
@@ -174,7 +252,19 @@ class Draft:
             name = position.name or f"Pos{index}"
             if name not in names and (carrier := chosen_carrier(name, self.position_carriers)):
                 chosen[name] = carrier
-        return replace(self, starting_z=starting_z, position_carriers=chosen or None)
+        draft = replace(self, starting_z=starting_z, position_carriers=chosen or None)
+        return draft.with_regions(dict.fromkeys(names)) if self.regions else draft
+
+    @property
+    def regions(self) -> dict[str, Region]:
+        """The part of the frame to follow, by the name of each position that has one."""
+        regions = (self.focus.get("follow_sample") or {}).get("regions", {})
+        return {name: Region.model_validate(region) for name, region in regions.items()}
+
+    def with_regions(self, changes: Mapping[str, Region | None]) -> Self:
+        """Return a copy with these positions' regions set or, with None, removed."""
+        regions = {k: to_builtin(v) for k, v in {**self.regions, **changes}.items() if v}
+        return self.with_focus(follow_sample={**self.focus["follow_sample"], "regions": regions})
 
     def with_position(self, index: int, position: useq.Position | None) -> Self:
         """Return a copy with a position replaced, added at the end, or with None removed."""

@@ -14,6 +14,7 @@ from napari_ipfs.hardware import FrameFormat, StagePosition
 
 _USUAL_FIELD_UM = 100.0  # where the pixel size is unknown
 _LARGEST_REFOCUS_UM = 10.0
+_SAMPLE_DEPTH_UM = 25.0  # a marker's check reaches about this far, and a coverslip is thicker
 
 
 class Site(NamedTuple):
@@ -72,13 +73,20 @@ def marker_on_sample(sites: Sequence[Site], place: StagePosition, field_um: floa
     )
 
 
+def is_at_sample_height(sites: Sequence[Site], place: StagePosition) -> bool:
+    """Return whether the cells are about in focus at a place, going by the nearest position."""
+    focused = [site for site in sites if site.z is not None]
+    index = site_near(focused, place, math.inf)
+    return index is not None and focused[index].distances_um(place)[1] < _SAMPLE_DEPTH_UM
+
+
 def with_position_at(draft: Draft, index: int, place: StagePosition) -> Draft:
     """Return the draft with a position moved to a place, or with a new one after the last.
 
     If other positions have no Z, they get it from those that have one.
     """
     if index < len(draft.positions):
-        position = _placed(draft.positions[index], place)
+        position = placed(draft.positions[index], place)
     else:
         position = new_position([site.name for site in sites_of(draft)], place)
     draft = draft.with_position(index, position)
@@ -91,10 +99,11 @@ def new_position(taken_names: Collection[str], place: StagePosition) -> useq.Pos
     """Return a position at a place, with a name that none of the others has."""
     names = (f"Pos{number}" for number in count(len(taken_names)))
     name = next(name for name in names if name not in taken_names)
-    return _placed(useq.Position(name=name), place)
+    return placed(useq.Position(name=name), place)
 
 
-def _placed(position: useq.Position, place: StagePosition) -> useq.Position:
+def placed(position: useq.Position, place: StagePosition) -> useq.Position:
+    """Return a position moved to a place, with the offset of a hardware lock."""
     position = position.replace(x=place.x, y=place.y, z=place.z)
     if place.lock_offset is not None:
         plan = useq.AxesBasedAF(autofocus_motor_offset=place.lock_offset, axes=("p",))
@@ -103,14 +112,13 @@ def _placed(position: useq.Position, place: StagePosition) -> useq.Position:
     return position
 
 
-def without_position(draft: Draft, index: int) -> Draft:
-    """Return the draft without a position. The others keep their names."""
-    named = [
-        position.replace(name=site.name)
-        for position, site in zip(draft.positions, sites_of(draft), strict=True)
-    ]
-    draft = draft.without_references({sites_of(draft)[index].name})
-    return draft.with_sequence(stage_positions=named[:index] + named[index + 1 :])
+def without_position(draft: Draft, *indices: int) -> Draft:
+    """Return the draft without some positions. The others keep their names."""
+    sites = sites_of(draft)
+    gone = set(indices)
+    kept = [p.replace(name=sites[i].name) for i, p in enumerate(draft.positions) if i not in gone]
+    draft = draft.without_references({sites[index].name for index in gone})
+    return draft.with_sequence(stage_positions=kept)
 
 
 def with_position_name(draft: Draft, index: int, name: str) -> Draft:
@@ -122,7 +130,10 @@ def with_position_name(draft: Draft, index: int, name: str) -> Draft:
         raise InputError(f'Another position is named "{name}". Choose a different name.')
     old_name = sites_of(draft)[index].name
     carrier = chosen_carrier(old_name, draft.position_carriers)
+    region = draft.regions.get(old_name)
     draft = draft.without_references({old_name})
+    if region:
+        draft = draft.with_regions({name: region})
     if carrier:
         draft = replace(draft, position_carriers={**(draft.position_carriers or {}), name: carrier})
     return draft.with_position(index, draft.positions[index].replace(name=name))

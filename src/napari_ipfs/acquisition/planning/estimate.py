@@ -1,8 +1,11 @@
 """What a run will cost in time, disk and light."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import pairwise
 
 import numpy as np
@@ -56,14 +59,16 @@ class RunEstimate:
     refine_frames: int = 0
     """For each position."""
     refine_exposure_s: float = 0.0
+    sample_exposure_s: Mapping[str, float] = field(default_factory=dict)
+    """By channel, over the whole run, at the position that gets the most."""
 
     @property
     def is_interval_too_short(self) -> bool:
         """Whether a time point and the markers together take longer than an interval."""
         return 0 < self.shortest_interval_s < self.time_point_s + self.measurement_s
 
-    def describe(self) -> list[str]:
-        """Return a line for each figure."""
+    def describe(self, start: datetime | None = None) -> list[str]:
+        """Return a line for each figure, for a run that begins at `start`, by default now."""
         size = self.size_bytes
         lines = [
             f"Duration: {format_duration(self.duration_s)}, "
@@ -72,6 +77,15 @@ class RunEstimate:
             f"{counted(self.frame_count, 'frame')}",
             f"A time point takes about {format_duration(self.time_point_s)}",
         ]
+        with suppress(OverflowError, OSError, ValueError):  # a duration in the wrong unit
+            # Timestamps are added, because the clocks may change during the run.
+            end = datetime.fromtimestamp((start or datetime.now()).timestamp() + self.duration_s)
+            lines.insert(2, f"If started now, it ends on {end:%A} {end.day} {end:%B at %H:%M}")
+        if self.sample_exposure_s:
+            doses = (
+                f"{format_duration(s)} in {name}" for name, s in self.sample_exposure_s.items()
+            )
+            lines.append(f"Light dose on the cells at a position: {', '.join(doses)}")
         if self.marker_frames:
             lines += [
                 f"A correction takes about {format_duration(self.measurement_s)}",
@@ -159,4 +173,14 @@ def estimate_run(
         refine_s=refine_s,
         refine_frames=refine_frames,
         refine_exposure_s=refine_frames * max(exposures_ms, default=0) / 1000,
+        sample_exposure_s=_sample_exposure_s(plan, current_exposure_ms),
     )
+
+
+def _sample_exposure_s(plan: Plan, current_exposure_ms: float) -> dict[str, float]:
+    totals_s: defaultdict[str, defaultdict[int, float]] = defaultdict(lambda: defaultdict(float))
+    for planned in plan.frames:
+        exposure_s = (planned.setup.exposure_ms or current_exposure_ms) / 1000
+        count = math.ceil(len(plan.times_s) / planned.every)
+        totals_s[planned.setup.name][planned.position] += count * exposure_s
+    return {name: max(by_position.values()) for name, by_position in totals_s.items()}

@@ -82,7 +82,7 @@ def with_starting_z(plan: Plan, experiment: Experiment) -> Plan:
         if not open_places or (is_optional and not _spans(points, list(places.values()))):
             continue
         is_used = True
-        prefix = f"starting_z, on carrier {quoted(carrier)}: " if carrier else "starting_z: "
+        prefix = f"Starting Z on carrier {quoted(carrier)}: " if carrier else "Starting Z: "
         wanted = list(dict.fromkeys([*open_places.values(), *anchors.values()]))
         try:
             filled = fill_z(points, wanted, experiment.focus)
