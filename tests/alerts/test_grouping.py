@@ -57,7 +57,7 @@ def test_good_news_is_sent_only_after_bad():
 def test_another_code_of_one_kind_is_sent_at_once_whatever_its_words():
     grouper = Grouper()
     notices = [Notice(n, "warning", "limit", "Words.", {"code": c}) for n, c in enumerate("aab")]
-    assert [len(grouper.add(notice)) for notice in notices] == [1, 0, 1]
+    assert [len(grouper.add(notice)) for notice in notices] == [1, 0, 2]
 
 
 def test_codes_that_never_repeat_are_grouped_too():

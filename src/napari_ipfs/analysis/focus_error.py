@@ -1,45 +1,16 @@
 """The focus error of the sample, and whether it is within the tolerance."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from napari_ipfs.analysis.kymograph import Kymograph
 from napari_ipfs.analysis.stack import Finding
-from napari_ipfs.experiment import preset_for
 from napari_ipfs.focus import Floats
-from napari_ipfs.storage import Run
 
 # This many stacks in a row are a trend. A single stack may show only a passing particle.
 _TREND = 3
-_STEPS_IN_A_DEPTH_OF_FIELD = 5
 _TWO_PEAKED_SHARE = 0.25
 # A user may choose either of two peaks. Each is within this many tolerances of the valley.
 _PEAKS_FROM_VALLEY = 3
-
-
-class Tolerance(NamedTuple):
-    """The focus error that still counts as in focus, and how it was chosen."""
-
-    um: float
-    basis: str
-
-
-def tolerance_of(run: Run) -> Tolerance:
-    """Return half the depth of field."""
-    if preset := preset_for(objective_of(run)):
-        return Tolerance(
-            preset.depth_of_field_um / 2, f"half the depth of field of a {preset.name} objective"
-        )
-    return Tolerance(
-        run.experiment.focus.z_step * _STEPS_IN_A_DEPTH_OF_FIELD / 2,
-        "half the depth of field, taken as five times z_step since the objective is unknown",
-    )
-
-
-def objective_of(run: Run) -> str | None:
-    """Return the label of the objective, if the run recorded it."""
-    return " ".join(map(str, run.manifest.microscope.get("objectives", {}).values())) or None
 
 
 def is_two_peaked(kymograph: Kymograph) -> bool:

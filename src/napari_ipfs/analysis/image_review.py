@@ -49,7 +49,7 @@ class ImageReview:
             for position in range(len(layout.positions)):
                 keep_going()
                 self._inspect(inspector, time_point, position)
-        self.warned = list(_stored_findings(notices, len(layout.positions)))
+        self.warned = list(stored_findings(notices, len(layout.positions)))
         """The time point and the finding of each fault that the run warned of."""
 
     def latest_due(self, time_point: int, position: int, channel: str) -> int:
@@ -102,15 +102,16 @@ def _channels_of(position: PositionLayout) -> dict[str, tuple[int, ...]]:
     return dict(zip(distinct_names([n for n, _ in groups]), (i for _, i in groups), strict=True))
 
 
-def _stored_findings(notices: pd.DataFrame, count: int) -> Iterator[tuple[int, ImageFinding]]:
+def stored_findings(notices: pd.DataFrame, count: int) -> Iterator[tuple[int, ImageFinding]]:
+    """Yield the time point and finding of each fault that a run of `count` positions warned of."""
     rows = notices[(notices["kind"] == NoticeKind.IMAGE) & (notices["detail"] != "")]
     for time_point, detail in zip(rows["time_point"], rows["detail"], strict=True):
         try:
             findings = [
                 ImageFinding(**{**values, "fault": ImageFault(values["fault"])})
-                for values in json.loads(detail)["findings"]
+                for values in json.loads(detail).get("findings", ())
             ]
-        except (ValueError, TypeError, KeyError) as error:
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
             _logger.warning("A stored warning about the images cannot be read: %r", error)
             continue
         for finding in findings:

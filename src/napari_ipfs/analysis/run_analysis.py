@@ -16,6 +16,7 @@ from napari_ipfs.analysis.markers import MarkerKymographs
 from napari_ipfs.analysis.measure_stacks import Progress, measure_stacks
 from napari_ipfs.analysis.samples import Series
 from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.analysis.visits import tolerance_of
 from napari_ipfs.experiment import chosen_carrier, markers_by_carrier, nearest_carrier
 from napari_ipfs.focus import DriftField, Floats, ImageFault, ImageFinding
 from napari_ipfs.storage import MarkerReplaced, Run, time_points_begun
@@ -45,7 +46,7 @@ class RunAnalysis:
         self.time_points, self.drift = run.time_points, run.drift
         self.followed = FollowedSamples(run.sample_focus, self._visits_shape)
         self._progress = progress or (lambda _: None)
-        self.tolerance = focus_error.tolerance_of(run)
+        self.tolerance = tolerance_of(run)
         self.samples = measure_stacks(run, scheduler, progress, frames=self.frames)
         self.markers = MarkerKymographs(run)
         self.markers.add(self.drift, run.curves)

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from napari_ipfs.analysis.focus_error import leaving_focus, tolerance_of
+from napari_ipfs.analysis.focus_error import leaving_focus
 from napari_ipfs.analysis.kymograph import Kymograph
 from napari_ipfs.analysis.measure_stacks import cached_stacks
 from napari_ipfs.analysis.samples import Series
 from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.analysis.visits import tolerance_of
 from napari_ipfs.storage import Run
 
 PIXELS_PER_BATCH = 30_000_000

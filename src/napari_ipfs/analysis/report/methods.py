@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from napari_ipfs.analysis.focus_error import objective_of
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.analysis.statistics import spread_of
+from napari_ipfs.analysis.visits import objective_of
 from napari_ipfs.storage import counted, format_duration
 
 CITATION = (

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+from napari_ipfs.analysis import VisitTable, describe_visit, focus_by_visit, latest_visits
+
+IN, OUT, UNKNOWN = "in focus", "out of focus", "not measured"
+
+
+@pytest.mark.parametrize(
+    ("errors_um", "options", "expected"),
+    [
+        ([0, 0.5, 2, 4.5, np.nan], {}, [IN, IN, OUT, OUT, UNKNOWN]),
+        ([2, 2], {}, [UNKNOWN, UNKNOWN]),
+        ([0, 0], {"planes_um": (0,)}, [UNKNOWN, UNKNOWN]),
+        ([0, 0], {"absent": lambda *_: True}, []),
+    ],
+)
+def test_each_visit_is_judged(made_up, errors_um, options, expected):
+    visits = focus_by_visit(made_up(errors_um, **options).path)
+    assert visits["judgement"].tolist() == expected
+    assert all(describe_visit(row).endswith(".") for row in visits.itertuples())
+
+
+def test_an_unchanged_run_gives_the_same_table(made_up):
+    table = VisitTable(made_up([[0, 0], [0, 2]]))
+    table.read(max_s=-1)
+    assert table.is_behind
+    assert table.read() is table.read()
+    assert latest_visits(table.read())["judgement"].tolist() == [IN, OUT]
