@@ -13,7 +13,7 @@ def take_screenshot(viewer: napari.Viewer, folder: Path, picture: Path, time_poi
     session = start_demo(viewer, "colony", folder / "run", folder)
     running = session.running
     try:
-        while running.status.time_points_done < time_points and not running.outcome:
+        while session.state.status.time_points_done < time_points and not session.state.outcome:
             QTest.qWait(50)
         running.speed = 1
         QTest.qWait(3000)  # for the layers to catch up

@@ -47,7 +47,7 @@ class Tutorial:
         self._photograph("acquisition")
 
         self._press("Preview and start…", self._confirm("preview", "Start"))
-        user.until(lambda: session.judging.verdict)
+        user.until(lambda: session.running.layers.verdict)
         self._photograph("run")
 
         self._press("Report", "Later")

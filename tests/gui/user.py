@@ -168,7 +168,7 @@ class User:
             lambda: (
                 not self._answers
                 and QApplication.activeModalWidget() is None
-                and (session is None or (not session.devices.is_busy and session.files.is_idle))
+                and (session is None or (not session.state.is_busy and session.files.is_idle))
                 and (session is None or session.live.is_on or session.devices.is_idle)
             )
         )

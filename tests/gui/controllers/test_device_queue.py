@@ -1,18 +1,28 @@
+import threading
+
 import pytest
 
 from napari_ipfs.errors import InputError
+from napari_ipfs.experiment import Limits
 from napari_ipfs.gui.controllers.connection import connect_virtual
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
+from napari_ipfs.gui.controllers.state import StateStore
 from napari_ipfs.hardware import read_microscope_info
 
 
 @pytest.fixture
-def devices(qtbot, virtual):
+def store(qtbot):
+    return StateStore()
+
+
+@pytest.fixture
+def devices(store, virtual):
     connection, setup = connect_virtual(virtual()), ExperimentModel(SettingsStore())
     setup.use(connection, read_microscope_info(connection.core))
-    devices = DeviceQueue(setup)
+    setup.confirm(Limits((1100, 1450), "up"))
+    devices = DeviceQueue(setup, store)
     yield devices
     devices.close()
     setup.remember()
@@ -29,24 +39,42 @@ def logged_errors(caplog):
     return [record.exc_info[1] for record in caplog.records if record.exc_info]
 
 
-def test_a_bug_in_a_job_is_logged_but_a_message_for_the_user_is_only_shown(devices, until, caplog):
+def test_a_bug_in_a_job_is_logged_but_a_message_for_the_user_is_only_shown(
+    devices, store, until, caplog
+):
     bug = TypeError("a bug")
     for error, shown in ((bug, "TypeError: a bug"), (InputError("Too far."), "Too far.")):
         devices.submit("Moving…", fail_with(error))
         until(lambda: devices.is_idle)
-        assert (devices.message, devices.message_is_problem) == (shown, True)
+        assert (store.state.message, store.state.message_is_problem) == (shown, True)
     assert logged_errors(caplog) == [bug]
 
 
 def test_a_failed_release_is_logged_and_does_not_block_the_next_step(
-    devices, until, caplog, monkeypatch
+    devices, store, until, caplog, monkeypatch
 ):
     error, results = OSError("The shutter is unplugged."), []
     devices.keep_light = True
     devices.submit("", lambda control: monkeypatch.setattr(control, "release", fail_with(error)))
     until(lambda: devices.is_idle)
     devices.release_and_run("", lambda: "stopped", results.append, results.append)
-    assert devices.is_busy
+    assert store.state.is_busy
     until(lambda: devices.is_idle)
     assert results == ["stopped"]
     assert logged_errors(caplog) == [error]
+
+
+def test_stop_cancels_a_move_that_waits_behind_a_live_frame_but_not_the_next(devices, store, until):
+    devices.read_place()
+    until(lambda: devices.is_idle)
+    start_um, frame_is_done = store.state.place.z, threading.Event()
+    devices.submit_live(lambda control: frame_is_done.wait(), lambda _: None, print)
+    devices.submit("Moving…", lambda control: control.step(0, 0, 40))
+    devices.cancel()
+    frame_is_done.set()
+    until(lambda: devices.is_idle)
+    assert (store.state.place.z, store.state.message) == (start_um, "Stopped.")
+
+    devices.submit("Moving…", lambda control: control.step(0, 0, 40))
+    until(lambda: devices.is_idle)
+    assert store.state.place.z == pytest.approx(start_um + 40, abs=0.5)

@@ -10,7 +10,7 @@ from napari_ipfs.gui.controllers.labels import with_labels
             "z_step is larger than z_range.",
             "“Marker scan step” is larger than “Marker scan range”.",
         ),
-        ("z_limits are wrong. Check z_limits.", "The Z limits are wrong. Check the Z limits."),
+        ("z_limits are wrong. Check z_limits.", "“Z limits” are wrong. Check “Z limits”."),
         ("Set hardware.lock.offset_drive.", "Set “Offset drive”."),
         ("Name it in hardware.focus_drive.", "Name it in “Focus drive”."),
         ("Set hardware.lock.", "Set “Work with a hardware focus lock”."),

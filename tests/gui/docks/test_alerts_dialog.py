@@ -44,11 +44,15 @@ def test_alerts_are_tested_saved_changed_in_a_run_and_kept_secret(user, inbox, s
     user.press(user.drift.alerts_button, add_heartbeat)
     running.speed = None
     user.until(lambda: "Run completed" in inbox.text)
-    user.until(lambda: any("heartbeat URL failed" in each.message for each in running.notices))
+    user.until(
+        lambda: any("heartbeat URL failed" in each.message for each in user.session.state.notices)
+    )
     assert (inbox.text.count("Run started"), inbox.text.count("Run completed")) == (1, 1)
     files = [path for path in user.folder.rglob("*") if path.is_file()]
     assert [path for path in files if SECRET.encode() in path.read_bytes()] == []
-    assert SECRET not in " ".join([*results, *user.read, *(n.message for n in running.notices)])
+    assert SECRET not in " ".join(
+        [*results, *user.read, *(n.message for n in user.session.state.notices)]
+    )
 
 
 def test_a_bad_url_in_the_environment_stops_the_start(user, monkeypatch):
@@ -56,4 +60,4 @@ def test_a_bad_url_in_the_environment_stops_the_start(user, monkeypatch):
     user.connect(STEADY)
     user.pick_marker()
     user.press(user.drift.start_button, "Start", "OK")
-    assert ("Alert URL 1" in user.read[-1], user.session.running.is_active) == (True, False)
+    assert ("Alert URL 1" in user.read[-1], user.session.state.has_run) == (True, False)

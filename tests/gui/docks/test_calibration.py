@@ -22,7 +22,7 @@ def ready(user, scene=WORN):
 def test_it_is_offered_before_the_first_run_and_applied_and_remembered(user, tmp_path):
     scope, row = ready(user)
     session, saved, progress = user.session, tmp_path / "scope.npz", set()
-    session.devices.changed.connect(lambda: progress.add(session.devices.busy_text))
+    session.state_changed.connect(lambda: progress.add(session.state.busy_text))
     assert row.state.text() == "Not calibrated"
 
     user.press(user.drift.start_button, "Confirm", "Calibrate", "Save…", saved, "Start")
@@ -55,13 +55,13 @@ def test_it_is_offered_before_the_first_run_and_applied_and_remembered(user, tmp
 
 def test_stop_or_a_missing_marker_changes_no_setting(user):
     scope, row = ready(user)
-    devices, before = user.session.devices, user.draft
+    before = user.draft
 
     def stop_once_it_moves():
-        if "Learning" in devices.busy_text:
+        if "Learning" in user.session.state.busy_text:
             user.click(user.parameters.cancel_button)
 
-    devices.changed.connect(stop_once_it_moves)
+    user.session.state_changed.connect(stop_once_it_moves)
     user.press(row.calibrate_button, "Confirm")
     assert not scope.core.getShutterOpen()
     assert scope.core.getPosition("Z") < 1275

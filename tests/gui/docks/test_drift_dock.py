@@ -22,7 +22,7 @@ def start_slowly(user, *answers):
     user.set_times(10, 20)
     user.session.running.speed = 30.0
     user.press(user.drift.start_button, "Start", *answers)
-    user.until(lambda: user.session.running.status.time_points_done == 1)
+    user.until(lambda: user.session.state.status.time_points_done == 1)
 
 
 def log_device_calls(core, monkeypatch):
@@ -91,7 +91,7 @@ def test_a_run_is_paused_changed_and_finished_whatever_is_closed(user, viewer, m
     user.until_state("RETRACTED")
     assert not user.session.live.is_on
     user.press(drift.pause_button, "Cancel")
-    assert user.session.running.is_paused
+    assert user.session.state.is_paused
     user.session.running.speed = None
     user.press(drift.pause_button, "Continue")
     user.until_state("FINISHED")
@@ -120,7 +120,7 @@ def test_a_run_is_checked_stopped_resumed_and_ended_by_closing_napari(user, view
 
     start_slowly(user)
     user.press(drift.stop_button, "Keep running")
-    assert running.is_active
+    assert user.session.state.has_run
     user.press(drift.stop_button, "Stop")
     user.until_state("STOPPED")
 
@@ -136,7 +136,7 @@ def test_a_run_is_checked_stopped_resumed_and_ended_by_closing_napari(user, view
     window = user.session.window
     user.expect("Keep running")
     assert not window.close()
-    assert running.is_active
+    assert user.session.state.has_run
     user.expect("Stop and close")
     folder, limits = running.stored.path, user.session.setup.limits
     assert window.close()

@@ -65,7 +65,7 @@ def test_fifteen_clicks_lead_from_the_menu_to_a_run_with_two_positions(user, vie
     press(suggested(parameters), "Start")
     assert "The sample's focus will not be measured" in user.read[-1]
     assert "No frame is saturated" in user.read[-1]
-    user.until(lambda: user.session.running.status.time_points_done)
+    user.until(lambda: user.session.state.status.time_points_done)
 
     assert user.clicks <= 15
     assert ticked(parameters) == list(Step)
@@ -173,7 +173,7 @@ def test_the_position_in_view_gets_its_thumbnail_from_the_live_view(user):
     user.go_to_step(Step.POSITIONS)
     user.joystick(first.x, first.y, first.z - 30)
     user.start_live()
-    user.until(lambda: user.session.devices.place.z < first.z - 20)
+    user.until(lambda: user.session.state.place.z < first.z - 20)
     assert setup.thumbnail_of(first) is None, "this is not the position's plane"
     user.joystick(first.x, first.y, first.z)
     user.until(lambda: setup.thumbnail_of(first) is not None)
@@ -186,7 +186,7 @@ def test_a_pause_asks_for_the_live_view_before_refocusing(user):
     user.session.setup.load(scope.experiment(time_points=2, interval=3600, watch_interval=3600))
     running.speed = 30.0
     user.press(user.drift.start_button, "Confirm", "Start")
-    user.until(lambda: running.status.time_points_done == 1)
+    user.until(lambda: user.session.state.status.time_points_done == 1)
     user.press(user.drift.pause_button)
     user.until_state("PAUSED")
     markers.bring_forward()

@@ -42,7 +42,7 @@ def test_times_and_positions_are_changed_in_a_pause_and_after_the_end(user, view
     user.session.setup.load(experiment)
     running.speed = 30.0
     user.press(drift.start_button, "Confirm", "Start")
-    user.until(lambda: running.status.time_points_done == 1)
+    user.until(lambda: user.session.state.status.time_points_done == 1)
     assert drift.times_button.isHidden()
     user.press(drift.pause_button)
     user.until_state("PAUSED")

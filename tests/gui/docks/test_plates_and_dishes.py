@@ -81,7 +81,7 @@ def test_three_focused_wells_give_a_plate_its_z_and_the_run_refines_it(user, tmp
 
     user.press(user.drift.start_button, "Start")
     assert "Refining Z takes about" in user.read[-1]
-    user.until(lambda: list(user.folder.glob("*")) and not user.session.running.is_active)
+    user.until(lambda: list(user.folder.glob("*")) and not user.session.state.has_run)
     (folder,) = user.folder.iterdir()
     assert open_run(folder).frames["z_um"].tolist() == pytest.approx(true_um, abs=0.3)
 

@@ -25,7 +25,7 @@ def test_set_here_in_a_pause_cannot_silently_move_the_wrong_position(user):
     user.press(user.drift.pause_button)
     user.until_state("PAUSED")
     panel, running = user.markers.positions, user.session.running
-    before = list(running.sites)
+    before = user.session.state.sites
 
     panel.table.selectRow(0)
     user.joystick(0, 0, 1300)
@@ -33,7 +33,7 @@ def test_set_here_in_a_pause_cannot_silently_move_the_wrong_position(user):
     assert '"Pos0" would move by 985 µm in XY and 101.' in user.read[-1]
     user.joystick(900, 400, before[0].z - 30)
     user.press(panel.set_button, "Cancel")
-    assert running.sites == before
+    assert user.session.state.sites == before
 
     user.joystick(1300, 400, before[1].z + 1)
     user.press(panel.set_button, "Set the one in view")

@@ -1,6 +1,5 @@
 import gc
 import json
-import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -297,23 +296,11 @@ def test_a_real_run_whose_pad_shrinks_is_warned_of(viewer, virtual, tmp_path, un
     until(lambda: np.array_equal(viewer.layers["Marker"]._data_view, marker))
 
 
-def test_collections_pass_over_napari_while_frames_stream_but_free_a_deleted_layer(
-    viewer, record, until
-):
-    own = weakref.ref(viewer.add_image(np.zeros((8, 8)), name="own", visible=False))
-    run = record()
+def test_streaming_frames_leaves_the_garbage_collection_of_napari_alone(viewer, record, until):
+    run, before = record(), gc.get_freeze_count()
     run.time_point(0)
-    layers = RunLayers(viewer, run.path)
+    RunLayers(viewer, run.path)
     until(lambda: caption(viewer))
-    tracked = len(gc.get_objects())
     run.time_point(1)
     until(lambda: viewer.dims.current_step[0] == 1)
-    assert len(gc.get_objects()) < tracked / 10
-
-    viewer.layers.remove("own")
-    assert any(each is own() for each in gc.get_objects()) or own() is None
-    run.time_point(2)
-    until(lambda: viewer.dims.current_step[0] == 2)
-    assert gc.get_freeze_count()
-    layers.close()
-    assert not gc.get_freeze_count()
+    assert gc.get_freeze_count() == before

@@ -17,6 +17,7 @@ from napari_ipfs.gui.controllers.connection import (
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
+from napari_ipfs.gui.controllers.state import StateStore
 from napari_ipfs.gui.workers.job_queue import log_and_continue
 from napari_ipfs.gui.workers.timers import repeating
 from napari_ipfs.hardware import MicroscopeInfo, explain_load_failure, read_microscope_info
@@ -34,15 +35,12 @@ class ConnectionController(QObject):
         viewer: napari.Viewer,
         setup: ExperimentModel,
         devices: DeviceQueue,
+        store: StateStore,
         settings_store: SettingsStore,
     ) -> None:
         super().__init__()
-        self._viewer, self._setup, self._devices, self._settings_store = (
-            viewer,
-            setup,
-            devices,
-            settings_store,
-        )
+        self._viewer, self._setup, self._devices = viewer, setup, devices
+        self._store, self._settings_store = store, settings_store
         self._seen_core: object = None
         self._is_reloaded = False
         self._reloaded.connect(self._on_reload)
@@ -134,7 +132,7 @@ class ConnectionController(QObject):
         self._reloaded.emit()  # from any thread
 
     def _follow_micromanager(self) -> None:
-        if self._devices.has_run or self._devices.is_busy:
+        if not self._store.state.can_edit:
             return
         if (window := micromanager_window(self._viewer)) is None:
             return

@@ -1,7 +1,6 @@
 """The docks' only access to the devices: a job queue that is closed while a run uses them."""
 
 import logging
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -16,6 +15,7 @@ from napari_ipfs.experiment import HardwareSettings, Limits
 from napari_ipfs.gui.controllers.connection import Connection
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
 from napari_ipfs.gui.controllers.labels import with_labels
+from napari_ipfs.gui.controllers.state import StateStore
 from napari_ipfs.gui.workers.job_queue import (
     JobQueue,
     error_message,
@@ -25,6 +25,8 @@ from napari_ipfs.gui.workers.job_queue import (
 from napari_ipfs.hardware import MicroscopeInfo, StagePosition, read_microscope_info
 
 _logger = logging.getLogger(__name__)
+
+_IN_USE = "An acquisition has the microscope. Pause it or stop it first."
 
 T = TypeVar("T")
 _JobResult = tuple[Callable[[], object], tuple[StagePosition, MicroscopeInfo] | None]
@@ -41,77 +43,43 @@ class _JobContext(NamedTuple):
 
 
 class DeviceQueue(QObject):
-    """Runs one job at a time on the device thread, and keeps the message to show for it."""
+    """Runs one job at a time on the device thread, each with a cancel token of its own."""
 
-    changed = Signal()
     releasing = Signal()
     """The microscope is about to be released, so the live view must stop."""
 
-    def __init__(self, setup: ExperimentModel) -> None:
+    def __init__(self, setup: ExperimentModel, store: StateStore) -> None:
         super().__init__()
-        self.busy_text = ""
-        """What the user is waiting for. It is empty for a job that cannot be cancelled."""
-        self.message = ""
-        self.message_is_problem = False
-        self.place: StagePosition | None = None
         self.keep_light = False
         """The live view is on, so the light path stays as it is between jobs."""
-        self.is_reserved_for_run = False
-        """The run was told to move again, though it may still report that it is paused."""
-        self._engine: FocusEngine | None = None
-        self._setup = setup
+        self.engine: FocusEngine | None = None
+        """The run that is under way. Jobs are done only while it is paused."""
+        self._setup, self._store = setup, store
         self._jobs = JobQueue("devices")
-        self._task_count = 0
-        self._cancel = threading.Event()
+        self._tokens: list[CancelToken] = []
+        """One for each job that the user is waiting for."""
+        self._token = CancelToken()  # of the job that the device thread is doing
         self._active: tuple[_JobContext, ManualControl] | None = None  # device thread only
-
-    @property
-    def is_busy(self) -> bool:
-        """Whether the user is waiting for a job. The live view's jobs do not count."""
-        return self._task_count > 0
-
-    @property
-    def has_run(self) -> bool:
-        """Whether a run has the microscope, paused or not."""
-        return self._engine is not None
-
-    @property
-    def is_used_by_run(self) -> bool:
-        """Whether a run may be calling the devices. Safe to read on any thread."""
-        engine = self._engine
-        return engine is not None and (
-            self.is_reserved_for_run or engine.status.activity != Activity.PAUSED
-        )
-
-    @property
-    def is_ready(self) -> bool:
-        """Whether a job would be accepted."""
-        return not self.is_busy and not self.is_used_by_run and bool(self._setup.connection)
+        setup.changed.connect(self._note_connection)
+        self._note_connection()
 
     @property
     def is_idle(self) -> bool:
         """Whether no job is pending, not even one of the live view."""
         return self._jobs.is_idle
 
-    def set_run(self, engine: FocusEngine | None) -> None:
-        """Accept jobs only while this run is paused. None means that the run has ended."""
-        self._engine, self.is_reserved_for_run = engine, False
-
     def set_place(self, place: StagePosition | None) -> None:
         """Record where the stage is. None means that this is unknown."""
-        self.place = place
-        self.changed.emit()
+        self._store.update(place=place)
 
     def show_message(self, message: str, *, is_problem: bool = False) -> None:
         """Show a message beside the controls."""
-        self.message, self.message_is_problem = message, is_problem
-        self.changed.emit()
+        self._store.update(message=message, message_is_problem=is_problem)
 
     def show_progress(self, text: str) -> None:
         """Say how far the present job has come."""
-        if self.busy_text:
-            self.busy_text = text
-            self.changed.emit()
+        if self._store.state.busy_text:
+            self._store.update(busy_text=text)
 
     def show_error(self, error: BaseException) -> None:
         """Show an error beside the controls."""
@@ -125,9 +93,9 @@ class DeviceQueue(QObject):
         done: Callable[[T], object] = lambda result: None,
         failed: Callable[[Exception], object] | None = None,
     ) -> None:
-        """Run a job for the user, and then read the stage. Does nothing unless `is_ready`."""
+        """Run a job for the user, and then read the stage, if the devices can be used."""
         fail = failed or self.show_error
-        if not self.is_ready:
+        if not self._store.state.can_use_devices:
             return
         try:
             context = self._context()
@@ -141,12 +109,13 @@ class DeviceQueue(QObject):
             if context.connection.core.isSequenceRunning():
                 context.connection.core.stopSequenceAcquisition()
             try:
+                self._token.raise_if_canceled()
                 with _core_signals_blocked(context.connection):
                     outcome = partial(done, work(control))
             except Exception as error:
                 log_if_unexpected(error)
                 outcome = partial(fail, error)
-            self._cancel.clear()
+            self._token = CancelToken()  # what follows is done even after a cancel
             if not self.keep_light:
                 self._release()
             with log_and_continue("The microscope's state could not be read."):
@@ -157,9 +126,8 @@ class DeviceQueue(QObject):
         def finish(result: _JobResult) -> None:
             outcome, readings = result
             if readings:
-                self.place = readings[0]
                 self._setup.update_microscope_info(readings[1])
-                self.changed.emit()
+                self.set_place(readings[0])
             outcome()
 
         self._run_task(busy_text, job, finish, fail)
@@ -172,19 +140,24 @@ class DeviceQueue(QObject):
         failed: Callable[[Exception], object],
     ) -> None:
         """Run any work on the device thread, and disable the controls until it ends."""
+        token = CancelToken()
+
+        def job() -> T:
+            self._token = token
+            try:
+                return work()
+            finally:
+                self._token = CancelToken()
 
         def finish(callback: Callable[[Any], object], result: object) -> None:
-            self._task_count -= 1
-            if not self._task_count:
-                self.busy_text = ""
-            self.changed.emit()
+            self._tokens.remove(token)
+            text = self._store.state.busy_text if self._tokens else ""
+            self._store.update(job_count=len(self._tokens), busy_text=text)
             callback(result)
 
-        self.busy_text = busy_text
-        self._task_count += 1
-        self.show_message("")
-        self._jobs.submit(self._cancel.clear, lambda _: None, failed)
-        self._jobs.submit(work, partial(finish, done), partial(finish, failed))
+        self._tokens.append(token)
+        self._store.update(job_count=len(self._tokens), busy_text=busy_text, message="")
+        self._jobs.submit(job, partial(finish, done), partial(finish, failed))
 
     def release_and_run(
         self,
@@ -212,6 +185,9 @@ class DeviceQueue(QObject):
         failed: Callable[[Exception], object],
     ) -> None:
         """Run a job of the live view, with the controls enabled. It must not move anything."""
+        if self._store.state.is_used_by_run:
+            failed(InputError(_IN_USE))
+            return
         try:
             context = self._context()
         except InputError as error:
@@ -244,15 +220,18 @@ class DeviceQueue(QObject):
         self._jobs.submit(self._release, lambda _: None, self.show_error)
 
     def cancel(self) -> None:
-        """Cancel the current job at its next wait."""
-        if self.is_busy:
-            self._cancel.set()
+        """Cancel each job that the user is waiting for, at its next wait or before it starts."""
+        for token in self._tokens:
+            token.cancel()
 
     def close(self) -> None:
         """Stop, and wait until the light is off."""
         self.cancel()
         self.release()
         self._jobs.close()
+
+    def _note_connection(self) -> None:
+        self._store.update(is_connected=self._setup.connection is not None)
 
     def _context(self) -> _JobContext:
         setup = self._setup
@@ -284,16 +263,18 @@ class DeviceQueue(QObject):
             active[1].release()
 
     def _raise_if_canceled(self, connection: Connection) -> None:
-        if self._cancel.is_set():
-            raise Canceled
+        self._token.raise_if_canceled()
         self._require_free(connection)
 
     def _is_free(self, connection: Connection) -> bool:
-        return not (self.is_used_by_run if self.has_run else connection.core.mda.is_running())
+        """Ask the run itself, since the core's runner can end a pause without the docks."""
+        if engine := self.engine:
+            return engine.status.activity == Activity.PAUSED
+        return not connection.core.mda.is_running()
 
     def _require_free(self, connection: Connection) -> None:
         if not self._is_free(connection):
-            raise InputError("An acquisition has the microscope. Pause it or stop it first.")
+            raise InputError(_IN_USE)
 
 
 @contextmanager

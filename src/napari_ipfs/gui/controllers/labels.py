@@ -1,4 +1,4 @@
-"""The docks' labels for the settings, and messages reworded to use them in place of the keys."""
+"""The docks' labels for the settings, which messages name by their keys in the experiment file."""
 
 import re
 
@@ -15,14 +15,8 @@ _LABELS = {
     "channel": "Cells' channel",
     "probe": "Probe the cells",
     "max_offset": "Largest offset",
-}
-_PHRASES = {
-    "z_limits": "the Z limits",
-    "z_offset": "Z offset",
-    "toward_sample": "the direction in the Z limits",
-    "hardware.lock": "“Work with a hardware focus lock”",
-    "method: lock": "the method “lock”",
-    "method: none": "the method “none”",
+    "toward_sample": "Direction toward the sample",
+    "hardware.lock": "Work with a hardware focus lock",
 }
 _KEYS = [
     name
@@ -30,11 +24,10 @@ _KEYS = [
     for name in model.model_fields
     if "_" in name
 ]
-# Users' names stand in double quotes and are left alone, and so are parts of paths.
+# Only whole keys are looked up. Users' names stand in quotes and are left alone, as are paths.
 _KEY = re.compile(
-    r'"[^"]*"|“[^”]*”|(?<![\w/\\.-])(?:(?:the |the run\'s )(?=z_limits))?'
-    r"(?:focus\.|hardware\.lock\.|hardware\.)?"
-    rf"({'|'.join(map(re.escape, [*_KEYS, *_PHRASES]))})(?![\w/\\-]|\.\w)"
+    r'"[^"]*"|“[^”]*”|(?<![\w/\\.-])(?:focus\.|hardware\.lock\.|hardware\.)?'
+    rf"({'|'.join(_KEYS)}|hardware\.lock)(?![\w/\\-]|\.\w)"
 )
 
 
@@ -46,12 +39,4 @@ def setting_label(key: str) -> str:
 
 def with_labels(message: str) -> str:
     """Return a message in which each key of the experiment file is replaced by its label."""
-
-    def label(match: re.Match[str]) -> str:
-        if (key := match[1]) is None:
-            return match[0]
-        text = _PHRASES.get(key) or f"“{setting_label(key)}”"
-        starts_sentence = not match.start() or message[: match.start()].endswith(". ")
-        return text[0].upper() + text[1:] if starts_sentence else text
-
-    return _KEY.sub(label, message)
+    return _KEY.sub(lambda key: f"“{setting_label(key[1])}”" if key[1] else key[0], message)

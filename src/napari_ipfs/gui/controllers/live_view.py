@@ -14,6 +14,7 @@ from napari_ipfs.acquisition import ManualControl
 from napari_ipfs.errors import InputError
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
+from napari_ipfs.gui.controllers.state import StateStore
 from napari_ipfs.gui.workers.timers import delayed
 from napari_ipfs.hardware import ChannelSetup, StagePosition
 
@@ -37,12 +38,14 @@ class LiveView(QObject):
     located = Signal(object, object)
     """The stage's place and the image, for each frame with which the stage was read."""
 
-    def __init__(self, viewer: napari.Viewer, setup: ExperimentModel, devices: DeviceQueue) -> None:
+    def __init__(
+        self, viewer: napari.Viewer, setup: ExperimentModel, devices: DeviceQueue, store: StateStore
+    ) -> None:
         super().__init__()
         self.is_on = False
         self.channel: ChannelSetup | None = None
         """The channel to show. None means the marker channel."""
-        self._viewer, self._setup, self._devices = viewer, setup, devices
+        self._viewer, self._setup, self._devices, self._store = viewer, setup, devices, store
         self._is_waiting = self._needs_zoom = False
         self._frame_count = 0
         self._view_before: tuple[tuple[float, ...], float] | None = None
@@ -66,7 +69,7 @@ class LiveView(QObject):
 
     def start(self) -> None:
         """Start showing frames continuously."""
-        if not self.is_on and self._devices.is_ready:
+        if not self.is_on and self._store.state.can_use_devices:
             self.is_on = self._devices.keep_light = self._needs_zoom = True
             self._contrast, self._frame_count = None, 0
             self._devices.submit(
@@ -134,7 +137,7 @@ class LiveView(QObject):
 
     def _show(self, frame: _LiveFrame) -> None:
         self._is_waiting = False
-        if self._devices.is_used_by_run or self._setup.microscope_info is None:
+        if self._store.state.is_used_by_run or self._setup.microscope_info is None:
             return
         if self.layer is None and not self._needs_zoom:  # the user deleted it
             self.stop()
@@ -148,7 +151,7 @@ class LiveView(QObject):
             layers.move(layers.index(layer), len(layers))
             layer.visible = self._viewer.canvas.overlays.scale_bar.visible = True
             self._zoom_to(layer)
-        if frame.place and frame.place != self._devices.place and not self._devices.is_busy:
+        if frame.place and not self._store.state.is_busy:
             self._devices.set_place(frame.place)
         if frame.place:
             self.located.emit(frame.place, frame.image)

@@ -12,10 +12,9 @@ from napari_ipfs.gui.controllers.connection_controller import ConnectionControll
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
 from napari_ipfs.gui.controllers.live_view import LiveView
-from napari_ipfs.gui.controllers.report_worker import ReportWorker
 from napari_ipfs.gui.controllers.run_controller import RunController
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
-from napari_ipfs.gui.controllers.verdict_worker import VerdictWorker
+from napari_ipfs.gui.controllers.state import State, StateStore
 from napari_ipfs.gui.widgets.dialogs import ask
 from napari_ipfs.gui.workers.job_queue import JobQueue
 
@@ -24,7 +23,7 @@ class Session(QObject):
     """Owns the controllers, and shuts them down safely when napari closes."""
 
     state_changed = Signal()
-    """The devices or the run changed state, so other controls may be available."""
+    """`state` has changed in more than the run's status."""
 
     _by_viewer: ClassVar[dict[int, "Session"]] = {}
 
@@ -34,26 +33,23 @@ class Session(QObject):
         self.window: QMainWindow | None = None
         self.settings_store = SettingsStore()
         self.setup = ExperimentModel(self.settings_store)
-        self.devices = DeviceQueue(self.setup)
+        self.store = StateStore()
+        self.devices = DeviceQueue(self.setup, self.store)
         self.microscopes = ConnectionController(
-            viewer, self.setup, self.devices, self.settings_store
+            viewer, self.setup, self.devices, self.store, self.settings_store
         )
-        self.live = LiveView(viewer, self.setup, self.devices)
-        self.running = RunController(viewer, self.setup, self.devices)
+        self.live = LiveView(viewer, self.setup, self.devices, self.store)
+        self.running = RunController(viewer, self.setup, self.devices, self.store)
         self.calibrator = Calibrator(self.setup, self.devices, self.settings_store)
         self.alerts = AlertController(self.settings_store, self.running)
-        self.reporting = ReportWorker()
-        self.judging = VerdictWorker()
         self.files = JobQueue("files")
         """For file access and calculations that would freeze the window."""
         self._by_viewer[id(viewer)] = self
-        self.running.changed.connect(self._reserve_preview_for_run)
-        self.running.changed.connect(self._hide_live_view_during_run)
+        self.running.beginning.connect(self._reserve_preview)
+        self.store.changed.connect(self._hide_live_view_during_run)
         # If its preview is deleted, napari-micromanager adds it again at the run's next frame.
         viewer.layers.events.inserted.connect(self._hide_live_view_during_run)
-        self.running.changed.connect(self._judge_ended_run)
-        self.running.changed.connect(self.state_changed)
-        self.devices.changed.connect(self.state_changed)
+        self.store.changed.connect(self.state_changed)
         application: QCoreApplication = QCoreApplication.instance()
         application.aboutToQuit.connect(self.close)
 
@@ -65,6 +61,11 @@ class Session(QObject):
             session = cls(viewer)
             session.microscopes.use_default()
         return session
+
+    @property
+    def state(self) -> State:
+        """The snapshot that the docks draw."""
+        return self.store.state
 
     def guard(self, window: QMainWindow) -> None:
         """Intercept the closing of napari's window."""
@@ -79,7 +80,7 @@ class Session(QObject):
         if _canvas_is_closed(self.window):
             self.close()
             return False
-        if self.running.is_active and not ask(
+        if self.state.has_run and not ask(
             self.window,
             "Stop the run?",
             "Closing napari stops the run. The objective is parked, the frames taken so far are "
@@ -104,24 +105,16 @@ class Session(QObject):
         self.devices.close()
         self.running.close()
         self.alerts.close()
-        self.reporting.close()
-        self.judging.close()
         self.files.close()
         self.setup.remember()
         self.microscopes.close()
 
-    def _reserve_preview_for_run(self) -> None:
-        if self.running.is_active:
-            self.live.reserve_preview()
+    def _reserve_preview(self) -> None:
+        self.live.reserve_preview()
 
     def _hide_live_view_during_run(self) -> None:
-        if self.running.is_active and not self.running.is_paused:
+        if self.state.is_used_by_run:
             self.live.hide()
-
-    def _judge_ended_run(self) -> None:
-        ended = None if self.running.is_active else self.running.stored
-        if (folder := ended.path if ended else None) != self.judging.folder:
-            self.judging.judge(folder)
 
     def _close_if_window_did(self) -> None:
         try:

@@ -96,7 +96,7 @@ class CalibrationRow(QWidget):
         self.apply_button.setVisible(not is_applied)
         self.results_button.setVisible(is_applied and calibrator.result is not None)
         for each in (self.apply_button, self.calibrate_button):
-            each.setEnabled(session.devices.is_ready and not session.running.is_active)
+            each.setEnabled(session.state.can_set_up)
 
     def _results(self) -> None:
         if result := self._session.calibrator.result:

@@ -52,9 +52,9 @@ def is_done(step: Step, session: Session) -> bool:
                 and not any(marker_objection(session, marker) for marker in draft.markers)
             )
         case Step.ACQUISITION:
-            return (setup.is_acquisition_seen or session.running.is_active) and not draft.problems()
+            return (setup.is_acquisition_seen or session.state.has_run) and not draft.problems()
         case Step.START:
-            return session.running.is_active
+            return session.state.has_run
 
 
 def marker_objection(session: Session, marker: Marker) -> str | None:
@@ -87,7 +87,7 @@ class StepBar(QWidget):
             each.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             grid.addWidget(each, *divmod(index, _COLUMNS))
         session.setup.changed.connect(self._show)
-        session.running.changed.connect(self._show)
+        session.state_changed.connect(self._show)
         self._show()
 
     def set_current(self, step: Step) -> None:

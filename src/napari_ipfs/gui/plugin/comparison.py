@@ -56,7 +56,8 @@ class Comparison(QObject):
     def show_beside_next_run(self, untracked: Untracked) -> None:
         """Wait for the tracked run's layers."""
         self._untracked = untracked
-        self._session.running.changed.connect(self._on_run)
+        self._session.running.shown.connect(self._on_run)
+        self._session.running.ended.connect(self._describe)
 
     def _on_run(self) -> None:
         if self._layers is None and (layers := self._session.running.layers):
@@ -96,7 +97,7 @@ class Comparison(QObject):
         assert self._layers is not None
         self._layers.displayed.disconnect(self._arrange)
         self._layers.hidden.disconnect(self._leave)
-        self._session.running.changed.disconnect(self._on_run)
+        self._session.running.shown.disconnect(self._on_run)
         self._viewer.dims.events.point.disconnect(self._describe)
         self._arrange()
         self._viewer.canvas.grid.shape = -1, -1
@@ -115,7 +116,7 @@ class Comparison(QObject):
         text = f"After {time} of simulated drift, focus is {error_um:.1f} µm off without iPFS. "
         if not self._twin.visible:
             text += "Choose Sample to compare."
-        elif self._session.running.is_active:
+        elif self._session.state.has_run:
             text += "iPFS follows a pen mark."
         else:
             text += "Drag the time slider to replay."

@@ -1,6 +1,5 @@
 """Shows a run in a viewer, and keeps it current."""
 
-import gc
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
@@ -10,8 +9,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari import Viewer
 from napari.utils.notifications import show_warning
-from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
+from qtpy.QtCore import QCoreApplication, QObject, Signal  # type: ignore[attr-defined]
 
+from napari_ipfs.analysis import RunAnalysis, Verdict, verdict_of
 from napari_ipfs.gui.viewer.data.axes import Sliders
 from napari_ipfs.gui.viewer.data.position_focus import PositionStatus
 from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Source, Subject, open_source
@@ -28,7 +28,9 @@ from napari_ipfs.gui.viewer.display.units import share_units
 from napari_ipfs.gui.viewer.run_feed import LogFeed, RunFeed, ViewRequest, ViewUpdate
 from napari_ipfs.gui.viewer.view_bar import View, ViewBar
 from napari_ipfs.gui.widgets.strip import add_strip
+from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.gui.workers.poller import Poller
+from napari_ipfs.gui.workers.task_worker import TaskWorker
 from napari_ipfs.gui.workers.timers import delayed
 from napari_ipfs.storage import Run
 
@@ -47,11 +49,18 @@ class ShownRun(QObject):
     def __init__(self) -> None:
         super().__init__()
         self.layers: RunLayers | None = None
+        self.worker = TaskWorker()
+        """It outlasts the docks and the layers, so that closing them does not end a task."""
+        application: QCoreApplication = QCoreApplication.instance()
+        application.aboutToQuit.connect(self.worker.close)
 
     @classmethod
     def of(cls, viewer: Viewer) -> "ShownRun":
         """Return a viewer's instance."""
-        return cls._by_viewer.setdefault(getattr(viewer, "__wrapped__", viewer), cls())
+        viewer = getattr(viewer, "__wrapped__", viewer)
+        if viewer not in cls._by_viewer:
+            cls._by_viewer[viewer] = cls()
+        return cls._by_viewer[viewer]
 
 
 class RunLayers(QObject):
@@ -64,6 +73,7 @@ class RunLayers(QObject):
     warning = Signal(str)
     """The sample is leaving focus although the markers are locked. Plain text."""
     statuses_changed = Signal()
+    """The `statuses` or the `verdict` changed."""
     displayed = Signal()
     """The view changed, or another image began or ceased to cover the run."""
     hidden = Signal()
@@ -73,6 +83,7 @@ class RunLayers(QObject):
         super().__init__()
         self.contents = contents = Contents(open_source(folder))
         self.statuses: tuple[PositionStatus, ...] = ()
+        self.verdict: Verdict | None = None
         self.view = _VIEW_OF_KIND[first_role(contents).kind]
         self.is_covered = False
         """Another image, such as the live view, lies over the run."""
@@ -81,7 +92,7 @@ class RunLayers(QObject):
         self._set = LayerSet(viewer, contents)
         self._feed: RunFeed | LogFeed | None = None
         self._update: ViewUpdate | None = None
-        self._is_busy = self._is_zoomed = self._has_frozen_gc = False
+        self._is_busy = self._is_zoomed = False
         self._place = Sliders(0, 0, contents.axes.middle_level if contents.axes else 0)
         marker, absolute = next(iter(contents.markers), 0), controls.absolute.isChecked()
         self._request = ViewRequest(self._place, following=True, marker=marker, absolute=absolute)
@@ -142,6 +153,21 @@ class RunLayers(QObject):
         time_point = max(self.statuses[position].time_point, 0)
         self._stay_at(Sliders(time_point, position, self._place.level))
 
+    def judge(self) -> None:
+        """Find the run's `verdict`, as its report does."""
+        run = Run(self.contents.source.path)
+
+        def keep(verdict: Verdict) -> None:
+            self.verdict = verdict
+            self.statuses_changed.emit()
+
+        def fail(error: Exception) -> None:
+            keep(Verdict("caution", f"The focus could not be judged. {error_message(error)}", []))
+
+        self._shown_run.worker.start(
+            "Checking the focus", lambda tell: verdict_of(RunAnalysis(run, None, tell)), keep, fail
+        )
+
     def close(self) -> None:
         """Stop following the run. Its layers stay until another run replaces them."""
         self._poller.stop()
@@ -160,7 +186,6 @@ class RunLayers(QObject):
 
     def _disconnect(self) -> None:
         self._shown_run.layers = None
-        self._set_gc_frozen(False)
         for emitter, slot in self._connections():
             emitter.disconnect(slot)
         self._viewer.mouse_drag_callbacks.remove(self._on_mouse)
@@ -170,6 +195,7 @@ class RunLayers(QObject):
         self._poller.stop()
         if self.is_shown:
             self._disconnect()
+            self._shown_run.worker.close()
 
     def _hide(self) -> None:
         if self.is_shown:
@@ -190,16 +216,6 @@ class RunLayers(QObject):
             yield
         finally:
             self._is_busy = was_busy
-
-    def _set_gc_frozen(self, is_frozen: bool) -> None:
-        """Keep the objects that exist now out of garbage collections, or put them back.
-
-        A full collection of napari's objects stops every thread, the run's too, for about 0.3 s.
-        Objects that are made later are still collected.
-        """
-        if is_frozen != self._has_frozen_gc:
-            self._has_frozen_gc = is_frozen
-            (gc.freeze if is_frozen else gc.unfreeze)()
 
     def _add_layers(self) -> None:
         for layer in self._viewer.layers:
@@ -233,8 +249,6 @@ class RunLayers(QObject):
 
     def _show(self, update: ViewUpdate) -> Iterator[None]:
         before, self._update = self._update, update
-        if self.is_shown and before and update.newest != before.newest:  # frames are streaming
-            self._set_gc_frozen(True)
         old_axes, self.contents = self.contents.axes, update.contents
         axes = update.contents.axes
         if self.is_shown and axes and old_axes and axes.layout != old_axes.layout:
@@ -367,7 +381,6 @@ class RunLayers(QObject):
                 self._display(_VIEW_OF_KIND[role.kind], role)
 
     def _on_removed(self, event: Any) -> None:
-        self._set_gc_frozen(False)  # so that the layer's memory is freed
         self._annotating.start()
         for role in [role for role, layer in self._set.layers.items() if layer is event.value]:
             del self._set.layers[role]

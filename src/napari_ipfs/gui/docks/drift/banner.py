@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 from qtpy.QtWidgets import QFrame, QLabel, QVBoxLayout
 
-from napari_ipfs.acquisition import Activity
-from napari_ipfs.gui.controllers.run_controller import RunController
-from napari_ipfs.gui.controllers.verdict_worker import VerdictWorker
+from napari_ipfs.analysis import Verdict
+from napari_ipfs.gui.controllers.state import Owner, State
 from napari_ipfs.gui.widgets.basic import Text, row, tooltip
 from napari_ipfs.gui.widgets.icons import glyph
 from napari_ipfs.notices import NoticeKind
@@ -39,19 +38,22 @@ _STATES = {
         "NOT TRACKING", "lock-open-variant", _GREY, "No drift is corrected."
     ),
 }
-_REQUESTS = {
-    "pause": _BannerStyle(
+_OWNERS = {
+    Owner.PAUSING: _BannerStyle(
         "PAUSING", "timer-sand", _BLUE, "Finishing this position. Do not touch yet."
     ),
-    "retract": _BannerStyle("RETRACTING", "timer-sand", _BLUE, "Do not touch the slide yet."),
-    "stop": _BannerStyle("STOPPING", "timer-sand", _BLUE, "Parking the objective."),
+    Owner.RETRACTING: _BannerStyle(
+        "RETRACTING", "timer-sand", _BLUE, "Do not touch the slide yet."
+    ),
+    Owner.STOPPING: _BannerStyle("STOPPING", "timer-sand", _BLUE, "Parking the objective."),
+    Owner.PAUSED: _BannerStyle(
+        "PAUSED", "pause", _BLUE, "Nothing is imaged. Change positions in the Markers dock."
+    ),
+    Owner.RETRACTED: _BannerStyle(
+        "RETRACTED", "pause", _BLUE, "Paused. Put the slide back before you continue."
+    ),
+    Owner.CONTINUING: _BannerStyle("CONTINUING", "timer-sand", _BLUE, "Do not touch the slide."),
 }
-_PAUSED = _BannerStyle(
-    "PAUSED", "pause", _BLUE, "Nothing is imaged. Change positions in the Markers dock."
-)
-_RETRACTED = _BannerStyle(
-    "RETRACTED", "pause", _BLUE, "Paused. Put the slide back before you continue."
-)
 _OUTCOMES = {
     NoticeKind.COMPLETED: _BannerStyle("FINISHED", "flag-checkered", _GREY, ""),
     NoticeKind.CANCELED: _BannerStyle(
@@ -79,19 +81,16 @@ class Banner(QFrame):
         layout.addLayout(row(self._sign, self.word, stretch=self.word))
         layout.addWidget(self.detail)
 
-    def show_state(
-        self, running: RunController, judging: VerdictWorker, opened: Path | None
-    ) -> None:
+    def show_state(self, state: State, verdict: Verdict | None, opened: Path | None) -> None:
         """Show how the run is doing, or else name the run that the user has opened."""
-        style, folder = _style_of(running), running.stored.path if running.stored else None
+        style = _style_of(state)
         if opened:
             style = _BannerStyle("VIEWING", "folder-open", _GREY, f'"{opened.name}".')
-        reasons: list[str] = []
-        if judging.folder is not None and judging.folder == (opened or folder):
-            style = _with_verdict(style, judging)
-            reasons = judging.verdict.reasons if judging.verdict else []
-        self.setToolTip("".join(map(tooltip, reasons)))
-        if (count := running.warning_count) and not opened:
+        if verdict:
+            style = _with_verdict(style, verdict)
+        self.setToolTip("".join(map(tooltip, verdict.reasons if verdict else ())))
+        count = sum(notice.level == "warning" for notice in state.notices)
+        if count and not opened:
             style = style._replace(
                 detail=f"{style.detail} ⚠ {count} warning{'s' * (count > 1)} below."
             )
@@ -103,19 +102,12 @@ class Banner(QFrame):
             self.detail.setText(style.detail)
 
 
-def _with_verdict(style: _BannerStyle, judging: VerdictWorker) -> _BannerStyle:
-    text, colour = f"Checking the sample's focus: {judging.percent}%.", style.colour
-    if verdict := judging.verdict:
-        text = verdict.headline
-        colour = _RED if colour == _RED else _GRADE_COLOURS.get(verdict.grade, _GREY)
-    return style._replace(detail=f"{style.detail} {text}".strip(), colour=colour)
+def _with_verdict(style: _BannerStyle, verdict: Verdict) -> _BannerStyle:
+    colour = _RED if style.colour == _RED else _GRADE_COLOURS.get(verdict.grade, _GREY)
+    return style._replace(detail=f"{style.detail} {verdict.headline}".strip(), colour=colour)
 
 
-def _style_of(running: RunController) -> _BannerStyle:
-    if not running.is_active:
-        return _OUTCOMES[running.outcome] if running.outcome else _READY
-    if running.request in _REQUESTS:
-        return _REQUESTS[running.request]
-    if running.status.activity == Activity.PAUSED:
-        return _RETRACTED if running.is_retracted else _PAUSED
-    return _STATES[running.status.state]
+def _style_of(state: State) -> _BannerStyle:
+    if not state.has_run:
+        return _OUTCOMES[state.outcome] if state.outcome else _READY
+    return _OWNERS.get(state.owner) or _STATES[state.status.state]

@@ -9,6 +9,7 @@ from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QProgressBar, QWidget
 
 from napari_ipfs.gui.controllers.session import Session
+from napari_ipfs.gui.controllers.state import Owner
 from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.destination import Destination
 from napari_ipfs.gui.docks.drift.alerts_dialog import AlertsButton
@@ -22,6 +23,7 @@ from napari_ipfs.gui.viewer.run_layers import ShownRun
 from napari_ipfs.gui.widgets.basic import Text, button, combo, row, set_highlighted
 from napari_ipfs.gui.widgets.dialogs import ask, choose_folder, tell
 from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.gui.workers.task_worker import Progress
 from napari_ipfs.storage import Run, format_duration
 
 _SPEEDS = (1.0, 60.0, 600.0, 1800.0)
@@ -45,7 +47,7 @@ class DriftDock(Dock):
         self.alerts_button = AlertsButton(session)
         self.panel = RunPanel()
         self.plot = self.panel.plot
-        self.notices = NoticeList(running)
+        self.notices = NoticeList(session.store)
         self.destination = Destination(session)
         self.folder = self.destination.folder
         self.speed = combo("How fast time passes on the virtual microscope.")
@@ -69,10 +71,11 @@ class DriftDock(Dock):
 
         self.speed.activated.connect(self._set_speed)
         self._shown_run.changed.connect(self._show_state)
-        session.judging.changed.connect(self._show_progress)
+        self.panel.changed.connect(self._show_progress)
         session.state_changed.connect(self._show_state)
-        session.reporting.changed.connect(self._show_state)
-        running.ticked.connect(self._show_progress)
+        self._shown_run.worker.changed.connect(self._show_state)
+        running.shown.connect(self._show_state)
+        session.store.ticked.connect(self._show_progress)
         close_standalone_panel(session.viewer)
         self._show_state()
 
@@ -111,30 +114,30 @@ class DriftDock(Dock):
     def _opened(self) -> Path | None:
         """The run that the user has opened, which the dock describes unless its own is active."""
         shown, running = self._shown_run.layers, self.session.running
-        if running.is_active or shown is None or shown is running.layers:
+        if self.session.state.has_run or shown is None or shown is running.layers:
             return None
         return shown.contents.source.path
 
     def _show_state(self) -> None:
         session, running = self.session, self.session.running
-        is_active, is_busy = running.is_active, session.devices.is_busy
+        state, connection = session.state, session.setup.connection
         for control in (self.start_button, self.resume_button, self.destination):
-            control.setEnabled(not is_active and session.devices.is_ready)
-        is_asked = running.request in ("proceed", "stop")
-        self.pause_button.setEnabled(is_active and not running.request)
-        self.pause_button.setText("Continue" if running.is_paused else "Pause")
-        self.retract_button.setEnabled(is_active and not is_asked and running.request != "retract")
-        self.times_button.setVisible(running.is_paused)
-        self.times_button.setEnabled(session.devices.is_ready)
-        set_highlighted(self.pause_button, running.is_paused)
-        self.stop_button.setEnabled(running.request != "stop" if is_active else is_busy)
+            control.setEnabled(state.can_set_up)
+        for control in self._while_running:
+            control.setEnabled(state.owner is Owner.RUN or state.is_paused)
+        self.pause_button.setText("Continue" if state.is_paused else "Pause")
+        self.times_button.setVisible(state.is_paused)
+        self.times_button.setEnabled(state.can_use_devices)
+        set_highlighted(self.pause_button, state.is_paused)
+        can_stop = state.owner is not Owner.STOPPING if state.has_run else state.is_busy
+        self.stop_button.setEnabled(can_stop)
         for control in (self.destination, *self._while_idle, *self._while_running):
-            control.setVisible(is_active == (control in self._while_running))
-        connection, fraction = session.setup.connection, session.reporting.fraction
+            control.setVisible(state.has_run == (control in self._while_running))
         self._speed_row.setVisible(connection is not None and connection.kind == "virtual")
         self.speed.setCurrentIndex(self.speed.findData(running.speed))
-        self.report_button.setEnabled(fraction is None)
-        self.report_button.setText("Report" if fraction is None else f"Report {fraction:.0%}")
+        tasks = self._shown_run.worker.tasks
+        self.report_button.setEnabled(not tasks)
+        self.report_button.setText(f"Report {tasks[0].percent}%" if tasks else "Report")
         own = running.layers if running.stored else None
         self.panel.show_run(self._shown_run.layers if self._opened else own)
         self.show_button.setVisible(own is not None and not own.is_shown and not self._opened)
@@ -142,21 +145,21 @@ class DriftDock(Dock):
         self._show_progress()
 
     def _show_progress(self) -> None:
-        running, status = self.session.running, self.session.running.status
-        self.banner.show_state(running, self.session.judging, self._opened)
+        state, status, layers = self.session.state, self.session.state.status, self.panel.layers
+        self.banner.show_state(state, layers.verdict if layers else None, self._opened)
         self.progress.setVisible(status.time_point_count > 0 and not self._opened)
-        self.progress.setMaximum(max(len(running.times_s), 1))
+        self.progress.setMaximum(max(len(state.times_s), 1))
         self.progress.setValue(status.time_points_done)
         self.progress.setFormat("%v of %m time points")
         parts = []
-        if running.is_active and not running.is_paused:
+        if state.is_used_by_run:
             if status.next_time_point_in_s is not None:
                 parts.append(f"Next time point in {_countdown(status.next_time_point_in_s)}")
             if status.end_in_s is not None:
                 parts.append(f"end in {format_duration(status.end_in_s)}")
             if status.lateness_s >= 1:
                 parts.append(f"{format_duration(status.lateness_s)} late")
-        self.times.set_message(", ".join(parts) or self.session.devices.busy_text or " ")
+        self.times.set_message(", ".join(parts) or state.busy_text or " ")
 
     def _start(self) -> None:
         self._start_flow.start()
@@ -174,9 +177,9 @@ class DriftDock(Dock):
 
     def _pause(self) -> None:
         running = self.session.running
-        if not running.is_paused:
+        if not self.session.state.is_paused:
             running.pause()
-        elif not running.is_retracted or ask(
+        elif self.session.state.owner is not Owner.RETRACTED or ask(
             self,
             "Is the slide back?",
             "The objective will return to the sample, and look for the markers.",
@@ -187,7 +190,7 @@ class DriftDock(Dock):
 
     def _stop(self) -> None:
         text = "The objective is parked, the frames are kept, and the run can be resumed."
-        if not self.session.running.is_active:
+        if not self.session.state.has_run:
             self.session.devices.cancel()
         elif ask(self, "Stop the run?", text, "Stop", cancel="Keep running", is_risky=True):
             self.session.running.stop()
@@ -213,15 +216,18 @@ def _write_report(session: Session, folder: Path) -> None:
     """Write a run's report, and offer to open it."""
 
     def offer(path: Path) -> None:
-        if not session.running.is_active:  # quick, now that the stacks are in the cache
-            session.judging.judge(folder)
         if ask(session.window, "The report is ready", str(path), "Open it", cancel="Later"):
             QDesktopServices.openUrl(QUrl.fromLocalFile(str(path)))
 
     def refuse(error: Exception) -> None:
         tell(session.window, "The report cannot be written", error_message(error))
 
-    session.reporting.write(folder, offer, refuse)
+    def work(progress: Progress) -> Path:
+        from napari_ipfs.analysis import write_report  # matplotlib is slow to import
+
+        return write_report(folder, progress=progress)
+
+    ShownRun.of(session.viewer).worker.start("Writing the report", work, offer, refuse)
 
 
 def _holding(*widgets: QWidget | str, stretch: QWidget) -> QWidget:

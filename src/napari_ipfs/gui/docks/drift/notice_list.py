@@ -4,7 +4,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor, QIcon
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
-from napari_ipfs.gui.controllers.run_controller import MAX_NOTICES, RunController
+from napari_ipfs.gui.controllers.state import StateStore
 from napari_ipfs.gui.widgets.icons import glyph
 from napari_ipfs.notices import Notice
 
@@ -14,14 +14,16 @@ _SIGNS = {
     "error": ("close-octagon", "#e5484d"),
 }
 _TINT = 50
+_MOST_NOTICES = 200
 
 
 class NoticeList(QListWidget):
     """The list of notices. Qt shows list items as plain text, so users' names are safe here."""
 
-    def __init__(self, running: RunController) -> None:
+    def __init__(self, store: StateStore) -> None:
         super().__init__()
-        self._running = running
+        self._store = store
+        self._shown: tuple[Notice, ...] = ()
         self._icons = {level: QIcon(glyph(*sign)) for level, sign in _SIGNS.items()}
         self.setWordWrap(True)
         self.setTextElideMode(Qt.TextElideMode.ElideNone)
@@ -30,14 +32,15 @@ class NoticeList(QListWidget):
         self.setVerticalScrollMode(QListWidget.ScrollMode.ScrollPerPixel)
         self.setSelectionMode(QListWidget.SelectionMode.NoSelection)
         self.setFixedHeight(96)
-        for notice in running.notices:
-            self._add(notice)
-        running.noticed.connect(self._add)
-        running.changed.connect(self._clear_for_a_new_run)
+        store.changed.connect(self._show)
+        self._show()
 
-    def _clear_for_a_new_run(self) -> None:
-        if not self._running.notices:
+    def _show(self) -> None:
+        if (notices := self._store.state.notices) is not self._shown:
+            self._shown = notices
             self.clear()
+            for notice in notices[-_MOST_NOTICES:]:
+                self._add(notice)
 
     def _add(self, notice: Notice) -> None:
         hours, minutes = divmod(int(notice.time_s // 60), 60)
@@ -47,4 +50,3 @@ class NoticeList(QListWidget):
             tint.setAlpha(_TINT)
             item.setBackground(tint)
         self.insertItem(0, item)
-        self.takeItem(MAX_NOTICES)

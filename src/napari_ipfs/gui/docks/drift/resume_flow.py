@@ -84,7 +84,7 @@ class ResumeFlow:
             assert limits, "The engine refuses to guess the direction."
             self._setup.load(run.experiment)
             self._setup.confirm(limits)
-            self._session.running.begin(engine, run.folder, pauses=pauses)
+            self._session.running.begin(engine, pauses=pauses)
 
         def on_error(error: Exception) -> None:
             if not isinstance(error, CoordinatesError):

@@ -1,6 +1,7 @@
 """The focus of each position and the drift plot, for a run that is under way or was opened."""
 
 from napari import Viewer
+from qtpy.QtCore import Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_ipfs.gui.docks.drift.focus_map import FocusMap, summary
@@ -13,6 +14,8 @@ _STANDALONE_TITLE = "Drift"
 
 class RunPanel(QWidget):
     """A click on a tile or on the plot shows that position or that time point on the canvas."""
+
+    changed = Signal()
 
     def __init__(self) -> None:
         super().__init__()
@@ -44,6 +47,7 @@ class RunPanel(QWidget):
         statuses = self.layers.statuses if self.layers else ()
         self.summary.set_message(summary(statuses))
         self.focus_map.show_statuses(statuses)
+        self.changed.emit()
 
     def _show_position(self, position: int) -> None:
         if self.layers:

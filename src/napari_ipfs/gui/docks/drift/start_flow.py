@@ -70,7 +70,7 @@ class StartFlow:
             return FocusEngine(connection.core, draft.experiment(), folder, clock=connection.clock)
 
         def run(engine: FocusEngine) -> None:
-            self._session.running.begin(engine, folder)
+            self._session.running.begin(engine)
             self._on_begun()
 
         self._devices.release_and_run("Starting…", prepare, run, self._refuse)

@@ -63,7 +63,7 @@ class TimesForm(QWidget):
 def change_times(session: Session) -> None:
     """Ask how the times of the paused run are to change, and send that to the run."""
     running = session.running
-    form = TimesForm(running.times_s, running.status.time_points_done)
+    form = TimesForm(session.state.times_s, session.state.status.time_points_done)
     text = "The change applies when the run continues. The frames so far are kept."
     question = Question(session.window, "Change the times", text, "Change")
     question.body.addWidget(form)

@@ -45,13 +45,13 @@ class MarkerActions(QObject):
     @property
     def is_mark_in_focus(self) -> bool:
         """Whether the stage is still where a search found a mark."""
-        found, place = self._found_at, self._devices.place
+        found, place = self._found_at, self._session.state.place
         return bool(found and place and math.dist(found[:2], place[:2]) < self._setup.field_um)
 
     @property
     def virtual_mark_elsewhere(self) -> tuple[float, float] | None:
         """The X and Y of the virtual slide's mark, unless the stage is there already."""
-        connection, place = self._setup.connection, self._devices.place
+        connection, place = self._setup.connection, self._session.state.place
         if not (connection and connection.virtual and place):
             return None
         marks = connection.virtual.scene.markers
@@ -70,7 +70,7 @@ class MarkerActions(QObject):
 
     def marker_here(self) -> int | None:
         """Return the marker that the stage is at."""
-        return _marker_at(self._setup.draft.markers, self._devices.place)
+        return _marker_at(self._setup.draft.markers, self._session.state.place)
 
     def step(self, dx: float, dy: float, dz: float) -> None:
         """Move the stages by these distances in µm."""
@@ -80,8 +80,8 @@ class MarkerActions(QObject):
         """Search for the mark's focus, away from the sample if the distance is negative."""
 
         def report(z: float) -> None:
-            self._found_at = self._devices.place
-            self.arm(self.is_armed or not self._running.is_active)
+            self._found_at = self._session.state.place
+            self.arm(self.is_armed or not self._session.state.has_run)
             self._devices.show_message(f"A mark is in focus at Z = {z:.1f} µm.")
 
         self.move(
@@ -102,8 +102,8 @@ class MarkerActions(QObject):
             )
 
     def _pick_at(self, column: float, row: float, place: StagePosition) -> None:
-        markers, in_run = self._setup.draft.markers, self._running.is_active
-        sites = self._running.sites if in_run else sites_of(self._setup.draft)
+        markers, in_run = self._setup.draft.markers, self._session.state.has_run
+        sites = self._session.state.sites if in_run else sites_of(self._setup.draft)
         if (objection := marker_on_sample(sites, place, self._setup.field_um)) and not ask(
             self._session.window,
             "A marker on the sample?",
@@ -153,7 +153,7 @@ class MarkerActions(QObject):
 
     def go_to_marker(self, index: int) -> None:
         """Move to a marker."""
-        marker, in_run = self._setup.draft.markers[index], self._running.is_active
+        marker, in_run = self._setup.draft.markers[index], self._session.state.has_run
 
         def work(control: ManualControl, focus: FocusSettings) -> None:
             taught = marker.x, marker.y, marker.z
@@ -179,13 +179,13 @@ class MarkerActions(QObject):
             except InputError as error:
                 self._devices.show_error(error)
             else:
-                self._running.is_retracted = False
+                self._running.note_moved()
                 self._devices.submit(busy_text, lambda control: work(control, focus), finish)
 
         with_limits(self._session, go)
 
     def _choose_replaced(self) -> int | None:
-        markers, place = self._setup.draft.markers, self._devices.place
+        markers, place = self._setup.draft.markers, self._session.state.place
         if not markers:
             return None
         question = Question(
@@ -203,7 +203,7 @@ class MarkerActions(QObject):
         return box.currentIndex() if question.ask() else None
 
     def _keep(self, index: int, marker: Marker, check: MarkerCheck) -> None:
-        in_run = self._running.is_active
+        in_run = self._session.state.has_run
         if in_run:
             if not check.good and not ask(
                 self._session.window,

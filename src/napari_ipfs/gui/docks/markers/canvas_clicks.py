@@ -53,7 +53,7 @@ class CanvasClicks(QObject):
         index, region = self._region_here()
         holds_region = (
             region is not None
-            and not self._session.running.is_active
+            and not self._session.state.has_run
             and 0 <= column - region.x < region.width
             and 0 <= row - region.y < region.height
         )
@@ -85,7 +85,7 @@ class CanvasClicks(QObject):
             and live.visible
             and self._viewer.dims.ndisplay == 2
             and (active is None or active.mode == "pan_zoom")  # otherwise a layer tool is in use
-            and self._session.devices.is_ready
+            and self._session.state.can_use_devices
         )
 
     def _region_here(self) -> tuple[int | None, Region | None]:
@@ -96,7 +96,7 @@ class CanvasClicks(QObject):
         return index, marker.region or (check.region if check else None)
 
     def _redraw(self) -> None:
-        if self._session.devices.is_busy or self._on_press not in self._viewer.mouse_drag_callbacks:
+        if self._session.state.is_busy or self._on_press not in self._viewer.mouse_drag_callbacks:
             return
         live = self._session.live.layer
         region = self._region_here()[1] if live is not None and live.visible else None

@@ -41,7 +41,7 @@ class CarriersPanel(QWidget):
         column.addWidget(self.advice)
         self._timer = delayed(self, _AFTER_MS, self._update)
         self._setup.changed.connect(self._timer.start)
-        session.running.changed.connect(self._show_controls)
+        session.state_changed.connect(self._show_controls)
         self._timer.start()
         self._show_controls()
 
@@ -63,7 +63,7 @@ class CarriersPanel(QWidget):
         self._show_controls()
 
     def _show_controls(self) -> None:
-        layout, can_edit = self._layout, not self._session.running.is_active
+        layout, can_edit = self._layout, not self._session.state.has_run
         summary = advice = ""
         if layout.is_proposal:
             summary = (

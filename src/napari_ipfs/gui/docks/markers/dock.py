@@ -60,11 +60,11 @@ class MarkersDock(Dock):
         self.column.addStretch(1)
         self.add_footer(self.message, self.cancel_button)
         self.add_footer(self.next_button)
-        session.running.changed.connect(self._show_positions_in_a_pause)
+        session.state_changed.connect(self._show_positions_in_a_pause)
         for signal in (session.state_changed, session.setup.changed, session.live.changed):
             signal.connect(self._show)
         actions.changed.connect(self._show)
-        self.show_step(Step.POSITIONS if session.running.is_active else self.step)
+        self.show_step(Step.POSITIONS if session.state.has_run else self.step)
 
     def show_step(self, step: Step) -> None:
         """Show the controls of one step."""
@@ -78,7 +78,7 @@ class MarkersDock(Dock):
         for part in (self.picking, self.markers, self.carriers):
             part.setVisible(step is Step.MARKERS)
         self._canvas.listen(step is Step.MARKERS)
-        is_first_marker = not session.setup.draft.markers and not session.running.is_active
+        is_first_marker = not session.setup.draft.markers and not session.state.has_run
         self._actions.arm(step is Step.MARKERS and is_first_marker)
         session.devices.show_message("")
 
@@ -90,7 +90,7 @@ class MarkersDock(Dock):
 
     def _next(self) -> None:
         session = self.session
-        if session.running.is_active:
+        if session.state.has_run:
             DriftDock.open_in(session.viewer)
         elif self.step is Step.SAMPLE and session.setup.limits is None:
             review_limits(session, self._next)
@@ -105,12 +105,12 @@ class MarkersDock(Dock):
                 session.live.stop()
 
     def _show_positions_in_a_pause(self) -> None:
-        was_paused, self._was_paused = self._was_paused, self.session.running.is_paused
+        was_paused, self._was_paused = self._was_paused, self.session.state.is_paused
         if self._was_paused != was_paused:
             self.show_step(Step.POSITIONS)
 
     def _show(self) -> None:
-        session, devices = self.session, self.session.devices
+        session, state = self.session, self.session.state
         instruction, suggested = self._advice()
         self.instruction.setText(instruction)
         for each in (
@@ -123,13 +123,13 @@ class MarkersDock(Dock):
             self.picking.pick_button,
         ):
             set_highlighted(each, each is suggested)
-        text = devices.busy_text or devices.message
+        text = state.busy_text or state.message
         self.message.set_message(
-            text, is_problem=devices.message_is_problem and text == devices.message
+            text, is_problem=state.message_is_problem and text == state.message
         )
-        self.cancel_button.setVisible(bool(devices.busy_text))
-        self.next_button.setEnabled(devices.is_ready or session.running.is_active)
-        if session.running.is_active:
+        self.cancel_button.setVisible(bool(state.busy_text))
+        self.next_button.setEnabled(state.can_use_devices or state.has_run)
+        if session.state.has_run:
             self.next_button.setText("Back to the run →")
         elif self.step is Step.SAMPLE and session.setup.limits is None:
             self.next_button.setText("The sample is in focus: set the Z limits…")
@@ -140,12 +140,12 @@ class MarkersDock(Dock):
 
     def _advice(self) -> tuple[str, QPushButton | None]:
         """Return what to do now, and the button that does it."""
-        session, running = self.session, self.session.running
+        session = self.session
         connection = session.setup.connection
-        if running.is_active:
+        if session.state.has_run:
             return self._advice_in_a_run()
         if connection is None:
-            if session.devices.is_busy:
+            if session.state.is_busy:
                 return "Connecting to the microscope.", None
             text = "Load your Micro-Manager configuration, in step 1."
             return text, self.source.load_button
@@ -198,7 +198,7 @@ class MarkersDock(Dock):
         return text, self.next_button
 
     def _advice_in_a_run(self) -> tuple[str, QPushButton | None]:
-        if not self.session.running.is_paused:
+        if not self.session.state.is_paused:
             return "The run has the microscope. Pause it to move or to refocus.", None
         if self.step is Step.MARKERS:
             text = "Paused. To replace a marker, press Pick marker and click the new mark's edge."

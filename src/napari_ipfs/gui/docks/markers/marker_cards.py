@@ -81,8 +81,8 @@ class MarkerCard(QWidget):
     def show_marker(self, marker: Marker) -> None:
         """Show this marker, and enable the buttons that can be used."""
         session = self._session
-        can_edit = session.devices.is_ready and not session.running.is_active
-        self.go_button.setEnabled(session.devices.is_ready)
+        can_edit = session.state.can_set_up
+        self.go_button.setEnabled(session.state.can_use_devices)
         for control in (self.name, self.check_button, self.remove_button, self.exposure_button):
             control.setEnabled(can_edit)
         check = session.setup.check_of(marker)

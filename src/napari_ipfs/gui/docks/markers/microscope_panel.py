@@ -110,12 +110,11 @@ class MicroscopePanel(QWidget):
             items.append((Path(path).name, "configuration"))
         kinds = [kind for _, kind in items]
         fill(self.microscope, items, kinds.index(connection.kind) if connection else -1)
-        is_free = not session.running.is_active
         for widget in (self.microscope, self.load_button):
-            widget.setEnabled(is_free and not session.devices.is_busy)
+            widget.setEnabled(session.state.can_edit)
         for field in (self.channel, self.exposure):
-            field.setEnabled(is_free and session.devices.is_ready)
-        self.live_button.setEnabled(session.live.is_on or session.devices.is_ready)
+            field.setEnabled(session.state.can_set_up)
+        self.live_button.setEnabled(session.live.is_on or session.state.can_use_devices)
         self.live_button.setText("Stop live view" if session.live.is_on else "Start live view")
 
     def _toggle(self) -> None:

@@ -50,7 +50,7 @@ class PickPanel(QWidget):
 
     def _show(self) -> None:
         session, actions = self._session, self._actions
-        can_move = session.devices.is_ready and not actions.needs_sample_first
+        can_move = session.state.can_use_devices and not actions.needs_sample_first
         has_light = session.setup.draft.marker_channel is not None
         self.virtual_button.setVisible(actions.virtual_mark_elsewhere is not None)
         self.virtual_button.setEnabled(can_move)

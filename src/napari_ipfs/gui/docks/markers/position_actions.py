@@ -44,7 +44,8 @@ class PositionActions:
     @property
     def sites(self) -> list[Site]:
         """The draft's positions or, during a run, the run's positions with each grid tile."""
-        return self._running.sites if self._running.is_active else sites_of(self._setup.draft)
+        state = self._session.state
+        return list(state.sites) if state.has_run else sites_of(self._setup.draft)
 
     def in_view(self, place: StagePosition) -> int | None:
         """Return the position that is under the objective at this place."""
@@ -52,7 +53,7 @@ class PositionActions:
 
     def go_to(self, index: int, filled_z: float | None = None) -> None:
         """Move to a position. If it has no Z, use `filled_z`, or else stay at the present Z."""
-        (_, x, y, z), in_run, read = self.sites[index], self._running.is_active, self._reader()
+        (_, x, y, z), in_run, read = self.sites[index], self._session.state.has_run, self._reader()
         z = filled_z if z is None else z
         if x is None or y is None:
             self._devices.show_error(InputError("This position has no X or no Y to go to."))
@@ -80,7 +81,7 @@ class PositionActions:
     def remove(self, index: int) -> None:
         """Leave a position out. In a run this cannot be undone, so it asks first."""
         name = self.sites[index].name
-        if not self._running.is_active:
+        if not self._session.state.has_run:
             self._setup.draft = without_position(self._setup.draft, index)
             self._devices.show_message(f'Position "{name}" was removed.')
         elif ask(
@@ -146,7 +147,7 @@ class PositionActions:
                 return
             index = in_view
         text = _describe_move(sites[index], place)
-        if self._running.is_active:
+        if self._session.state.has_run:
             text += " Its later frames will be filed with its earlier ones."
         if not is_large_move(sites[index], place, self._setup.field_um) or ask(
             window, "Move the position so far?", text, "Move it", is_risky=True
@@ -155,10 +156,10 @@ class PositionActions:
 
     def _record(self, index: int, place: StagePosition, image: Image | None) -> None:
         self._keep_thumbnail(place, image)
-        if self._running.is_active and index == len(self.sites):
+        if self._session.state.has_run and index == len(self.sites):
             self._add_to_run(place)
             return
-        if self._running.is_active:
+        if self._session.state.has_run:
             change = partial(self._running.move_position, index, place)
             self._moves.send_to_run(change, f'Position "{self.sites[index].name}"')
             return

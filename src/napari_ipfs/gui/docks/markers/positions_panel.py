@@ -86,11 +86,11 @@ class PositionsPanel(QWidget):
 
     def _show(self) -> None:
         session = self._session
-        listed = session.setup.draft, session.running.is_active and session.running.sites
+        listed = session.setup.draft, session.state.has_run and session.state.sites
         if any(new is not old for new, old in zip(listed, self._listed, strict=True)):
             self._listed, self._followed = listed, None
             self._list(self._actions.sites)
-        place = None if session.devices.is_used_by_run else session.devices.place
+        place = None if session.state.is_used_by_run else session.state.place
         if place != self._followed:
             self._followed = place
             self.model.in_view = self._actions.in_view(place) if place else None
@@ -116,8 +116,8 @@ class PositionsPanel(QWidget):
 
     def _show_selection(self) -> None:
         index, place = self.table.selected, self._followed
-        is_ready = self._session.devices.is_ready
-        can_edit = is_ready and not self._session.running.is_active
+        is_ready = self._session.state.can_use_devices
+        can_edit = self._session.state.can_set_up
         self.add_button.setEnabled(is_ready)
         self.import_button.setEnabled(can_edit)
         for control in (self.go_button, self.set_button, self.remove_button):
@@ -166,7 +166,7 @@ class PositionsPanel(QWidget):
                 + (" It would replace the markers." if setup.draft.markers else "")
             )
         answer = ask(self._session.window, "Import positions", "\n\n".join(lines), *choices)
-        if answer is None or self._session.running.is_active:
+        if answer is None or self._session.state.has_run:
             return
         draft = setup.draft.without_references({site.name for site in sites_of(setup.draft)})
         if answer == _FIRST_IS_MARKER:

@@ -59,7 +59,7 @@ class PositionsModel(QAbstractTableModel):
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
         """Let a name be edited, except during a run."""
-        can_edit = index.column() == 0 and not self._session.running.is_active
+        can_edit = index.column() == 0 and not self._session.state.has_run
         flags = super().flags(index)
         return flags | Qt.ItemFlag.ItemIsEditable if can_edit else flags
 
@@ -87,7 +87,7 @@ class PositionsModel(QAbstractTableModel):
     def setData(self, index: QModelIndex, value: Any, role: int = 0) -> bool:  # noqa: N802
         """Rename a position."""
         setup = self._session.setup
-        if self._session.running.is_active:
+        if self._session.state.has_run:
             return False
         try:
             setup.draft = with_position_name(setup.draft, index.row(), value)

@@ -58,13 +58,13 @@ class StagePanel(QWidget):
         self._limits_row.setVisible(step is Step.SAMPLE)
 
     def _show(self) -> None:
-        devices, limits = self._session.devices, self._session.setup.limits
+        state, limits = self._session.state, self._session.setup.limits
         for control in self.steps.values():
-            control.setEnabled(devices.is_ready)
-        self.limits_button.setEnabled(devices.is_ready and not self._session.running.is_active)
-        if devices.is_used_by_run:
+            control.setEnabled(state.can_use_devices)
+        self.limits_button.setEnabled(state.can_set_up)
+        if state.is_used_by_run:
             self.reading.setText("The run is moving the stage.")
-        elif place := devices.place:
+        elif place := state.place:
             self.reading.setText(f"X {place.x:.1f}    Y {place.y:.1f}    Z {place.z:.2f} µm")
         else:
             self.reading.setText("The stage has not been read yet.")

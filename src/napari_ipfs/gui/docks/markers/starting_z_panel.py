@@ -74,7 +74,7 @@ class StartingZPanel(QWidget):
         self._timer = delayed(self, _AFTER_MS, self._fit)
         self._setup.changed.connect(self._timer.start)
         self._setup.changed.connect(self._show)
-        session.running.changed.connect(self._show_if_wanted)
+        session.state_changed.connect(self._show_if_wanted)
         self._timer.start()
         self._show()
 
@@ -115,7 +115,7 @@ class StartingZPanel(QWidget):
         is_wanted = has_many or any(
             (draft.starting_z, self._heights.missing_count, draft.sequence.grid_plan)
         )
-        self.body.setVisible(is_wanted and not self._session.running.is_active)
+        self.body.setVisible(is_wanted and not self._session.state.has_run)
 
     def _use(self, settings: StartingZ | None) -> None:
         self._setup.draft = replace(self._setup.draft, starting_z=settings)

@@ -149,7 +149,7 @@ class ParametersDock(Dock):
         """Open an experiment file."""
 
         def use(experiment: Experiment) -> None:
-            if not self.session.running.is_active:
+            if not self.session.state.has_run:
                 self.session.setup.load(experiment)
                 self._note.set_message(f'Loaded "{path.name}".')
 
@@ -227,19 +227,21 @@ class ParametersDock(Dock):
 
     def _show_state(self) -> None:
         session = self.session
-        can_edit = not session.running.is_active and not session.devices.is_busy
+        can_edit = session.state.can_edit
         plan = self.acquisition, self.images, self.edit_button, self.take_over_button
         forms = self.common, self.rare, self.following, self.hardware, self.lock
         choices = self.preset, self.follows_sample, self.has_lock, self.destination
         for control in (*plan, *forms, *choices, self.load_button):
             control.setEnabled(can_edit)
-        self.images.add_button.setVisible(not session.running.is_active)
+        self.images.add_button.setVisible(not session.state.has_run)
         self.take_over_button.setVisible(micromanager_window(session.viewer) is not None)
-        self.start_button.setEnabled(can_edit and session.devices.is_ready)
-        self._busy.set_message(session.devices.busy_text)
-        self.cancel_button.setVisible(bool(session.devices.busy_text))
-        self.limits_button.setEnabled(can_edit and session.devices.is_ready)
-        self.save_button.setEnabled(session.devices.is_ready or session.setup.limits is not None)
+        self.start_button.setEnabled(session.state.can_set_up)
+        self._busy.set_message(session.state.busy_text)
+        self.cancel_button.setVisible(bool(session.state.busy_text))
+        self.limits_button.setEnabled(session.state.can_set_up)
+        self.save_button.setEnabled(
+            session.state.can_use_devices or session.setup.limits is not None
+        )
 
     def _edit(self) -> None:
         from napari_ipfs.gui.docks.parameters.sequence_editor import edit_sequence  # slow to import
