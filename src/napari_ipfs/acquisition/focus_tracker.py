@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from napari_ipfs.acquisition.session.positions import correction_room_um, drift_
 from napari_ipfs.clock import Clock, RunClock, SystemClock
 from napari_ipfs.errors import InputError, LimitError
 from napari_ipfs.experiment import FocusSettings, HardwareSettings, Marker, parse_experiment
-from napari_ipfs.hardware import CAMERA, ChannelSetup, Microscope, SavedSettings
+from napari_ipfs.hardware import CAMERA, Borrow, ChannelSetup, Microscope, watchdog
 from napari_ipfs.notices import Detail, Level, Notice, NoticeKind, Notifier
 from napari_ipfs.tracking import FocusState, Measurement, TrackedMarker, Tracker
 
@@ -50,6 +50,8 @@ class FocusTracker:
         If the settings cannot be used on this microscope. Nothing has moved.
     MarkerError
         On entering, if a marker cannot be learnt.
+    DeviceError
+        If a device keeps failing, or does not answer for 30 s longer than expected.
     """
 
     def __init__(
@@ -98,19 +100,13 @@ class FocusTracker:
             self._clock,
             notifier=notifier,
         )
+        self._borrow = Borrow(microscope, self._clock)
         for warning in self._warnings:
             notifier.emit("warning", NoticeKind.CHECK, warning)
-        marker_setup = ChannelSetup.for_markers(focus.channel)
-        self._setups = [marker_setup, *_other_setups(microscope, focus.channel.group)]
-        self._objectives = microscope.objectives()
-        self._light_was_on = self._is_light_on()
-        self._baseline = microscope.light_path.save(self._setups)
-        microscope.light_path.set_baseline(self._baseline, marker_setup)
-        microscope.light_path.uses_set_config = False
+        self._borrow.run(self._read_baseline)
         tracker = Tracker(self._experiment.markers, focus, microscope, notifier, _NoRecord())
         try:
-            with self._borrowed(self._baseline):
-                tracker.learn()
+            self._borrowed(tracker.learn, takes_frames=True)
         except BaseException:
             self._park()
             raise
@@ -132,10 +128,9 @@ class FocusTracker:
         A lost marker is searched for during `max_delay`. If none is found, the last correction
         is held. Raises InputError if the objective was changed.
         """
-        tracker = self._ready_to_move()
-        with self._borrowed(self._baseline):
-            now = self._clock.now()
-            tracker.measure(now, now + self._experiment.focus.max_delay)
+        tracker, now = self._entered(), self._clock.now()
+        deadline = now + self._experiment.focus.max_delay
+        self._borrowed(partial(tracker.measure, now, deadline), takes_frames=True)
         return tracker.state
 
     def corrected(
@@ -178,9 +173,7 @@ class FocusTracker:
         DeviceError if a stage does not arrive, and InputError if the objective was changed.
         """
         place = self.corrected(x, y, z, carrier=carrier)
-        self._ready_to_move()
-        with self._borrowed():
-            self._microscope.move_to(*place)
+        self._borrowed(partial(self._microscope.move_to, *place), takes_frames=False)
         return place
 
     def _entered(self) -> Tracker:
@@ -188,33 +181,39 @@ class FocusTracker:
             raise InputError('Use the tracker inside "with FocusTracker(...) as tracker:".')
         return self._tracker
 
-    def _ready_to_move(self) -> Tracker:
-        tracker = self._entered()
-        if self._microscope.objectives() != self._objectives:
-            expected = '", "'.join(self._objectives.values())
-            raise InputError(
-                "The objective was changed, and the limits and the markers do not hold for the "
-                f'new one. Select "{expected}" again.'
-            )
-        return tracker
+    def _read_baseline(self) -> None:
+        microscope, channel = self._microscope, self._experiment.focus.channel
+        marker_setup = ChannelSetup.for_markers(channel)
+        self._setups = [marker_setup, *_other_setups(microscope, channel.group)]
+        self._objectives = microscope.objectives()
+        self._light_was_on = self._is_light_on()
+        self._baseline = microscope.light_path.save(self._setups)
+        microscope.light_path.set_baseline(self._baseline, marker_setup)
+        microscope.light_path.uses_set_config = False
 
-    @contextmanager
-    def _borrowed(self, settings: SavedSettings | None = None) -> Iterator[None]:
-        """Work in the dark, with these settings if any, and then give the script's own back."""
-        microscope = self._microscope
-        camera, light_path = microscope.camera, microscope.light_path
-        camera.stop_live_view()
-        microscope.invalidate_cache()
-        was_lit = self._is_light_on()
-        camera.light_off()
-        with ExitStack() as give_back:
-            if settings:
-                give_back.callback(light_path.restore, light_path.save(self._setups))
-                give_back.callback(camera.light_off_or_warn)
-                light_path.restore(settings)
-            yield
+    def _borrowed(self, work: Callable[[], object], *, takes_frames: bool) -> None:
+        """Work in the dark, and then give the script its own settings and light back."""
+        microscope, borrow = self._microscope, self._borrow
+
+        def step() -> bool:
+            if microscope.objectives() != self._objectives:
+                expected = '", "'.join(self._objectives.values())
+                raise InputError(
+                    "The objective was changed, and the limits and the markers do not hold for the "
+                    f'new one. Select "{expected}" again.'
+                )
+            microscope.camera.stop_live_view()  # its light is not the script's
+            was_lit = self._is_light_on()
+            borrow.take(self._setups if takes_frames else None)
+            if takes_frames:
+                microscope.light_path.restore(self._baseline)
+            work()
+            return was_lit
+
+        with borrow.giving_back():
+            was_lit = borrow.run(step)
         if was_lit:  # but not after an error, which may well end the script
-            self._switch_light_on()
+            borrow.run(self._switch_light_on)
 
     def _is_light_on(self) -> bool:
         shutter = self._core.getShutterDevice()
@@ -233,17 +232,8 @@ class FocusTracker:
 
     def _park(self) -> None:
         """Switch off any light that was off at the start, and back the objective off."""
-        microscope, distance_um = self._microscope, self._experiment.hardware.park_distance
-        try:
-            microscope.invalidate_cache()
-            if not self._light_was_on:
-                microscope.camera.light_off_or_warn()
-            if microscope.has_moved and distance_um:
-                with microscope.retry.extra_retries():
-                    microscope.back_off(distance_um)
-        except Exception as error:  # it must not hide the error that ended the script
-            message = f"Could not back the objective off: {error} Do it by hand."
-            self._notifier.emit("warning", NoticeKind.PARKING, message)
+        for problem in self._borrow.give_back(park=True, light_off=not self._light_was_on):
+            self._notifier.emit("warning", NoticeKind.PARKING, problem)
 
 
 def _other_setups(microscope: Microscope, group: str) -> Iterator[ChannelSetup]:
@@ -284,9 +274,14 @@ class _ScriptNotifier(Notifier):
         self, level: Level, kind: NoticeKind, message: str, detail: Detail | None = None
     ) -> None:
         super().emit(level, kind, message)
+        watchdog.call_on_run_thread(
+            partial(self._tell, Notice(self._clock.now(), level, kind, message))
+        )
+
+    def _tell(self, notice: Notice) -> None:
         try:
             if self._listener:
-                self._listener(Notice(self._clock.now(), level, kind, message))
+                self._listener(notice)
         except Exception:  # a broken alert must not interrupt a measurement
             _logger.exception("A listener to the tracker's notices failed.")
 

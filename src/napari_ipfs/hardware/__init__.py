@@ -1,12 +1,13 @@
 """The microscope behind its limits. All other code moves the hardware through this package.
 
 `microscope` moves the stages and enforces the Z limits. It owns the `camera` with its shutter, the
-`light_path` and the `hardware_lock`, and each of them calls the core through `retry`. `watchdog`
-notices a call that does not return. `connect`, `discovery` and `microscope_info` load a
-configuration and find out what it contains.
+`light_path` and the `hardware_lock`, and each of them calls the core through `retry`. All work on
+them is done inside a `borrow`, whose `watchdog` notices a call that does not return. `connect` and
+`discovery` load a configuration and find out what it contains.
 """
 
 from napari_ipfs.hardware import watchdog
+from napari_ipfs.hardware.borrow import Borrow, UnattendedRun
 from napari_ipfs.hardware.camera import Frame, FrameFormat
 from napari_ipfs.hardware.connect import explain_load_failure, load_microscope
 from napari_ipfs.hardware.core_logging import limit_core_logging
@@ -31,6 +32,7 @@ limit_core_logging()
 __all__ = [
     "CAMERA",
     "BadResponseError",
+    "Borrow",
     "ChannelSetup",
     "DeviceFault",
     "Frame",
@@ -40,6 +42,7 @@ __all__ = [
     "SavedSettings",
     "Settling",
     "StagePosition",
+    "UnattendedRun",
     "configured_direction",
     "explain_load_failure",
     "find_drives",

@@ -42,6 +42,8 @@ class ChannelSetup:
     """What the setup is for. It is "position" if a position has added properties."""
     position: str = field(default="", compare=False)
     """That position's name."""
+    roi: Roi | None = None
+    """The camera's region."""
 
     @classmethod
     def for_markers(cls, channel: MarkerChannel) -> Self:
@@ -149,7 +151,7 @@ class LightPath:
             for camera, (binning, roi) in saved.other_regions.items():
                 if self._binning(camera) == binning and self._roi(camera) != roi:
                     self._set({CAMERA: camera})
-                    self.set_roi(*roi)
+                    self._set_roi(roi)
                     self._set({CAMERA: saved.values[CAMERA]})
             self._restore_roi(saved)
             for camera, exposure_ms in saved.exposures_ms.items():
@@ -198,11 +200,6 @@ class LightPath:
             self._retry.call(f"Channel {setup.name}", "be set", partial(self._apply, setup))
             self._selected = setup
 
-    def set_roi(self, x: int, y: int, width: int, height: int) -> None:
-        """Set the camera's region."""
-        self._core.clearROI()
-        self._core.setROI(x, y, width, height)
-
     def invalidate_cache(self) -> None:
         """Assume that any channel may be set, because the user has had the microscope."""
         self._selected = None
@@ -223,7 +220,9 @@ class LightPath:
             # A turret or a wheel can fail without reporting an error.
             if (prop[1] == "Label" or prop in (CAMERA, SHUTTER)) and self._get(prop) != str(value):
                 raise BadResponseError(f'{"-".join(prop)} did not reach "{value}"')
-        if baseline:
+        if setup.roi:
+            self._set_roi(setup.roi)
+        elif baseline:
             self._restore_roi(baseline)
         if setup.exposure_ms is not None:
             core.setExposure(setup.exposure_ms)
@@ -269,7 +268,11 @@ class LightPath:
         if (camera := self._get(CAMERA)) in regions:
             binning, roi = regions[camera]
             if self._binning(camera) == binning and self._roi(camera) != roi:
-                self.set_roi(*roi)
+                self._set_roi(roi)
+
+    def _set_roi(self, roi: Roi) -> None:
+        self._core.clearROI()
+        self._core.setROI(*roi)
 
     def _roi(self, camera: str) -> Roi:
         x, y, width, height = self._core.getROI(camera)

@@ -18,6 +18,7 @@ from napari_ipfs.hardware.lamp import LampTimer
 from napari_ipfs.hardware.light_path import LightPath
 from napari_ipfs.hardware.retry import BadResponseError, DeviceFault, RetryPolicy
 from napari_ipfs.hardware.stage_move import StageMove
+from napari_ipfs.hardware.watchdog import WatchedClock
 from napari_ipfs.notices import NoticeKind, Notifier
 
 _logger = logging.getLogger(__name__)
@@ -64,8 +65,8 @@ class Microscope:
         self.hardware = hardware = hardware or HardwareSettings()
         self.drives = find_drives(core, hardware)
         self.toward_sample = toward_sample_sign(core, self.drives.focus_drive, toward_sample)
-        self.clock = clock or SystemClock()
-        self._notifier = notifier = notifier or Notifier()
+        self.clock: Clock = WatchedClock(clock or SystemClock())
+        self.notifier = notifier = notifier or Notifier()
         self.retry = RetryPolicy(hardware, self.clock, cancel or CancelToken(), notifier)
         self.camera = Camera(core, self.retry, notifier, hardware.lamp_settle_time)
         self.lamp = LampTimer(core, self.camera, self.retry, notifier)
@@ -243,7 +244,7 @@ class Microscope:
                 step()
             except DeviceFault as fault:
                 message = f"{fault} Check that device before you move the stage or refocus."
-                self._notifier.emit("warning", NoticeKind.DEVICE, message)
+                self.notifier.emit("warning", NoticeKind.DEVICE, message)
 
     def invalidate_cache(self) -> None:
         """Assume nothing about the state of the devices, because the user has had them."""
@@ -289,7 +290,7 @@ class Microscope:
     def _warn_if_run_up_is_cut(self, z: float) -> None:
         room_um = abs(z - self.z_bounds[0 if self.toward_sample > 0 else 1])
         if self.backlash_um and self.backlash_um - room_um > self.hardware.z_tolerance:
-            self._notifier.warn_once(
+            self.notifier.warn_once(
                 True,
                 NoticeKind.LIMIT,
                 "run-up",

@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from napari_ipfs.cancel import Canceled
 from napari_ipfs.clock import Clock
@@ -27,7 +27,7 @@ STALL_AFTER_S = 30.0
 
 DISK = "The disk has not answered"
 LISTENER = "A function that listens to the run has not returned"
-_UNKNOWN = "The run has made no progress"
+_UNKNOWN = "The program has made no progress"
 
 _POLL_S = 0.1
 # A virtual clock jumps, so its time counts only after this much real time.
@@ -46,26 +46,27 @@ class Abandoned(Canceled):
         self.cause = cause
 
 
-class Supervised(Protocol):
-    """What a watchdog asks of a run. These are called on the watchdog's thread, unless noted."""
+@dataclass(frozen=True)
+class Supervisor:
+    """What a watchdog asks and tells. These are called on the watchdog's thread, unless noted."""
 
-    def is_paused(self) -> bool:
-        """Return whether the run may stand still between two steps."""
+    on_stall: Callable[[str, bool], None]
+    """Takes the cause and whether it stops the work, and makes the microscope safe."""
+    must_stop: Callable[[], bool]
+    """Whether a stalled step is to be abandoned."""
+    on_recovery: Callable[[str], None] = lambda cause: None
+    """Told, on the worker thread, that a stall is over."""
+    is_paused: Callable[[], bool] = lambda: True
+    """Whether the work may stand still between two steps."""
+    write_under_way: Callable[[], object] = lambda: None
+    """Something that identifies the present write to the disk, or None."""
+    stop: Callable[[], None] = lambda: None
+    """Ends the work in place of its own thread, which is held by a listener."""
 
-    def must_stop(self) -> bool:
-        """Return whether the user has asked the run to stop."""
 
-    def write_under_way(self) -> object:
-        """Return something that identifies the present write to the disk, or None."""
-
-    def on_stall(self, cause: str, *, stops_the_run: bool) -> None:
-        """Make the microscope safe and tell the user. It must not block."""
-
-    def on_recovery(self, cause: str) -> None:
-        """Tell the user that a stall is over. It is called on the worker thread."""
-
-    def stop(self) -> None:
-        """End the run in place of its own thread, which is held by a listener."""
+def is_watched() -> bool:
+    """Return whether this thread is doing a watchdog's step."""
+    return isinstance(threading.current_thread(), _Worker)
 
 
 def heartbeat() -> None:
@@ -139,22 +140,19 @@ class Watchdog:
     the step is abandoned. Should it return after all, its next heartbeat ends it.
     """
 
-    def __init__(self, clock: Clock, run: Supervised) -> None:
+    def __init__(self, clock: Clock, run: Supervisor) -> None:
         self.abandoned_cause = ""
         """Why a step was abandoned, if one was."""
         self._clock = clock
         self._run = run
         self._worker: _Worker | None = None
         self._patience_s: float | None = None
-        self._closed = threading.Event()
-        self._monitor = threading.Thread(
-            target=self._watch, name="napari-ipfs watchdog", daemon=True
-        )
 
     def run(self, step: Callable[[], T]) -> T:
         """Do a step and return its result, or raise `Abandoned`."""
         if self.abandoned_cause:
             raise Abandoned(self.abandoned_cause)
+        self._patience_s = None
         return self._do(step)
 
     def iterate(self, steps: Iterable[T]) -> Iterator[T]:
@@ -174,18 +172,18 @@ class Watchdog:
         return self._do(step)
 
     def close(self) -> None:
-        """Let the threads end."""
-        self._closed.set()
+        """Let the threads end. A later step starts new ones."""
         if self._worker:
-            self._worker.steps.put(None)
+            self._worker.retire()
 
     def _do(self, step: Callable[[], T]) -> T:
         worker = self._worker
-        if worker is None or worker.abandoned_cause:
+        if worker is None or worker.is_retired.is_set():
             worker = self._worker = _Worker(self._clock, self._run.on_recovery)
             worker.start()
-        if self._monitor.ident is None:
-            self._monitor.start()
+            threading.Thread(
+                target=self._watch, args=(worker,), name="napari-ipfs watchdog", daemon=True
+            ).start()
         done: Future[T] = Future()
         done.add_done_callback(lambda _: worker.replies.put(lambda: None))
         worker.wait = _Wait(_UNKNOWN, self._clock.now())
@@ -203,24 +201,23 @@ class Watchdog:
 
     def _abandon(self, worker: "_Worker", cause: str) -> None:
         self.abandoned_cause = self.abandoned_cause or cause
+        worker.retire()
         worker.abandoned_cause = cause
-        worker.steps.put(None)
 
-    def _watch(self) -> None:
+    def _watch(self, worker: "_Worker") -> None:
         step, write = _Stopwatch(), _Stopwatch()
         is_disk_stalled = False
-        while not self._closed.wait(_POLL_S):
-            assert self._worker is not None
-            worker, job = self._worker, self._run.write_under_way()
+        while not worker.is_retired.wait(_POLL_S):
+            job = self._run.write_under_way()
             if job is not None and write.seconds_of(job) > STALL_AFTER_S:
                 if not is_disk_stalled:
-                    self._run.on_stall(DISK, stops_the_run=False)
+                    self._run.on_stall(DISK, False)
                 is_disk_stalled = True
             elif is_disk_stalled:
                 is_disk_stalled, worker.recovered_cause = False, DISK
             if worker.wait.is_between_steps and self._run.is_paused():
                 step, worker.wait = _Stopwatch(), replace(worker.wait, since_s=self._clock.now())
-            elif not worker.abandoned_cause:
+            else:
                 present = worker.wait
                 self._judge(worker, present, step.seconds_of(present), is_disk_stalled)
 
@@ -235,7 +232,7 @@ class Watchdog:
         cause = DISK if present.cause == _UNKNOWN and _is_in_storage(worker) else present.cause
         if worker.stalled is not present and not self.abandoned_cause:
             worker.stalled = present
-            self._run.on_stall(cause, stops_the_run=True)
+            self._run.on_stall(cause, True)
             if not is_disk_stalled:
                 worker.recovered_cause = cause
         elif has_no_patience or self._run.must_stop():
@@ -264,6 +261,7 @@ class _Worker(threading.Thread):
         self.replies: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self.wait = _Wait(_UNKNOWN, clock.now())
         self.stalled: _Wait | None = None
+        self.is_retired = threading.Event()
         self.abandoned_cause = ""
         self.recovered_cause = ""
         """A stall whose end the next heartbeat reports."""
@@ -272,6 +270,10 @@ class _Worker(threading.Thread):
     def run(self) -> None:
         for step in iter(self.steps.get, None):
             step()
+
+    def retire(self) -> None:
+        self.is_retired.set()
+        self.steps.put(None)
 
     def beat(self) -> None:
         self.raise_if_abandoned()

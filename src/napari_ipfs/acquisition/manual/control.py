@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from numpy.typing import NDArray
 from pymmcore_plus import CMMCorePlus
@@ -22,18 +23,35 @@ from napari_ipfs.experiment import (
 )
 from napari_ipfs.focus import choose_region
 from napari_ipfs.hardware import (
+    Borrow,
     ChannelSetup,
     Microscope,
-    SavedSettings,
+    MicroscopeInfo,
     StagePosition,
     configured_direction,
     find_drives,
     objective_in_place,
+    read_microscope_info,
 )
 from napari_ipfs.tracking import MarkerCheck, MicroscopeImager, check_marker, find_focus
 from napari_ipfs.tracking.calibration import Calibration
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _NO_Z_IS_INSIDE = (math.nan, math.nan)
+
+
+def _guarded(
+    method: Callable[Concatenate["ManualControl", P], T],
+) -> Callable[Concatenate["ManualControl", P], T]:
+    """Make a method end with a DeviceError, in the dark, if a device does not answer."""
+
+    @wraps(method)
+    def guarded(control: "ManualControl", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return control.borrow.run(lambda: method(control, *args, **kwargs))
+
+    return guarded
 
 
 class ManualControl:
@@ -60,26 +78,34 @@ class ManualControl:
             drive = find_drives(core, hardware).focus_drive
             limits = Limits(_NO_Z_IS_INSIDE, configured_direction(core, drive) or "up")
         self._microscope = Microscope(core, *limits, hardware, clock, cancel=cancel)
+        self.borrow = Borrow(self._microscope, clock)
         self._objective = objective
         self._selected_setup: ChannelSetup | None = None
-        self._user_settings: SavedSettings | None = None
 
+    @_guarded
     def place(self) -> StagePosition:
         """Return where the stages are, and the offset of a hardware lock that is in use."""
         microscope = self._microscope
         lock = microscope.hardware_lock if microscope.hardware.lock else None
         return StagePosition(*microscope.position(), lock.offset() if lock else None)
 
+    @_guarded
+    def info(self) -> MicroscopeInfo:
+        """Return what the microscope offers."""
+        return read_microscope_info(self.core)
+
     @property
     def stack_height_um(self) -> float:
         """What a stack drive at rest adds to Z, as the limits count it."""
         return self._microscope.stack_height_um
 
+    @_guarded
     def look(self, setup: ChannelSetup) -> NDArray[Any]:
         """Take a frame, and leave the light on for the next."""
         self._light(setup)
         return self._microscope.camera.snap().image
 
+    @_guarded
     def snap(self, setup: ChannelSetup) -> NDArray[Any]:
         """Take a frame, with the light on only for its exposure."""
         try:
@@ -87,15 +113,18 @@ class ManualControl:
         finally:
             self._microscope.camera.light_off()
 
+    @_guarded
     def go_to(self, x: float, y: float, z: float) -> None:
         """Move to a place."""
         self._ready_to_move().move_to(x, y, z)
 
+    @_guarded
     def step(self, dx: float, dy: float, dz: float) -> None:
         """Move by so much."""
         x, y, z = self._microscope.position()
         self.go_to(x + dx, y + dy, z + dz)
 
+    @_guarded
     def find_mark(self, distance_um: float, focus: FocusSettings) -> float:
         """Focus on a mark within a distance, which is negative away from the sample.
 
@@ -114,6 +143,7 @@ class ManualControl:
         microscope.move_to(x, y, found)
         return found
 
+    @_guarded
     def pick(
         self,
         near_xy: tuple[float, float],
@@ -138,6 +168,7 @@ class ManualControl:
             marker = marker.model_copy(update={"z": check.z_focus_um})
         return marker, check
 
+    @_guarded
     def check(self, marker: Marker, focus: FocusSettings, *, index: int = 0) -> MarkerCheck:
         """Scan a marker and judge it, ending on it and in focus."""
         microscope = self._ready_to_move()
@@ -152,7 +183,7 @@ class ManualControl:
         self, experiment: Experiment, on_progress: Callable[[float, str], object]
     ) -> Calibration:
         """Calibrate the microscope with an experiment that has these limits."""
-        microscope = self._ready_to_move()
+        microscope = self.borrow.run(self._ready_to_move)
         self.release()
         try:
             return calibrate(
@@ -167,14 +198,8 @@ class ManualControl:
 
     def release(self) -> None:
         """Switch the light off, and put back the channel, exposure and auto-shutter."""
-        microscope, saved = self._microscope, self._user_settings
-        self._selected_setup = self._user_settings = None
-        with microscope.retry.cancel.shielded():
-            try:
-                microscope.camera.light_off()
-            finally:
-                if saved:
-                    microscope.light_path.restore(saved)
+        with self.borrow.giving_back():
+            self._selected_setup = None
 
     def _imager(self, marker: Marker, focus: FocusSettings) -> MicroscopeImager:
         self._light(ChannelSetup.for_markers(focus.channel))
@@ -185,8 +210,7 @@ class ManualControl:
         if setup != self._selected_setup:
             self.release()
             check_setup(microscope, setup)
-            microscope.camera.stop_live_view()
-            self._user_settings = microscope.light_path.save([setup])
+            self.borrow.take([setup])
             self._selected_setup = setup
         microscope.light_path.select(setup)
 

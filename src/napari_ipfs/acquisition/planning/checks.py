@@ -149,7 +149,9 @@ def opening_setup(experiment: Experiment) -> ChannelSetup:
         return ChannelSetup()
     preset = (event.channel.group, event.channel.config) if event.channel else None
     properties = tuple((device, name, str(value)) for device, name, value in event.properties or ())
-    return ChannelSetup(preset, event.exposure, properties, role="opening")
+    box = event.roi
+    roi = (box.offset_x, box.offset_y, box.width, box.height) if box else None
+    return ChannelSetup(preset, event.exposure, properties, role="opening", roi=roi)
 
 
 def all_setups(experiment: Experiment, plan: Plan | None) -> list[ChannelSetup]:

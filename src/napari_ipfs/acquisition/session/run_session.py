@@ -39,7 +39,6 @@ from napari_ipfs.acquisition.session.resume import MicroscopeRecord
 from napari_ipfs.acquisition.session.sample_focus import SampleFocus
 from napari_ipfs.acquisition.session.sample_log import SampleLog
 from napari_ipfs.acquisition.session.schedule import Scheduler
-from napari_ipfs.acquisition.session.stalls import StallHandler
 from napari_ipfs.acquisition.session.z_refiner import ZRefiner
 from napari_ipfs.acquisition.status import Status
 from napari_ipfs.acquisition.time_lapse import TimeLapse
@@ -48,9 +47,16 @@ from napari_ipfs.clock import Clock, RunClock
 from napari_ipfs.core_shutdown import disconnect_at_exit
 from napari_ipfs.errors import DeviceError, IPFSError, StorageError
 from napari_ipfs.experiment import Experiment, markers_by_carrier
-from napari_ipfs.hardware import ChannelSetup, DeviceFault, FrameFormat, Microscope, SavedSettings
+from napari_ipfs.hardware import (
+    Borrow,
+    ChannelSetup,
+    DeviceFault,
+    FrameFormat,
+    Microscope,
+    UnattendedRun,
+)
 from napari_ipfs.hardware.core_logging import limit_core_logging
-from napari_ipfs.hardware.watchdog import DISK, Abandoned, Watchdog, WatchedClock, heartbeat
+from napari_ipfs.hardware.watchdog import DISK, Abandoned, heartbeat
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import UNLISTED, Layout, Manifest, Outcome, ProgressFile, Run, RunWriter
 from napari_ipfs.tracking import Tracker
@@ -96,7 +102,7 @@ class RunSession:
         self.time_lapse: TimeLapse | None = None
         disconnect_at_exit(core)
         limit_core_logging()  # pymmcore-plus may have been given another log file since
-        self._clock = RunClock(WatchedClock(clock))
+        self._clock = RunClock(clock)
         self._notice_log = NoticeLog(self._clock, listeners)
         self._stored = stored
         self._record = record = MicroscopeRecord.of(stored) if stored else None
@@ -131,20 +137,17 @@ class RunSession:
             self.microscope.stack_rest_um = record.stack_rest_um
         self._marker_setup = ChannelSetup.for_markers(focus.channel)
         self._is_recording = False
-        self._user_settings: SavedSettings | None = None
-        self._hardware_lock_was_on = False
-        self._hardware_lock_offset: float | None = None
         self._resources = ExitStack()
         self._is_closing = False
-        stalls = StallHandler(
-            microscope=self.microscope,
-            notice_log=self._notice_log,
+        run = UnattendedRun(
             is_paused=self.requests.is_runner_paused,
             must_stop=self._must_stop,
             write_under_way=lambda: self._writer and self._writer.job_under_way,
             stop=stop,
+            warn=partial(self._notice_log.emit_urgently, "warning", NoticeKind.STALL),
         )
-        self.watchdog = Watchdog(clock, stalls)
+        self._borrow = Borrow(self.microscope, clock, run)
+        self.watchdog = self._borrow.watchdog
         self._notice_log.is_stalled = lambda: bool(self.watchdog.abandoned_cause)
 
     @property
@@ -184,8 +187,8 @@ class RunSession:
         self._is_closing = True
         try:
             try:
-                with self.cancel.shielded(), self.microscope.retry.extra_retries():
-                    self._park()
+                for problem in self._borrow.give_back(park=True):
+                    self._notice_log.emit("warning", NoticeKind.PARKING, problem)
             finally:
                 close_folder = partial(self._close_folder, outcome, error)
                 error = self.watchdog.clean_up(close_folder, uses_disk=True)
@@ -248,25 +251,21 @@ class RunSession:
     def _take_over(self) -> MicroscopeRecord:
         microscope, experiment = self.microscope, self.experiment
         light_path, setups = microscope.light_path, all_setups(experiment, self.plan)
-        microscope.camera.stop_live_view()
+        self._borrow.take(setups)
+        self._borrow.save_hardware_lock()
         field_um = field_of_view_um(experiment, FrameFormat.of(microscope.core))
-        self._user_settings = light_path.save(setups)
-        self._save_hardware_lock()
-        microscope.invalidate_cache()
         record = self._record
         if record:
             light_path.restore(record.settings)
         else:
             light_path.select(opening_setup(experiment))
-            if (event := experiment.sequence.setup) and (roi := event.roi):
-                light_path.set_roi(roi.offset_x, roi.offset_y, roi.width, roi.height)
             record = MicroscopeRecord(
                 settings=light_path.save(setups),
                 objectives=microscope.objectives(),
                 field_um=field_um,
                 stack_rest_um=microscope.stack_rest_um,
                 stage_um=microscope.position(),
-                lock_offset=self._hardware_lock_offset,
+                lock_offset=self._borrow.lock_offset,
             )
         light_path.set_baseline(record.settings, self._marker_setup)
         return record
@@ -380,57 +379,6 @@ class RunSession:
             message = f"{fault} A camera that repeats a frame will not be noticed in this run."
             self._notice_log.emit("warning", NoticeKind.DEVICE, message)
         self.microscope.camera.light_off_or_warn()
-
-    def _save_hardware_lock(self) -> None:
-        if (lock := self.microscope.hardware_lock) is None:
-            return
-        is_used = self.experiment.hardware.lock is not None
-        try:
-            self._hardware_lock_was_on, self._hardware_lock_offset = self.microscope.retry.call(
-                lock.settings.device,
-                "report its state",
-                lambda: (lock.is_on(), lock.offset() if is_used else None),
-                essential=False,
-            )
-        except DeviceFault as fault:
-            message = f"{fault} Its state will not be restored at the end of the run."
-            self._notice_log.emit("warning", NoticeKind.HARDWARE_LOCK, message)
-
-    def _restore_hardware_lock(self) -> None:
-        lock = self.microscope.hardware_lock
-        assert lock is not None
-        lock.release()
-        if self._hardware_lock_offset is not None:
-            lock.set_offset(self._hardware_lock_offset)
-        # Engaging it would drive a parked objective back to the sample.
-        if self._hardware_lock_was_on and not self.experiment.hardware.park_distance:
-            lock.engage()
-
-    def _park(self) -> None:
-        """Do each step even if the one before it failed, and warn of each failure."""
-        microscope, settings = self.microscope, self._user_settings
-        if settings is None:
-            return
-        microscope.invalidate_cache()  # the run may have been stopped in a pause
-        distance_um = self.experiment.hardware.park_distance
-        steps: dict[str, Callable[[], object]] = {
-            "switch the light off": microscope.camera.light_off
-        }
-        if self.watchdog.abandoned_cause:
-            steps["stop the hardware sequence"] = microscope.disarm_sequence
-        if microscope.has_moved and distance_um:
-            steps["back the objective off"] = partial(microscope.back_off, distance_um)
-        steps["restore the settings"] = partial(microscope.light_path.restore, settings)
-        if microscope.has_moved and microscope.hardware_lock:
-            steps["restore the hardware lock"] = self._restore_hardware_lock
-        problems = []
-        for task, step in steps.items():
-            try:
-                self.watchdog.clean_up(step)
-            except Exception as error:
-                problems.append(f"Could not {task}: {error} Do it by hand.")
-        for problem in problems:
-            self._notice_log.emit("warning", NoticeKind.PARKING, problem)
 
     def _require_frames(self, outcome: Outcome) -> None:
         """Raise if the run ended with failed frames, too soon for a device to count as dead."""
