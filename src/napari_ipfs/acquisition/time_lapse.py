@@ -18,6 +18,7 @@ from napari_ipfs.acquisition.session.schedule import Scheduler
 from napari_ipfs.acquisition.session.z_refiner import ZRefiner
 from napari_ipfs.acquisition.status import Activity
 from napari_ipfs.clock import Clock
+from napari_ipfs.experiment import Marker
 from napari_ipfs.hardware import DeviceFault, Microscope
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import RunWriter, TimePointRow, format_duration
@@ -67,6 +68,7 @@ class TimeLapse:
         self._revise_plan()
         if self.z_refiner and not self.scheduler.next_time_point:
             self.z_refiner.run()
+        self.pauses.retry_after_pause(self._map_stage)
         while (time_point := self.scheduler.time_points_done) < len(self.plan.times_s):
             self.notice_log.time_point = time_point
             if not self._measure(time_point):
@@ -76,6 +78,14 @@ class TimeLapse:
                 yield from self._image(corrected, visit)
             self._finish(time_point)
             self._call_after(time_point)
+
+    def _map_stage(self) -> None:
+        """Measure the camera against the stage once. A run that corrects nothing has no need."""
+        plan, tracker = self.plan, self.tracker
+        if tracker.stage_map or not plan.frames or not (tracker.markers or self.sample_focus):
+            return
+        targets = [self.positions.target(visit.position).place for visit in plan.visits(None)]
+        tracker.map_stage(plan.setups[0], [Marker(x=x, y=y, z=z) for x, y, z, _ in targets])
 
     def _measure(self, time_point: int) -> bool:
         """Measure the markers until a time point starts. Return False if the user took it out."""

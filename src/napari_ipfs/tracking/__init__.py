@@ -3,7 +3,8 @@
 `tracker` measures a set of markers with a `DriftMethod` from `protocol`: either `lock` or `scan`.
 Each `carrier` has its own surface, and `separation` notices one that should be several.
 A method sees the microscope only through `marker_imager`. `marker_check` judges a mark before a
-run, and `sample` follows each position's own sample.
+run, `stage_mapping` measures the camera against the stage, and `sample` follows each position's
+own sample.
 """
 
 from napari_ipfs.tracking.carrier import Carrier
@@ -16,6 +17,7 @@ from napari_ipfs.tracking.sample.search import find_sample, search_frame_count
 from napari_ipfs.tracking.sample.source import SampleResult, SampleSource
 from napari_ipfs.tracking.scan.z_scan import scan_plane_count
 from napari_ipfs.tracking.separation import separation_warning
+from napari_ipfs.tracking.stage_mapping import measure_stage_map
 from napari_ipfs.tracking.state import FocusState
 from napari_ipfs.tracking.tracker import TrackedMarker, Tracker
 
@@ -40,6 +42,7 @@ __all__ = [
     "check_marker",
     "find_focus",
     "find_sample",
+    "measure_stage_map",
     "scan_plane_count",
     "search_frame_count",
     "separation_warning",

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from napari_ipfs.errors import InputError, MarkerError
 from napari_ipfs.experiment import FocusSettings, Marker, markers_by_carrier, nearest_carrier
 from napari_ipfs.focus import short_tour
-from napari_ipfs.hardware import DeviceFault, Microscope
+from napari_ipfs.focus.lock import StageMap
+from napari_ipfs.hardware import ChannelSetup, DeviceFault, Microscope
 from napari_ipfs.notices import Level, NoticeKind, Notifier
 from napari_ipfs.tracking.calibration import MarkerProbe, measure_backlash
 from napari_ipfs.tracking.carrier import Carrier
@@ -20,6 +21,7 @@ from napari_ipfs.tracking.lock.method import LockMethod
 from napari_ipfs.tracking.marker_imager import MicroscopeImager
 from napari_ipfs.tracking.protocol import DriftMethod, MarkerImager, Measurement, Shift
 from napari_ipfs.tracking.scan.method import ScanMethod
+from napari_ipfs.tracking.stage_mapping import map_stage
 from napari_ipfs.tracking.state import FocusState
 
 T = TypeVar("T")
@@ -139,6 +141,8 @@ class Tracker:
         self.is_searching = False
         """A marker is lost, and there are places left to look for it."""
         self.round_number = 0
+        self.stage_map: StageMap | None = None
+        """The camera against the stage, for the frames of the positions, if it is known."""
 
     @property
     def state(self) -> FocusState:
@@ -163,6 +167,15 @@ class Tracker:
                 self._report(self.markers[index], learnt)
                 self._warn_if_far_from_saved_z(self.markers[index], learnt)
                 self._set_state(carrier, FocusState.LOCKED)
+
+    def map_stage(self, setup: ChannelSetup, places: Sequence[Marker]) -> None:
+        """Set `stage_map` for a channel, from the learnt markers or else from these places."""
+        methods = [tracked.method for tracked in self.markers]
+        learnt = [method.stage_map for method in methods if isinstance(method, LockMethod)]
+        sites = [*(tracked.marker for tracked in self.markers[:1]), *places]
+        self.stage_map = map_stage(
+            self._microscope, self._focus, setup, sites, learnt, self._before_frame
+        )
 
     def measure(self, soft_deadline_s: float, hard_deadline_s: float) -> None:
         """Measure every marker.

@@ -1,7 +1,7 @@
 """The relation between the camera and the XY stage: scale, rotation and mirroring."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from napari_ipfs.focus.lock.thresholds import THRESHOLDS
 
 @dataclass(frozen=True, eq=False)
 class StageMap:
-    """Turns the mark's shift in the frame into drift. The default measures no direction.
+    """Turns a shift in the frame into a move of the stage. The default measures no direction.
 
     Stage vectors are (x, y) in µm, and shifts (rows, columns) in pixels.
     """
@@ -25,11 +25,23 @@ class StageMap:
     repeatability_um: float = 0.0
     """How far the stage lands from where it is sent: one standard deviation, on each axis."""
     relative_error: float = 0.0
+    frame_shape: tuple[int, ...] = ()
+    """Of the frames whose pixels are meant. The map of a marker's reference leaves it empty."""
 
     @property
     def directions(self) -> int:
         """How many directions are measured: 2, 1 at a straight edge, or 0."""
         return int(np.linalg.matrix_rank(self.px_per_um, rtol=1e-6))
+
+    def for_shape(self, frame_shape: tuple[int, ...]) -> Self:
+        """Return the map for frames that show the same field with another binning."""
+        scale = frame_shape[1] / (self.frame_shape or frame_shape)[1]
+        return replace(
+            self,
+            px_per_um=scale * self.px_per_um,
+            origin_px=scale * self.origin_px,
+            frame_shape=tuple(frame_shape[:2]),
+        )
 
     def shift_px(self, offset_um: Floats, drift_um: Floats) -> Floats:
         """Return where the mark is expected in the frame."""
@@ -64,6 +76,7 @@ class StageMap:
             np.asarray(arrays["origin_px"]),
             float(arrays["repeatability_um"]),
             float(arrays["relative_error"]),
+            tuple(map(int, arrays.get("frame_shape", ()))),
         )
 
 

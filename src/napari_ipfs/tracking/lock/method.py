@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from napari_ipfs.experiment import FocusSettings, Marker, Region
 from napari_ipfs.focus import Floats, sharpness
-from napari_ipfs.focus.lock import THRESHOLDS
+from napari_ipfs.focus.lock import THRESHOLDS, StageMap
 from napari_ipfs.tracking.lock import learning
 from napari_ipfs.tracking.lock.health import MarkerHealth
 from napari_ipfs.tracking.lock.matching import CalibratedReference, CandidateMatch, Matcher
@@ -42,6 +42,11 @@ class LockMethod:
     def region(self) -> Region:
         """The part of the frame that is measured, while there is no drift."""
         return self._region
+
+    @property
+    def stage_map(self) -> StageMap:
+        """The camera against the stage, as far as the mark shows it."""
+        return self._matcher.original.stage_map
 
     def learn(self) -> Measurement:
         """Record the reference. Drift is zero at the moment of this call."""
