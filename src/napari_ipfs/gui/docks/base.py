@@ -18,7 +18,7 @@ from qtpy.QtWidgets import (
 
 from napari_ipfs.gui.controllers.connection import micromanager_mda
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import row
+from napari_ipfs.gui.widgets.basic import column, row
 from napari_ipfs.gui.workers.timers import delayed
 
 _WIDTH = 390
@@ -46,10 +46,8 @@ class Dock(QWidget):
         self.scroll_area.setWidgetResizable(True)
         self.scroll_area.setFrameShape(QFrame.Shape.NoFrame)
         self.scroll_area.setWidget(page)
-        self._frame = QVBoxLayout(self)
-        self._frame.setContentsMargins(0, 0, 0, 0)
-        self._frame.setSpacing(2)
-        self._frame.addWidget(self.scroll_area, 1)
+        self._frame = column(self.scroll_area, stretch=self.scroll_area)
+        self.setLayout(self._frame)
         self._docking = delayed(self, 0, self._tabify)
         self._retitling = delayed(self, 0, self._retitle)
         self._narrowing = delayed(self, 0, self._narrow_beside_mda)
@@ -82,11 +80,8 @@ class Dock(QWidget):
 
     def add_header(self, *widgets: QWidget) -> None:
         """Add widgets that stay in view above the column."""
-        header = QVBoxLayout()
+        header = column(*widgets)
         header.setContentsMargins(6, 6, 6, 0)
-        header.setSpacing(5)
-        for widget in widgets:
-            header.addWidget(widget)
         self._frame.insertLayout(0, header)
 
     def add_footer(self, *widgets: QWidget) -> None:

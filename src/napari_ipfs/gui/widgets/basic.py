@@ -1,21 +1,25 @@
 """Small widgets that show users' text as text. Qt would take a name like <b>é for markup."""
 
 import html
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtCore import QEvent, QObject, QSignalBlocker, Qt
 from qtpy.QtWidgets import (
+    QBoxLayout,
     QComboBox,
     QDoubleSpinBox,
     QHBoxLayout,
     QLabel,
+    QLayout,
     QPushButton,
     QSizePolicy,
+    QVBoxLayout,
     QWidget,
 )
 
 W = TypeVar("W", bound=QWidget)
+L = TypeVar("L", bound=QBoxLayout)
 
 _PROBLEM_STYLE = "background: rgba(229, 72, 77, 70); border-radius: 3px; padding: 3px;"
 _HIGHLIGHT_STYLE = """
@@ -89,6 +93,7 @@ def length_box(value: float, least: float, most: float, tip: str) -> QDoubleSpin
     box.setValue(value)
     box.setSuffix(" µm")
     box.setFixedWidth(124)
+    box.setKeyboardTracking(False)
     box.setToolTip(tooltip(tip))
     return box
 
@@ -103,8 +108,14 @@ def exposure_box(tip: str) -> QDoubleSpinBox:
     return box
 
 
-def holding(layout: QHBoxLayout) -> QWidget:
-    """Return a widget that holds a row, so that the row can be hidden."""
+def show_value(box: QDoubleSpinBox, value: float) -> None:
+    """Show a number in a field, which does not report that as an edit."""
+    with QSignalBlocker(box):
+        box.setValue(value)
+
+
+def holding(layout: QLayout) -> QWidget:
+    """Return a widget that holds a row or a column, so that it can be hidden."""
     holder = QWidget()
     holder.setLayout(layout)
     return holder
@@ -128,15 +139,36 @@ def fill(box: QComboBox, items: list[tuple[str, object]], current: int) -> None:
     box.setCurrentIndex(current)
 
 
-def row(*widgets: QWidget | str, stretch: QWidget | None = None) -> QHBoxLayout:
-    """Return a row of widgets and labels, in which `stretch` takes the spare room."""
-    layout = QHBoxLayout()
+def row(*parts: QWidget | QLayout | str, stretch: QObject | None = None) -> QHBoxLayout:
+    """Return a row of widgets, layouts and labels, in which `stretch` takes the spare room."""
+    return _filled(QHBoxLayout(), parts, stretch)
+
+
+def column(*parts: QWidget | QLayout | str, stretch: QObject | None = None) -> QVBoxLayout:
+    """Return a column, as `row` does a row."""
+    return _filled(QVBoxLayout(), parts, stretch)
+
+
+def _filled(layout: L, parts: Iterable[QWidget | QLayout | str], stretch: QObject | None) -> L:
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
-    for widget in widgets:
-        made = Text(widget, wrap=False) if isinstance(widget, str) else widget
-        layout.addWidget(made, int(made is stretch))
+    for part in parts:
+        if isinstance(part, QLayout):
+            layout.addLayout(part, int(part is stretch))
+        else:
+            made = Text(part, wrap=False) if isinstance(part, str) else part
+            layout.addWidget(made, int(made is stretch))
     return layout
+
+
+def set_count(widgets: list[W], count: int, layout: QLayout, make: Callable[[int], W]) -> None:
+    """Add or delete widgets at the end of a list and its layout. `make` gets the new index."""
+    while len(widgets) > count:
+        widgets[-1].hide()
+        widgets.pop().deleteLater()
+    while len(widgets) < count:
+        widgets.append(make(len(widgets)))
+        layout.addWidget(widgets[-1])
 
 
 def heading(text: str) -> Text:

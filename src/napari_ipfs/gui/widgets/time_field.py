@@ -1,9 +1,9 @@
 """A field for a length of time."""
 
-from qtpy.QtCore import QSignalBlocker, Signal  # type: ignore[attr-defined]
+from qtpy.QtCore import Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QDoubleSpinBox, QWidget
 
-from napari_ipfs.gui.widgets.basic import combo, ignoring_wheel, row, tooltip
+from napari_ipfs.gui.widgets.basic import combo, ignoring_wheel, row, show_value, tooltip
 
 _UNITS_S = {"s": 1, "min": 60, "h": 3600}
 
@@ -35,8 +35,7 @@ class TimeField(QWidget):
                 u for u, size in _UNITS_S.items() if seconds >= size and 2 * seconds % size == 0
             ]
             self.unit.setCurrentText(exact[-1] if exact else "s")
-            with QSignalBlocker(self.number):
-                self.number.setValue(seconds / _UNITS_S[self.unit.currentText()])
+            show_value(self.number, seconds / _UNITS_S[self.unit.currentText()])
 
     def _edit(self) -> None:
         self.seconds = round(self.number.value() * _UNITS_S[self.unit.currentText()], 6)

@@ -2,14 +2,14 @@
 
 from functools import partial
 
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_ipfs.acquisition import MarkerLayout, marker_layout, with_carriers
 from napari_ipfs.experiment import quoted
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.carriers_dialog import CarriersDialog
 from napari_ipfs.gui.docks.markers.slide_map import SlideMap
-from napari_ipfs.gui.widgets.basic import Text, button, row
+from napari_ipfs.gui.widgets.basic import Text, button, column, row
 from napari_ipfs.gui.workers.timers import delayed
 
 _AFTER_MS = 150
@@ -33,12 +33,7 @@ class CarriersPanel(QWidget):
         self.edit_button = button(
             "Dishes…", "Choose which dish or slide each marker and position is on.", self._edit
         )
-        column = QVBoxLayout(self)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.setSpacing(4)
-        column.addWidget(self.summary)
-        column.addLayout(row(self.accept_button, self.edit_button))
-        column.addWidget(self.advice)
+        self.setLayout(column(self.summary, row(self.accept_button, self.edit_button), self.advice))
         self._timer = delayed(self, _AFTER_MS, self._update)
         self._setup.changed.connect(self._timer.start)
         session.state_changed.connect(self._show_controls)

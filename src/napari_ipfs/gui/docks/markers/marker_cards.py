@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QPixmap
-from qtpy.QtWidgets import QLabel, QLineEdit, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QLineEdit, QWidget
 
 import pyqtgraph as pg  # isort: skip  (after qtpy, which chooses the Qt binding)
 
@@ -14,7 +14,7 @@ from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.actions import MarkerActions
 from napari_ipfs.gui.docks.steps import marker_objection
-from napari_ipfs.gui.widgets.basic import Text, button, row, tooltip
+from napari_ipfs.gui.widgets.basic import Text, button, column, row, set_count, tooltip
 from napari_ipfs.gui.widgets.pictures import thumbnail
 from napari_ipfs.gui.widgets.static_plot import StaticPlot
 from napari_ipfs.tracking import MarkerCheck
@@ -29,21 +29,16 @@ class MarkerCards(QWidget):
         super().__init__()
         self._session, self._actions = session, actions
         self.cards: list[MarkerCard] = []
-        self._layout = QVBoxLayout(self)
-        self._layout.setContentsMargins(0, 0, 0, 0)
+        self._layout = column()
+        self.setLayout(self._layout)
         session.setup.changed.connect(self._show)
         session.state_changed.connect(self._show)
         self._show()
 
     def _show(self) -> None:
         markers = self._session.setup.draft.markers
-        while len(self.cards) > len(markers):
-            card = self.cards.pop()
-            card.hide()
-            card.deleteLater()
-        while len(self.cards) < len(markers):
-            self.cards.append(MarkerCard(self._session, self._actions, len(self.cards)))
-            self._layout.addWidget(self.cards[-1])
+        make = partial(MarkerCard, self._session, self._actions)
+        set_count(self.cards, len(markers), self._layout, make)
         for card, marker in zip(self.cards, markers, strict=True):
             card.show_marker(marker)
 
@@ -67,16 +62,9 @@ class MarkerCard(QWidget):
         self.check_button = button("Check", "Scan it again.", partial(actions.check, index))
         self.remove_button = button("Remove", "Do not follow this marker.", self._remove)
         self.exposure_button = button("", "Change the markers' exposure.", self._use_exposure)
-        beside = QVBoxLayout()
-        beside.addWidget(self.name)
-        beside.addLayout(row(self.go_button, self.check_button, self.remove_button))
-        top = row(self.thumbnail, self.curve)
-        top.addLayout(beside, 1)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 2)
-        layout.setSpacing(2)
-        layout.addLayout(top)
-        layout.addLayout(row(self.verdict, self.exposure_button, stretch=self.verdict))
+        beside = column(self.name, row(self.go_button, self.check_button, self.remove_button))
+        verdict = row(self.verdict, self.exposure_button, stretch=self.verdict)
+        self.setLayout(column(row(self.thumbnail, self.curve, beside, stretch=beside), verdict))
 
     def show_marker(self, marker: Marker) -> None:
         """Show this marker, and enable the buttons that can be used."""

@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from qtpy.QtCore import QSignalBlocker
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_ipfs.gui.controllers.connection import connect_virtual
 from napari_ipfs.gui.controllers.session import Session
@@ -11,11 +10,13 @@ from napari_ipfs.gui.docks.steps import Step
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
+    column,
     combo,
     exposure_box,
     fill,
     holding,
     row,
+    show_value,
 )
 from napari_ipfs.gui.widgets.dialogs import choose_file
 from napari_ipfs.hardware import ChannelSetup, MicroscopeInfo
@@ -39,17 +40,13 @@ class MicroscopePanel(QWidget):
         self.exposure = exposure_box("The exposure that markers are imaged with.")
         self.live_button = button("Start live view", "Show what the camera sees.", self._toggle)
         self.view = combo("The light of the live view. Use a sample's channel to focus on it.")
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
         self._choice_row = holding(row(self.microscope, self.load_button, stretch=self.microscope))
         self._light_row = holding(
             row("Marker light", self.channel, self.exposure, stretch=self.channel)
         )
         self._view_row = holding(row("in", self.view, stretch=self.view))
-        for part in (self._choice_row, self.description, self._light_row):
-            layout.addWidget(part)
-        layout.addLayout(row(self.live_button, self._view_row, stretch=self._view_row))
+        live = row(self.live_button, self._view_row, stretch=self._view_row)
+        self.setLayout(column(self._choice_row, self.description, self._light_row, live))
 
         self.microscope.activated.connect(self._connect)
         self.channel.activated.connect(self._set_channel)
@@ -86,8 +83,7 @@ class MicroscopePanel(QWidget):
         fill(self.channel, items, choices.index(chosen) if chosen else -1)
         in_place = setup.microscope_info.channel if setup.microscope_info else None
         exposure = (channel and channel.exposure) or (in_place and in_place.exposure)
-        with QSignalBlocker(self.exposure):
-            self.exposure.setValue(exposure or self.exposure.value())
+        show_value(self.exposure, exposure or self.exposure.value())
         self._views = [
             ChannelSetup((each.group, each.config), each.exposure)
             for each in setup.draft.sequence.channels

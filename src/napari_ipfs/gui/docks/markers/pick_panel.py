@@ -1,11 +1,11 @@
 """The search for the mark's focus, and the button that makes a click pick a marker."""
 
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_ipfs.experiment import MARK_SEARCH_UM
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.actions import MarkerActions
-from napari_ipfs.gui.widgets.basic import button, combo, length_box, row
+from napari_ipfs.gui.widgets.basic import button, column, combo, length_box, row
 
 # napari's blue for a pressed button would look like the button to press next.
 _ARMED_STYLE = "QPushButton:checked { background: rgba(217, 142, 0, 70); }"
@@ -36,14 +36,8 @@ class PickPanel(QWidget):
             "The virtual microscope has no joystick, so this moves X and Y to its mark.",
             actions.go_to_virtual_mark,
         )
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
-        layout.addWidget(self.virtual_button)
-        layout.addLayout(
-            row(self.find_button, self.distance, self.direction, stretch=self.direction)
-        )
-        layout.addWidget(self.pick_button)
+        finding = row(self.find_button, self.distance, self.direction, stretch=self.direction)
+        self.setLayout(column(self.virtual_button, finding, self.pick_button))
         for signal in (session.state_changed, session.setup.changed, actions.changed):
             signal.connect(self._show)
         self._show()

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_ipfs.acquisition import Site, sites_of
 from napari_ipfs.errors import InputError
@@ -15,7 +15,7 @@ from napari_ipfs.gui.docks.markers.position_actions import PositionActions
 from napari_ipfs.gui.docks.markers.positions_table import PositionsModel, PositionsTable
 from napari_ipfs.gui.docks.markers.slide_map import XY, SlideMap
 from napari_ipfs.gui.docks.markers.starting_z_panel import StartingZPanel
-from napari_ipfs.gui.widgets.basic import button, row
+from napari_ipfs.gui.widgets.basic import button, column, row
 from napari_ipfs.gui.widgets.dialogs import ask, choose_file, tell
 from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.hardware import StagePosition
@@ -50,13 +50,9 @@ class PositionsPanel(QWidget):
         self.starting_z = StartingZPanel(session)
         self.starting_z.fitted.connect(self._use_filled_z)
         self.map = SlideMap()
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
-        layout.addLayout(row(self.add_button, self.import_button, stretch=self.add_button))
-        layout.addWidget(self.table, 1)
-        layout.addLayout(row(self.go_button, self.set_button, self.remove_button))
-        layout.addWidget(self.starting_z)
+        adding = row(self.add_button, self.import_button, stretch=self.add_button)
+        editing = row(self.go_button, self.set_button, self.remove_button)
+        self.setLayout(column(adding, self.table, editing, self.starting_z, stretch=self.table))
         selection = self.table.selectionModel()
         assert selection is not None
         selection.selectionChanged.connect(self._show_selection)

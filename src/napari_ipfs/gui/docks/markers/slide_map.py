@@ -69,24 +69,18 @@ class SlideMap(QWidget):
         """Draw the markers and the positions, with their names."""
         self.markers = markers = [place for _, place in named_markers]
         self.positions = positions = [place for _, place in named_positions]
-        for label in self.labels:
-            self._view.removeItem(label)
-        self.labels = []
-        for sites, colour in ((named_markers, _ORANGE), (named_positions, _BLUE)):
-            for name, place in sites if len(sites) <= _MOST_LABELS else ():
-                self.labels.append(
-                    label := pg.TextItem(_shortened(name), colour, anchor=(0.5, -0.05))
-                )
-                label.setPos(*place)
-                self._view.addItem(label, ignoreBounds=True)
+        named = [
+            (_shortened(name), place, colour)
+            for sites, colour in ((named_markers, _ORANGE), (named_positions, _BLUE))
+            for name, place in (sites if len(sites) <= _MOST_LABELS else ())
+        ]
+        self._replace_labels(self.labels, named, anchor_y=-0.05)
         self._markers.setData(*_columns(markers))
         self._positions.setData(*_columns(positions))
 
     def show_layout(self, layout: MarkerLayout) -> None:
         """Draw each carrier, the area that its markers cover, and where more markers should go."""
-        for label in self.carrier_labels:
-            self._view.removeItem(label)
-        self.carrier_labels, covered, outlines = [], QPainterPath(), QPainterPath()
+        named, covered, outlines = [], QPainterPath(), QPainterPath()
         everything = _columns([place for places in layout.carriers.values() for place in places])
         margin_um = _MARGIN * max(np.ptp(everything, axis=1)) if everything.size else 0.0
         for carrier, places in layout.carriers.items():
@@ -98,11 +92,8 @@ class SlideMap(QWidget):
                 outlines.addRoundedRect(box, margin_um, margin_um)
                 if carrier and len(layout.carriers) <= _MOST_LABELS:
                     text = _shortened(carrier) + "?" * layout.is_proposal
-                    self.carrier_labels.append(
-                        label := pg.TextItem(text, _GREEN, anchor=(0.5, 0.9))
-                    )
-                    label.setPos(box.center().x(), box.top())
-                    self._view.addItem(label, ignoreBounds=True)
+                    named.append((text, (box.center().x(), box.top()), _GREEN))
+        self._replace_labels(self.carrier_labels, named, anchor_y=0.9)
         style = Qt.PenStyle.DashLine if layout.is_proposal else Qt.PenStyle.SolidLine
         self._outlines.setPen(pg.mkPen(_GREEN, width=1.5, style=style))
         self._outlines.setPath(outlines)
@@ -123,6 +114,16 @@ class SlideMap(QWidget):
             half = np.maximum(np.ptp(sites, axis=1), _SMALLEST_SPAN_UM) / 2
             x_range, y_range = np.column_stack([centre - half, centre + half])
             self._view.setRange(xRange=x_range, yRange=y_range, padding=0.3)
+
+    def _replace_labels(
+        self, labels: list[pg.TextItem], named: Sequence[tuple[str, XY, str]], anchor_y: float
+    ) -> None:
+        while labels:
+            self._view.removeItem(labels.pop())
+        for text, place, colour in named:
+            labels.append(label := pg.TextItem(text, colour, anchor=(0.5, anchor_y)))
+            label.setPos(*place)
+            self._view.addItem(label, ignoreBounds=True)
 
     def _update_scale_bar(self) -> None:
         um_per_px = self._view.viewRect().width() / max(self._view.width(), 1)

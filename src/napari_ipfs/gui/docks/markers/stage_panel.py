@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from qtpy.QtWidgets import QPushButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QPushButton, QWidget
 
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.limits_dialog import describe_limits, review_limits
@@ -11,6 +11,7 @@ from napari_ipfs.gui.docks.steps import Step
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
+    column,
     holding,
     length_box,
     row,
@@ -35,19 +36,16 @@ class StagePanel(QWidget):
         )
         self.reading, self.limits = Text(), Text()
         x_less, x_more, y_less, y_more, z_less, z_more = self.steps.values()
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
-        layout.addWidget(self.reading)
-        for *buttons, step in (
-            (x_less, x_more, y_less, y_more, self.xy_step),
-            (z_less, z_more, self.z_step),
-        ):
-            line = row("by", step)
-            line.insertLayout(0, row(*buttons), 1)
-            layout.addLayout(line)
+        sideways, focus = row(x_less, x_more, y_less, y_more), row(z_less, z_more)
         self._limits_row = holding(row(self.limits, self.limits_button, stretch=self.limits))
-        layout.addWidget(self._limits_row)
+        self.setLayout(
+            column(
+                self.reading,
+                row(sideways, "by", self.xy_step, stretch=sideways),
+                row(focus, "by", self.z_step, stretch=focus),
+                self._limits_row,
+            )
+        )
         session.state_changed.connect(self._show)
         session.setup.changed.connect(self._show)
         self._show()

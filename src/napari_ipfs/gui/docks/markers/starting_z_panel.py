@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from qtpy.QtCore import Signal  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QCheckBox, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_ipfs.acquisition import (
     StartingHeights,
@@ -18,11 +18,13 @@ from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
+    column,
     combo,
     fill,
     holding,
     length_box,
     row,
+    show_value,
     tooltip,
 )
 from napari_ipfs.gui.widgets.dialogs import ask
@@ -58,14 +60,9 @@ class StartingZPanel(QWidget):
         )
         self.channel = combo("The light to search in.")
         self.range = length_box(1, 0.1, _LONGEST_RANGE_UM, "How far to search each way.")
-        self.range.setKeyboardTracking(False)
         self._options = holding(row("In", self.channel, "±", self.range, stretch=self.channel))
-        self.body = QWidget()
-        column = QVBoxLayout(self.body)
-        for part in (self.status, self.clear_button, self.fill_box, self.refine_box, self._options):
-            column.addWidget(part)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.setSpacing(4)
+        boxes = self.fill_box, self.refine_box
+        self.body = holding(column(self.status, self.clear_button, *boxes, self._options))
         self.setLayout(row(self.body))
         self.fill_box.clicked.connect(lambda is_on: self._use(StartingZ() if is_on else None))
         self.refine_box.clicked.connect(lambda is_on: self._refine(RefineZ() if is_on else None))
@@ -103,9 +100,7 @@ class StartingZPanel(QWidget):
             names = list(dict.fromkeys(names))
             items: list[tuple[str, object]] = [(n or "the marker light", n) for n in names]
             fill(self.channel, items, names.index(refine.channel))
-            self.range.blockSignals(True)
-            self.range.setValue(refine_reach_um(refine, draft.focus_settings()))
-            self.range.blockSignals(False)
+            show_value(self.range, refine_reach_um(refine, draft.focus_settings()))
         self.status.set_message(_describe(heights), is_problem=bool(heights.warnings))
         self._show_if_wanted()
 
@@ -142,17 +137,10 @@ class StartingZPanel(QWidget):
 def _describe(heights: StartingHeights) -> str:
     count = heights.missing_count
     if heights.filled_um:
-        return " ".join(
-            [f"Z is filled in for {count}, shown with ≈.", *map(_plain, heights.warnings)]
-        )
+        return " ".join([f"Z is filled in for {count}, shown with ≈.", *heights.warnings])
     if heights.problem or not count:
-        return " ".join(map(_plain, filter(None, [heights.problem, *heights.warnings])))
+        return " ".join(filter(None, [heights.problem, *heights.warnings]))
     return (
         f"Z is missing for {count}. Go to three or more positions near the corners, focus, and "
-        "press Set here. Nine also follow a bow."
+        "press Set here. If the plate sags, focus on nine."
     )
-
-
-def _plain(message: str) -> str:
-    """Leave out the key of the experiment file, which the dock does not show."""
-    return message.removeprefix("starting_z: ").replace("starting_z, on carrier", "On carrier")

@@ -30,10 +30,9 @@ from napari_ipfs.gui.docks.destination import Destination
 from napari_ipfs.gui.docks.drift.dock import DriftDock
 from napari_ipfs.gui.docks.drift.start_flow import StartFlow
 from napari_ipfs.gui.docks.limits_dialog import describe_limits, review_limits, with_limits
-from napari_ipfs.gui.docks.parameters.estimate_label import EstimateLabel
 from napari_ipfs.gui.docks.parameters.images_panel import ImagesPanel
 from napari_ipfs.gui.docks.parameters.settings_form import SettingsForm
-from napari_ipfs.gui.docks.parameters.timing_panel import TimingPanel
+from napari_ipfs.gui.docks.parameters.timing_panel import EstimateLabel, TimingPanel
 from napari_ipfs.gui.docks.steps import Step, StepBar
 from napari_ipfs.gui.widgets.basic import (
     Text,

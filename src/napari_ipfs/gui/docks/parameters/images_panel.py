@@ -6,19 +6,22 @@ from typing import Any
 
 import useq
 from qtpy.QtCore import QSignalBlocker
-from qtpy.QtWidgets import QCheckBox, QSpinBox, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QCheckBox, QSpinBox, QWidget
 
 from napari_ipfs.experiment import changed, preset_for
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
+    column,
     combo,
     exposure_box,
     fill,
     ignoring_wheel,
     length_box,
     row,
+    set_count,
+    show_value,
     tooltip,
 )
 
@@ -42,17 +45,11 @@ class ImagesPanel(QWidget):
         self.planes.setSuffix(" planes")
         self.planes.setKeyboardTracking(False)
         self.spacing = length_box(1, 0.01, 1000, "The distance between the planes of the stack.")
-        self.spacing.setKeyboardTracking(False)
         self._apart = Text("apart", wrap=False)
         self.details = Text()
-        self._rows = QVBoxLayout()
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
-        layout.addLayout(self._rows)
+        self._rows = column()
         stack = row(self.has_stack, self.planes, self.spacing, self._apart, stretch=self.has_stack)
-        layout.addLayout(stack)
-        layout.addWidget(self.details)
+        self.setLayout(column(self._rows, stack, self.details))
         self.has_stack.clicked.connect(self._toggle_stack)
         self.planes.valueChanged.connect(self._set_stack)
         self.spacing.valueChanged.connect(self._set_stack)
@@ -69,13 +66,12 @@ class ImagesPanel(QWidget):
 
     def _show(self) -> None:
         sequence, info = self._setup.draft.sequence, self._setup.microscope_info
-        while len(self.channels) > len(sequence.channels):
-            line = self.channels.pop()
-            line.hide()
-            line.deleteLater()
-        while len(self.channels) < len(sequence.channels):
-            self.channels.append(ChannelRow(partial(self._change_channel, len(self.channels))))
-            self._rows.addWidget(self.channels[-1])
+        set_count(
+            self.channels,
+            len(sequence.channels),
+            self._rows,
+            lambda index: ChannelRow(partial(self._change_channel, index)),
+        )
         camera_ms = info and info.channel and info.channel.exposure
         for line, channel in zip(self.channels, sequence.channels, strict=True):
             line.show_channel(channel, self._presets, camera_ms or 0.0)
@@ -119,8 +115,7 @@ class ImagesPanel(QWidget):
             return
         info = self._setup.microscope_info
         if preset := preset_for(info.objective if info else None):
-            with QSignalBlocker(self.spacing):
-                self.spacing.setValue(round(preset.depth_of_field_um / 2, 1))
+            show_value(self.spacing, round(preset.depth_of_field_um / 2, 1))
         self._set_stack()
 
     def _set_stack(self) -> None:
@@ -148,8 +143,7 @@ class ChannelRow(QWidget):
         names = [name for group, name in presets if group == channel.group]
         names += [] if channel.config in names else [channel.config]
         fill(self.preset, [(name, None) for name in names], names.index(channel.config))
-        with QSignalBlocker(self.exposure):
-            self.exposure.setValue(channel.exposure or camera_ms)
+        show_value(self.exposure, channel.exposure or camera_ms)
 
 
 def _details(sequence: useq.MDASequence, has_simple_stack: bool) -> Iterator[str]:
