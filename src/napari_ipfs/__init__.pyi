@@ -10,7 +10,7 @@ from .errors import (
     MarkerError,
     StorageError,
 )
-from .experiment import Experiment, Marker, read_positions
+from .experiment import Experiment, Marker, read_mda_settings, read_plate_map, read_positions
 from .notices import Notice
 from .storage import Run, open_run
 from .tracking.calibration import Calibration
@@ -36,6 +36,8 @@ __all__ = [
     "StorageError",
     "calibrate",
     "open_run",
+    "read_mda_settings",
+    "read_plate_map",
     "read_positions",
     "resume",
     "run",

@@ -134,7 +134,7 @@ def test_millimetres_with_no_unit_are_pointed_out(tmp_path):
         ("a.stg", STG.replace("\n0\n", "\n9\n"), "ends before"),
         ("a.czstm", CZSTM.replace('X="1300"', ""), "Mark 2 lacks X"),
         ("a.czstm", "<StageMarks/>", "no positions"),
-        ("a.maf", "<?xml version='1.0'?><XYZStagePointDefinitionList/>", "into a spreadsheet"),
+        ("a.xml", "<?xml version='1.0'?><ScanFieldArray/>", "into a spreadsheet"),
         ("a.json", '{"points": []}', "into a spreadsheet"),
         ("a.lst", "[Stage]\nPoint1=3 4", "into a spreadsheet"),
         ("a.nd2", bytes(range(256)), "into a spreadsheet"),

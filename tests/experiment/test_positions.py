@@ -236,7 +236,7 @@ def test_useq_forms(save, name, text):
         ("a.pos", '{"map": {}}', "not a position list"),
         ("a.xml", nis_list(("true", 1))[:-5], "damaged"),
         ("a.xml", nis_list(("false", 1)), "No point is ticked"),
-        ("a.xml", "<OME/>", "no NIS-Elements points"),
+        ("a.xml", "<OME/>", "not a list of NIS-Elements"),
         ("a.xml", '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "entities"),
         ("a.yaml", "stage_position: [{x: 1}]", 'by "stage_position"'),
         ("a.yaml", "stage_positions: [{x: 1, Z: 2}]", 'mean "z"'),

@@ -1,7 +1,8 @@
 """What the user asks for: the settings of an experiment, and the readers of the user's files.
 
 `parsing` turns a file into text, tables and numbers, `validation` builds the models from those, and
-`position_lists` reads the positions that other programs have saved.
+`position_lists` reads the positions that other programs have saved. `mda_settings` and
+`plate_map` read two more kinds of file.
 """
 
 from napari_ipfs.experiment.carriers import (
@@ -11,6 +12,7 @@ from napari_ipfs.experiment.carriers import (
     nearest_carrier,
 )
 from napari_ipfs.experiment.draft import Draft, changed
+from napari_ipfs.experiment.mda_settings import read_mda_file, read_mda_settings
 from napari_ipfs.experiment.model import Experiment, parse_experiment
 from napari_ipfs.experiment.parsing import (
     MEGABYTE,
@@ -24,7 +26,9 @@ from napari_ipfs.experiment.parsing import (
     parse_seconds,
     quoted,
     read_text,
+    whole_text,
 )
+from napari_ipfs.experiment.plate_map import condition_of, read_plate_map
 from napari_ipfs.experiment.position_lists import (
     SUFFIXES,
     PositionList,
@@ -46,7 +50,7 @@ from napari_ipfs.experiment.settings import (
 )
 from napari_ipfs.experiment.stacks import MARK_SEARCH_UM, Limits, Stack, propose_limits
 from napari_ipfs.experiment.starting_z import FocusedPoint, RefineZ, StartingZ
-from napari_ipfs.experiment.units import looks_like_mm, spacing_near_origin
+from napari_ipfs.experiment.units import implausible_settings, looks_like_mm, spacing_near_origin
 from napari_ipfs.experiment.validation import MAX_POSITIONS, check_polygon, to_builtin
 
 __all__ = [
@@ -79,12 +83,14 @@ __all__ = [
     "changed",
     "check_polygon",
     "chosen_carrier",
+    "condition_of",
     "decode_text",
     "enclosing_names",
     "errors_in_file",
     "errors_prefixed_with",
     "fastest_drift_um_per_s",
     "find_table",
+    "implausible_settings",
     "looks_like_mm",
     "markers_by_carrier",
     "nearest_carrier",
@@ -93,10 +99,14 @@ __all__ = [
     "preset_for",
     "propose_limits",
     "quoted",
+    "read_mda_file",
+    "read_mda_settings",
+    "read_plate_map",
     "read_position_list",
     "read_positions",
     "read_text",
     "spacing_near_origin",
     "split_marker",
     "to_builtin",
+    "whole_text",
 ]

@@ -24,6 +24,7 @@ from napari_ipfs.experiment.settings import (
 )
 from napari_ipfs.experiment.stacks import Stack
 from napari_ipfs.experiment.starting_z import FocusedPoint, StartingZ
+from napari_ipfs.experiment.units import implausible_settings
 from napari_ipfs.experiment.validation import (
     field_messages,
     given_fields,
@@ -67,6 +68,7 @@ class Draft:
     hardware: Mapping[str, Any] = field(default_factory=dict)
     position_carriers: Mapping[str, str] | None = None
     starting_z: StartingZ | None = None
+    conditions: Mapping[str, str] | None = None
     uses_markers: bool = True
     """If False, the draft is complete with no marker. It is no part of the experiment."""
 
@@ -128,7 +130,7 @@ class Draft:
             except ValidationError as error:
                 for path, message in field_messages(error).items():
                     found[f"{part}.{path}".rstrip(".")] = message
-        return found
+        return found or implausible_settings(self.focus_settings(), self.hardware_settings())
 
     def unusual_settings(self, usual_focus: Mapping[str, Any]) -> dict[str, Any]:
         """Return each setting that is not at its default, by paths such as "focus.method".
@@ -219,6 +221,11 @@ class Draft:
     def with_sequence(self, **changes: Any) -> Self:
         """Return a copy with these fields of the sequence changed."""
         return replace(self, sequence=changed(self.sequence, **changes))
+
+    def with_acquisition(self, sequence: useq.MDASequence) -> Self:
+        """Return a copy with another sequence's channels, stack, timing and order of axes."""
+        names = "channels", "z_plan", "time_plan", "axis_order", "keep_shutter_open_across"
+        return self.with_sequence(**{name: getattr(sequence, name) for name in names})
 
     def with_marker(self, index: int, marker: Marker | None) -> Self:
         """Return a copy with a marker replaced, added at the end, or with None removed."""

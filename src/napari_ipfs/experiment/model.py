@@ -19,6 +19,7 @@ from napari_ipfs.experiment.parsing import (
     quoted,
     read_text,
 )
+from napari_ipfs.experiment.plate_map import condition_of
 from napari_ipfs.experiment.settings import FocusSettings, HardwareSettings, Marker, Settings
 from napari_ipfs.experiment.starting_z import StartingZ
 from napari_ipfs.experiment.validation import strict_fields, summarize_errors, to_builtin
@@ -46,6 +47,8 @@ class Experiment(Settings):
         Gives wells and tiles their Z from a few focused points.
     position_carriers
         The carrier of each position that is not on that of its nearest marker, by name.
+    conditions
+        What is in each well or at each position, by name, as `read_plate_map` returns it.
 
     Raises
     ------
@@ -80,6 +83,11 @@ class Experiment(Settings):
         description="The carrier of a position or well, by its name. Any other position is on the "
         "carrier of its nearest marker.",
     )
+    conditions: dict[str, str] | None = Field(
+        None,
+        description="The condition in a well or at a position, by its name, such as {B2: control}. "
+        "The viewer and the report show it.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -103,6 +111,10 @@ class Experiment(Settings):
     def followed_markers(self) -> tuple[Marker, ...]:
         """The markers that a run visits: none if the method is none."""
         return () if self.focus.method == "none" else self.markers
+
+    def condition_of(self, position_name: str) -> str:
+        """Return the condition of a position or of its well, or an empty text if it has none."""
+        return condition_of(position_name, self.conditions)
 
     @classmethod
     def from_file(cls, path: str | Path) -> "Experiment":

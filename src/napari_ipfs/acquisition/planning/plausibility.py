@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import useq
 
-from napari_ipfs.acquisition.planning.plan import Plan, grid_with_field
+from napari_ipfs.acquisition.planning.plan import Plan, axis_order, grid_with_field
 from napari_ipfs.acquisition.planning.refinement import refine_reach_um
 from napari_ipfs.experiment import (
     MARK_SEARCH_UM,
     Experiment,
     Marker,
+    implausible_settings,
     looks_like_mm,
     quoted,
     spacing_near_origin,
@@ -23,6 +24,9 @@ _MAX_TRAVEL_UM = 1_000_000.0
 _MAX_TRAVEL_MM = 300.0
 _MAX_GRID_MM = 30.0
 _FAR_FROM_ORIGIN_UM = 2000.0
+_FINEST_STEP_UM = 0.005
+_SHORT_EXPOSURE_MS = 0.1
+_LONGEST_EXPOSURE_MS = 3_600_000.0
 _USUAL_FIELD_UM = 100.0
 _MAX_LEVEL_SPAN_UM = 3000.0
 _MAX_TILT = 0.01
@@ -43,9 +47,13 @@ def find_doubts(
     """Return all that looks like a mistake, each once."""
     sequence = experiment.sequence
     own = [position.sequence for position in sequence.stage_positions if position.sequence]
-    doubts = [*_time_plan(sequence.time_plan), *_plate(sequence.stage_positions)]
+    settings = implausible_settings(experiment.focus, experiment.hardware)
+    doubts = [Doubt(f"{path}: {message}") for path, message in settings.items()]
+    doubts += [*_time_plan(sequence.time_plan), *_plate(sequence.stage_positions)]
     for part in (sequence, *own):
-        doubts += [*_stack(part), *_grid(part.grid_plan, field_um)]
+        doubts += [*_stack(part), *_grid(part.grid_plan, field_um), *_exposures(part)]
+    for part in own:
+        doubts += _ignored_settings(part, sequence)
     doubts += _ignored_places(sequence)
     doubts += _units(experiment, plan, min(field_um or (_USUAL_FIELD_UM,)))
     doubts += _heights(experiment, plan)
@@ -80,8 +88,41 @@ def _stack(sequence: useq.MDASequence) -> Iterator[Doubt]:
             f"A stack of {height_um:g} µm has a step of {z_plan.step:g} µm, which gives no stack "
             "of that height. Both are in µm: lower the step, or remove the Z plan."
         )
+    elif height_um > 0 and z_plan.step < _FINEST_STEP_UM:
+        yield Doubt(f"A stack has a step of {z_plan.step:g} µm. Give its height and step in µm.")
     elif sequence.channels and not any(channel.do_stack for channel in sequence.channels):
         yield Doubt("No channel has do_stack on, so only the middle plane is imaged.", False)
+
+
+def _exposures(sequence: useq.MDASequence) -> Iterator[Doubt]:
+    for channel in sequence.channels:
+        if channel.exposure and not _SHORT_EXPOSURE_MS <= channel.exposure <= _LONGEST_EXPOSURE_MS:
+            yield Doubt(
+                f"The exposure of {quoted(channel.config)} is {channel.exposure:g} ms. Check that "
+                "you gave it in ms.",
+                channel.exposure > _LONGEST_EXPOSURE_MS,
+            )
+
+
+def _ignored_settings(own: useq.MDASequence, sequence: useq.MDASequence) -> Iterator[Doubt]:
+    """Warn of the settings of a position's own sequence that only the whole run can have."""
+    plans = {"g": own.grid_plan, "c": own.channels, "z": own.z_plan}
+    orders = (
+        [axis for axis in order if plans.get(axis)]
+        for order in (own.axis_order, axis_order(sequence))
+    )
+    ignored = {
+        "setup": own.setup is not None,
+        "axis_order": "axis_order" in own.model_fields_set and next(orders) != next(orders),
+        "keep_shutter_open_across": own.keep_shutter_open_across
+        not in ((), sequence.keep_shutter_open_across),
+    }
+    for key in filter(ignored.get, ignored):
+        yield Doubt(
+            f"A position's own sequence sets {key}, which is not used. Give it to the whole "
+            "sequence, or remove it.",
+            False,
+        )
 
 
 def _grid(grid: object, field_um: tuple[float, float] | None) -> Iterator[Doubt]:

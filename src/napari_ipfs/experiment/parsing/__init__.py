@@ -18,6 +18,7 @@ from napari_ipfs.experiment.parsing.text import (
     quoted,
     read_bytes,
     read_text,
+    whole_text,
 )
 from napari_ipfs.experiment.parsing.workbooks import is_workbook, read_sheets
 
@@ -42,4 +43,5 @@ __all__ = [
     "read_bytes",
     "read_sheets",
     "read_text",
+    "whole_text",
 ]

@@ -56,6 +56,13 @@ def quoted(value: object) -> str:
     return f'"{shown}…"' if len(text) > 60 else f'"{shown}"'
 
 
+def whole_text(text: str) -> str:
+    """Return text that can be stored, or refuse one that holds half of a UTF-16 character."""
+    if re.search("[\ud800-\udfff]", text):
+        raise InputError(f"{quoted(text)} holds a damaged character. Type it again.")
+    return text
+
+
 def read_text(path: str | Path, *, max_bytes: int, encoding: str | None = None) -> str:
     """Return a file's text, with plain line ends and no byte-order mark."""
     return decode_text(read_bytes(path, max_bytes=max_bytes), Path(path).name, encoding)

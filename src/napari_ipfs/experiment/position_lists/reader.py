@@ -7,6 +7,7 @@ from pathlib import Path
 import useq
 
 from napari_ipfs.errors import InputError
+from napari_ipfs.experiment.mda_settings import is_mda_settings
 from napari_ipfs.experiment.parsing import (
     MEGABYTE,
     FileWarning,
@@ -22,34 +23,28 @@ from napari_ipfs.experiment.position_lists.metamorph import is_metamorph, read_m
 from napari_ipfs.experiment.position_lists.micromanager import is_micromanager, read_micromanager
 from napari_ipfs.experiment.position_lists.sequences import read_sequence
 from napari_ipfs.experiment.position_lists.spreadsheet import read_spreadsheet, read_workbook
-from napari_ipfs.experiment.position_lists.xml_lists import (
-    is_nis,
-    is_zen,
-    parse_xml,
-    read_nis,
-    read_zen,
-)
+from napari_ipfs.experiment.position_lists.xml_lists import read_xml_list
 from napari_ipfs.experiment.settings import Marker
 
 MAX_FILE_BYTES = 64 * MEGABYTE
 SUFFIXES = (
-    *(".pos", ".xml", ".stg", ".czstm", ".yaml", ".yml", ".json"),
+    *(".pos", ".xml", ".stg", ".czstm", ".maf", ".yaml", ".yml", ".json"),
     *(".csv", ".tsv", ".txt", ".xlsx"),
 )
 
-_XML = re.compile(r"\s*<(\?xml|variant|StageMarks|!)")
+_XML = re.compile(r"\s*<(\?xml|variant|StageMarks|XYZStage|!)")
 _DOCUMENT = re.compile(r'\A\s*(\[\s*)?\{|^ *"?stage_positions"?:', re.MULTILINE)
 
 
 def read_positions(
     path: str | Path, *, focus_drive: str | None = None, encoding: str | None = None
 ) -> list[useq.Position]:
-    """Read a position list of Micro-Manager, NIS-Elements, MetaMorph, ZEN, useq or a spreadsheet.
+    """Read a position list of Micro-Manager, a microscope maker's program, useq or a spreadsheet.
 
     Parameters
     ----------
     path : str or Path
-        A .pos, .xml, .stg, .czstm, .yaml, .json, .csv, .tsv or .xlsx file.
+        A .pos, .xml, .stg, .czstm, .maf, .yaml, .json, .csv, .tsv or .xlsx file.
     focus_drive : str, optional
         The device that gives Z, for a Micro-Manager list that records several.
     encoding : str, optional
@@ -94,17 +89,15 @@ def read_position_list(
 def _read_text_list(text: str, suffix: str, focus_drive: str | None) -> PositionList:
     if is_metamorph(text):
         return read_metamorph(text)
-    if suffix in (".xml", ".czstm") or _XML.match(text):
-        root = parse_xml(text)
-        if is_zen(root):
-            return read_zen(root)
-        if is_nis(root):
-            return read_nis(root)
-        raise InputError(
-            f"This XML file has no NIS-Elements points and no ZEN stage marks. {OTHER_FORMATS}"
-        )
+    if suffix in (".xml", ".czstm", ".maf") or _XML.match(text):
+        return read_xml_list(text)
     if suffix in (".pos", ".yaml", ".yml", ".json") or _DOCUMENT.search(text):
         document = load_document(text)
+        if is_mda_settings(document):
+            raise InputError(
+                "These are Micro-Manager's MDA settings, which hold no positions. Save those from "
+                "its Stage Position List."
+            )
         if is_micromanager(document):
             return read_micromanager(document, focus_drive)
         return read_sequence(document)

@@ -3,7 +3,6 @@
 import itertools
 import re
 from dataclasses import dataclass, replace
-from decimal import Decimal
 
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment.parsing import (
@@ -20,6 +19,7 @@ from napari_ipfs.experiment.position_lists.entries import (
     PositionList,
     is_lock_offset,
     make_position,
+    to_um,
 )
 from napari_ipfs.experiment.units import looks_like_mm
 from napari_ipfs.experiment.validation import MAX_POSITIONS, check_position_count
@@ -88,8 +88,7 @@ def _read_table(table: Table) -> PositionList:
     rows = list(itertools.islice(table.rows(), MAX_POSITIONS + 2))
     header = table.header
     if rows and _is_row_of_units(header, rows[0][1]):
-        units = rows.pop(0)[1]
-        header = list(map(_with_unit, header, units))
+        header = _with_units(header, *rows.pop(0))
     check_position_count(len(rows))
     columns, notes = _columns(header)
     if not any(column.unit for column in columns.values()):
@@ -136,16 +135,31 @@ def _axis(title: str) -> tuple[str | None, str | None]:
 
 
 def _is_row_of_units(header: list[str], cells: list[str]) -> bool:
-    under_axes = [
-        _words(cell) for title, cell in zip(header, cells, strict=True) if _axis(title)[0]
+    """Tell whether a row has no number under any axis, and a word under one or a unit elsewhere."""
+    under_axes = [cell for title, cell in zip(header, cells, strict=True) if _axis(title)[0]]
+    if re.search(r"\d", "".join(under_axes)):
+        return False
+    words = _words(" ".join(cells)).split()
+    return any(map(_unit_in, under_axes)) or not {"unit", "units", *UNITS}.isdisjoint(words)
+
+
+def _unit_in(cell: str) -> str:
+    return "" if cell.casefold() in _EMPTY else _words(cell)
+
+
+def _with_units(header: list[str], line: int, cells: list[str]) -> list[str]:
+    """Add the units from a second header row to the axes, unless a title has that unit."""
+    titles = [
+        f"{title} {unit}" if axis and unit and own != unit else title
+        for title, unit in zip(header, map(_unit_in, cells), strict=True)
+        for axis, own in [_axis(title)]
     ]
-    return all(word.isalpha() and word not in _EMPTY for word in under_axes)
-
-
-def _with_unit(title: str, unit: str) -> str:
-    """Add the unit from a second header row to an axis, unless its title has that unit."""
-    axis, own = _axis(title)
-    return f"{title} {unit}" if axis and own != _words(unit) else title
+    if any(axis in ("x", "y") and unit is None for axis, unit in map(_axis, titles)):
+        raise InputError(
+            f"Line {line} looks like a row of units, but it has none under X or under Y. Remove "
+            'it, and write each unit in the header, as in "x (mm)".'
+        )
+    return titles
 
 
 def _columns(header: list[str]) -> tuple[dict[str, _Column], tuple[str, ...]]:
@@ -209,5 +223,4 @@ def _value(cells: list[str], column: _Column, style: NumberStyle, line: int) -> 
     number, unit = _split_unit(cell)
     with errors_prefixed_with(f"Line {line}, column {quoted(column.title)}"):
         value = style.parse(number)
-    # In decimal, so that 1.001 mm is exactly 1001 µm.
-    return float(Decimal(repr(value)).scaleb(UNITS[unit or column.unit or "um"]))
+    return to_um(value, unit or column.unit or "um")

@@ -10,7 +10,13 @@ from enum import Enum
 from typing import Any, Literal, get_args, get_origin
 
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment.parsing import UnquotedScalar, parse_number, parse_seconds, quoted
+from napari_ipfs.experiment.parsing import (
+    UnquotedScalar,
+    parse_number,
+    parse_seconds,
+    quoted,
+    whole_text,
+)
 from napari_ipfs.experiment.validation.builtin_types import to_builtin
 from napari_ipfs.experiment.validation.messages import Location, closest_match
 
@@ -29,7 +35,7 @@ def to_scalar(value: Any, types: tuple[Any, ...], at: Location) -> Any:
     if isinstance(value, Enum):
         value = value.value
     if str in types and isinstance(value, str | int | float) and not isinstance(value, bool):
-        return str(value)
+        return whole_text(str(value))
     if choices := _choices(types):
         return _to_choice(value, choices)
     if at[-1] == "rotation" and re.search(r"rad|deg|°|˚|^[\[(]", str(value)):

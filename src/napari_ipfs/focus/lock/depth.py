@@ -58,7 +58,7 @@ class DepthSurvey:
         """Return the next Z to image, or None when the survey is complete."""
         if not self._energies:
             return self._start
-        if len(self._energies) >= THRESHOLDS.survey_max_frames:
+        if len(self._noises) >= THRESHOLDS.survey_max_frames:  # frames, which may repeat a Z
             return None
         z, energy, _, prominence = self._curve()
         # Go equally far on both sides, since a transparent object has a second peak.
