@@ -201,3 +201,14 @@ def test_each_dish_gets_its_own_drift():
         assert [tracker.corrected(*place)[2] for place in places] == pytest.approx(now, abs=0.15)
         with pytest.raises(InputError, match="carrier"):
             tracker.corrected(*places[0], carrier="third")
+
+
+def test_a_camera_that_hangs_ends_the_call_in_the_dark(virtual):
+    scope = virtual()
+    with tracker_for(scope) as tracker:
+        scope.faults = [Fault("hang", device="Camera", calls=[2])]
+        with pytest.raises(DeviceError, match=r'"Camera" has not answered.*The light is off'):
+            tracker.measure()
+        assert not scope.core.getShutterOpen()
+        scope.faults = []
+    assert scope.core.getPosition() < scope.truth.marker().z - 40

@@ -1,4 +1,3 @@
-import contextlib
 import re
 from dataclasses import replace
 
@@ -15,8 +14,8 @@ from napari_ipfs.clock import SystemClock
 from napari_ipfs.experiment.draft import Draft
 from napari_ipfs.experiment.settings import HardwareSettings
 from napari_ipfs.experiment.stacks import Limits
+from napari_ipfs.hardware.discovery import read_microscope_info
 from napari_ipfs.hardware.light_path import ChannelSetup
-from napari_ipfs.hardware.microscope_info import read_microscope_info
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 
 LIMITS = Limits((1100, 1450), "up")
@@ -47,12 +46,19 @@ def test_without_limits_it_looks_but_never_moves(virtual):
 
 @settings(max_examples=10)
 @given(st.lists(st.floats(-400, 400), max_size=5), st.booleans())
-def test_no_step_leaves_the_limits(steps, piezo):
+def test_a_step_arrives_unless_it_would_leave_the_limits(steps, piezo):
     scope = VirtualMicroscope(Scene(frame_shape=(16, 16), piezo=piezo))
     control, _ = take_control(scope)
-    for step in [*steps, 1]:
-        with contextlib.suppress(LimitError):
+    low, high = LIMITS.z_limits
+    for step in [*steps, 1, -2, 400]:
+        x, _, z, _ = control.place()
+        if low <= z + step <= high:
             control.step(step, 0, step)
+            x, z = x + step, z + step
+        else:
+            with pytest.raises(LimitError):
+                control.step(step, 0, step)
+        assert control.place()[:3:2] == pytest.approx((x, z), abs=0.05)
     assert scope.truth.moves["z_um"].between(*LIMITS.z_limits).all()
 
 

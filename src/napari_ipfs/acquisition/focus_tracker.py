@@ -275,7 +275,7 @@ class _ScriptNotifier(Notifier):
     ) -> None:
         super().emit(level, kind, message)
         watchdog.call_on_run_thread(
-            partial(self._tell, Notice(self._clock.now(), level, kind, message))
+            partial(self._tell, Notice(self._clock.now(), level, kind, message, detail or {}))
         )
 
     def _tell(self, notice: Notice) -> None:

@@ -12,18 +12,16 @@ from napari_ipfs.hardware.camera import Frame, FrameFormat
 from napari_ipfs.hardware.connect import explain_load_failure, load_microscope
 from napari_ipfs.hardware.core_logging import limit_core_logging
 from napari_ipfs.hardware.discovery import (
+    MicroscopeInfo,
     configured_direction,
     find_drives,
+    objective_in_place,
+    read_microscope_info,
     require_name,
     toward_sample_sign,
 )
 from napari_ipfs.hardware.light_path import CAMERA, ChannelSetup, SavedSettings
 from napari_ipfs.hardware.microscope import Microscope, StagePosition
-from napari_ipfs.hardware.microscope_info import (
-    MicroscopeInfo,
-    objective_in_place,
-    read_microscope_info,
-)
 from napari_ipfs.hardware.retry import BadResponseError, DeviceFault, is_device_failure
 from napari_ipfs.hardware.settling import Settling, settling_of
 

@@ -14,9 +14,9 @@ from napari_ipfs.experiment import Direction, HardwareLock, HardwareSettings
 from napari_ipfs.hardware.camera import Camera, Frame, ImageSink
 from napari_ipfs.hardware.discovery import find_drives, objective_labels, toward_sample_sign
 from napari_ipfs.hardware.hardware_lock import LEAST_MOVE_UM, HardwareLockControl
-from napari_ipfs.hardware.lamp import LampTimer
 from napari_ipfs.hardware.light_path import LightPath
 from napari_ipfs.hardware.retry import BadResponseError, DeviceFault, RetryPolicy
+from napari_ipfs.hardware.settling import LampTimer
 from napari_ipfs.hardware.stage_move import StageMove
 from napari_ipfs.hardware.watchdog import WatchedClock
 from napari_ipfs.notices import NoticeKind, Notifier

@@ -9,7 +9,8 @@ from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
 from napari_ipfs.gui.controllers.state import StateStore
-from napari_ipfs.hardware import read_microscope_info
+from napari_ipfs.hardware import ChannelSetup, read_microscope_info
+from napari_ipfs.simulation import Fault
 
 
 @pytest.fixture
@@ -18,8 +19,13 @@ def store(qtbot):
 
 
 @pytest.fixture
-def devices(store, virtual):
-    connection, setup = connect_virtual(virtual()), ExperimentModel(SettingsStore())
+def scope(virtual):
+    return virtual()
+
+
+@pytest.fixture
+def devices(store, scope):
+    connection, setup = connect_virtual(scope), ExperimentModel(SettingsStore())
     setup.use(connection, read_microscope_info(connection.core))
     setup.confirm(Limits((1100, 1450), "up"))
     devices = DeviceQueue(setup, store)
@@ -78,3 +84,20 @@ def test_stop_cancels_a_move_that_waits_behind_a_live_frame_but_not_the_next(dev
     devices.submit("Moving…", lambda control: control.step(0, 0, 40))
     until(lambda: devices.is_idle)
     assert store.state.place.z == pytest.approx(start_um + 40, abs=0.5)
+
+
+def test_a_camera_that_hangs_in_the_live_view_is_named_in_the_dark(devices, store, scope, until):
+    def request_frame():
+        look = ChannelSetup(("Channel", "GFP"), 50.0)
+        devices.submit_live(lambda control: control.look(look), lambda _: None, devices.show_error)
+        until(lambda: devices.is_idle)
+
+    devices.keep_light = True
+    request_frame()
+    assert scope.core.getShutterOpen()
+    scope.faults = [Fault("hang", device="Camera")]
+    request_frame()
+    assert not scope.core.getShutterOpen()
+    assert '"Camera" has not answered' in store.state.message
+    assert "The light is off" in store.state.message
+    scope.faults = []

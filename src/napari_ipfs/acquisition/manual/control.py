@@ -94,6 +94,11 @@ class ManualControl:
         """Return what the microscope offers."""
         return read_microscope_info(self.core)
 
+    @_guarded
+    def stop_live_view(self) -> None:
+        """Stop another program's live view, during which no frame can be taken."""
+        self._microscope.camera.stop_live_view()
+
     @property
     def stack_height_um(self) -> float:
         """What a stack drive at rest adds to Z, as the limits count it."""

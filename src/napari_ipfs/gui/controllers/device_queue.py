@@ -22,7 +22,7 @@ from napari_ipfs.gui.workers.job_queue import (
     log_and_continue,
     log_if_unexpected,
 )
-from napari_ipfs.hardware import MicroscopeInfo, StagePosition, read_microscope_info
+from napari_ipfs.hardware import MicroscopeInfo, StagePosition
 
 _logger = logging.getLogger(__name__)
 
@@ -106,9 +106,8 @@ class DeviceQueue(QObject):
         def job() -> _JobResult:
             self._require_free(context.connection)
             control, readings = self._control(context), None
-            if context.connection.core.isSequenceRunning():
-                context.connection.core.stopSequenceAcquisition()
             try:
+                control.stop_live_view()
                 self._token.raise_if_canceled()
                 with _core_signals_blocked(context.connection):
                     outcome = partial(done, work(control))
@@ -120,7 +119,7 @@ class DeviceQueue(QObject):
                 self._release()
             with log_and_continue("The microscope's state could not be read."):
                 if self._is_free(context.connection):
-                    readings = control.place(), read_microscope_info(context.connection.core)
+                    readings = control.place(), control.info()
             return outcome, readings
 
         def finish(result: _JobResult) -> None:

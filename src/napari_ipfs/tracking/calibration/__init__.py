@@ -1,15 +1,18 @@
 """Tests the microscope itself, with images as the evidence.
 
 - `probe` takes single frames of a marker, and `ruler` reads the true Z from them.
-- `backlash`, `sequencing` and `lock_offset` are the tests that every run makes.
+- `backlash` and `sequencing` are the tests that every run makes.
 - `procedure` is the full calibration. It adds `stages` and `known_moves`, and returns a `result`
-  with its `findings` and `plots`.
+  with its `findings`.
 """
 
 from napari_ipfs.tracking.calibration.backlash import measure_backlash
-from napari_ipfs.tracking.calibration.lock_offset import offset_moves_objective
 from napari_ipfs.tracking.calibration.probe import MarkerProbe
-from napari_ipfs.tracking.calibration.procedure import CalibrationProcedure, starting_settings
+from napari_ipfs.tracking.calibration.procedure import (
+    CalibrationProcedure,
+    offset_moves_objective,
+    starting_settings,
+)
 from napari_ipfs.tracking.calibration.result import (
     MEASURED_SETTINGS,
     Calibration,

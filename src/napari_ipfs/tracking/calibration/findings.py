@@ -5,7 +5,12 @@ from collections.abc import Iterator
 
 from napari_ipfs.experiment import FocusSettings
 from napari_ipfs.hardware import Settling
-from napari_ipfs.tracking.calibration.result import Calibration, Finding, HardwareLockResult
+from napari_ipfs.tracking.calibration.result import (
+    Calibration,
+    Finding,
+    HardwareLockResult,
+    format_um,
+)
 from napari_ipfs.tracking.calibration.sequencing import SEQUENCING_ADVICE, SequencingVerdict
 
 _ROUGH_XY_UM = 2.0
@@ -48,11 +53,6 @@ def judge(found: Calibration, focus: FocusSettings) -> Iterator[Finding]:
         error = format_um(found.xy_accuracy_um)
         message = f"The lock measures known moves in XY with an error of {error}."
         yield Finding("tracking", True, message)
-
-
-def format_um(length_um: float) -> str:
-    """Return a length as text, and claim no zero: the images cannot show one."""
-    return "less than 0.01 µm" if length_um < 0.01 else f"{length_um:.2f} µm"
 
 
 def _backlash(found: Calibration) -> Finding:

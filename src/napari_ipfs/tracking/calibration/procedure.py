@@ -22,7 +22,6 @@ from napari_ipfs.tracking.calibration import stages
 from napari_ipfs.tracking.calibration.backlash import measure_backlash
 from napari_ipfs.tracking.calibration.findings import judge
 from napari_ipfs.tracking.calibration.known_moves import DisplacedImager, measure_known_moves
-from napari_ipfs.tracking.calibration.lock_offset import offset_moves_objective
 from napari_ipfs.tracking.calibration.probe import MarkerProbe
 from napari_ipfs.tracking.calibration.result import Calibration, HardwareLockResult
 from napari_ipfs.tracking.calibration.sequencing import SequencingVerdict, check_sequencing
@@ -30,6 +29,9 @@ from napari_ipfs.tracking.lock.method import LockMethod
 
 _logger = logging.getLogger(__name__)
 
+_FIRST_OFFSET_CHANGE = 0.25
+_OFFSET_GROWTH = 4
+_CLEAR_MOVE_UM = 0.6
 _DEFAULTS = HardwareSettings()
 # Waited until the settling times are known.
 _FIRST_Z_WAIT_S = 0.4
@@ -262,3 +264,22 @@ class CalibrationProcedure:
 def _rms(errors: Floats) -> float:
     known = errors[np.isfinite(errors)]
     return float(np.sqrt(np.mean(known**2))) if known.size else math.nan
+
+
+def offset_moves_objective(microscope: Microscope, place: StagePosition, other: float) -> bool:
+    """Change the offset toward `other`, and return whether the hardware lock's Z follows.
+
+    `place` holds the Z that it found with its own offset. The unit of an offset is unknown, so the
+    change starts small, and grows only while the objective has hardly moved. The caller sets the
+    offset again.
+    """
+    assert place.lock_offset is not None
+    largest, change = other - place.lock_offset, _FIRST_OFFSET_CHANGE
+    while True:
+        offset = place.lock_offset + math.copysign(min(change, abs(largest)), largest)
+        z = microscope.engage_hardware_lock(place._replace(lock_offset=offset))
+        if abs(z - place.z) > _CLEAR_MOVE_UM:
+            return True
+        if change >= abs(largest):
+            return False
+        change *= _OFFSET_GROWTH

@@ -1,4 +1,4 @@
-"""What a calibration found, and the file that holds it."""
+"""What a calibration found, its plots, and the file that holds it."""
 
 import io
 import json
@@ -20,11 +20,14 @@ from napari_ipfs.hardware import Settling
 from napari_ipfs.tracking.calibration.sequencing import SequencingVerdict
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _FORMAT = 1
 _MAX_BYTES = 64_000_000
 _PLOT_FORMATS = ("png", "pdf", "svg")
+_GUIDE_COLOUR = "#888888"
+_BAND_COLOUR = "#dff0e0"
 
 MEASURED_SETTINGS = "run_up", "xy_settle_time", "z_settle_time", "lamp_settle_time", "sequencing"
 """The hardware settings that a calibration sets, besides a hardware lock's `settle_time`."""
@@ -121,15 +124,14 @@ class Calibration(BaseModel):
 
     def figure(self) -> "Figure":
         """Draw the measurements. This needs no window, and works on any thread."""
-        from napari_ipfs.tracking.calibration.plots import draw  # matplotlib is slow to import
-
-        return draw(self)
+        return _draw(self)
 
     def plots_as_array(self) -> NDArray[np.uint8]:
         """Return the figure as an RGB picture."""
-        from napari_ipfs.tracking.calibration.plots import render
-
-        return render(self)
+        figure, pixels = self.figure(), io.BytesIO()
+        figure.savefig(pixels, format="rgba", dpi="figure")
+        width, height = figure.canvas.get_width_height()
+        return np.frombuffer(pixels.getvalue(), np.uint8).reshape(height, width, 4)[..., :3]
 
     def save_plots(self, path: str | PathLike[str]) -> None:
         """Write the figure.
@@ -206,6 +208,11 @@ class Calibration(BaseModel):
         return found
 
 
+def format_um(length_um: float) -> str:
+    """Return a length as text, and claim no zero: the images cannot show one."""
+    return "less than 0.01 µm" if length_um < 0.01 else f"{length_um:.2f} µm"
+
+
 def plot_format(path: str | PathLike[str]) -> str:
     """Return the image format that a file's name asks for."""
     if (name := Path(path).suffix.lower().lstrip(".")) not in _PLOT_FORMATS:
@@ -220,3 +227,61 @@ def _write(path: str | PathLike[str], content: bytes) -> None:
         raise InputError(
             f'"{path}" cannot be written ({error.strerror}). Choose another name or folder.'
         ) from error
+
+
+def _draw(found: Calibration) -> "Figure":
+    """Return a figure with one panel for each measurement. pyplot is not thread-safe."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg  # matplotlib is slow to import
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(12, 6.4), dpi=100, facecolor="white", layout="constrained")
+    FigureCanvasAgg(figure)
+    figure.suptitle(found.verdict)
+    mark, backlash, z_returns, xy_returns, accuracy, z, xy, lamp = figure.subplots(2, 4).flat
+    mark.imshow(found.stack[np.argmin(np.abs(found.depths_um))], cmap="gray")
+    mark.set_title("The marker", fontsize=10)
+    mark.set_axis_off()
+
+    if _start(backlash, "Z backlash", found.z_backlash_um, "Reversal (µm)", "Travel seen (µm)"):
+        commanded_um, seen_um = np.transpose(found.reversal_um)
+        corners_um = np.array([0, found.z_backlash_um, commanded_um[-1]])
+        backlash.plot(corners_um, (corners_um - found.z_backlash_um).clip(0), color=_GUIDE_COLOUR)
+        backlash.plot(commanded_um, seen_um, "o")
+    if _start(z_returns, "Z repeatability", found.z_repeatability_um, "Return", "Error (µm)"):
+        z_returns.axhline(0, color=_GUIDE_COLOUR)
+        z_returns.plot(np.arange(len(found.z_returns_um)) + 1, found.z_returns_um, "o")
+    if _start(xy_returns, "XY repeatability", found.xy_repeatability_um, "X (µm)", "Y (µm)"):
+        xy_returns.plot(*np.transpose(found.xy_returns_um), "o")
+        xy_returns.set_aspect("equal", "datalim")
+        xy_returns.locator_params(axis="x", nbins=3)
+    if _start(accuracy, "Z tracking error", found.z_accuracy_um, "Known move (µm)", "Error (µm)"):
+        accuracy.axhline(0, color=_GUIDE_COLOUR)
+        accuracy.plot(*np.transpose(found.z_errors_um), "o")
+    _draw_settling(z, "Z", found.z_settling, "Distance from the final Z (µm)")
+    _draw_settling(xy, "XY", found.xy_settling, "Distance from the final place (px)")
+    _draw_settling(lamp, "Lamp", found.lamp_settling, "Relative change of brightness")
+    return figure
+
+
+def _draw_settling(axes: "Axes", name: str, settling: Settling | None, y_label: str) -> None:
+    time_s = settling.time_s if settling else np.nan
+    if _start(axes, f"{name} settling", time_s, "Time (s)", y_label, "s") and settling:
+        axes.axhspan(-settling.tolerance, settling.tolerance, color=_BAND_COLOUR)
+        axes.axvline(time_s, color=_GUIDE_COLOUR)
+        axes.plot(settling.times_s, settling.deviations, ".")
+
+
+def _start(
+    axes: "Axes", title: str, value: float, x_label: str, y_label: str, unit: str = "µm"
+) -> bool:
+    """Label a panel, and return whether there is anything to draw in it."""
+    if np.isnan(value):
+        axes.set_title(f"{title}: not measured", fontsize=10)
+        axes.set_axis_off()
+        return False
+    amount = format_um(value).replace("less than", "<") if unit == "µm" else f"{value:g} {unit}"
+    axes.set_title(f"{title}: {amount}", fontsize=10)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.locator_params(nbins=5)
+    return True
