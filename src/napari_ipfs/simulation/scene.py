@@ -92,7 +92,9 @@ class Scene(Settings):
     pad_shrinkage: float = Field(
         0.0, description="How far the sample leaves the glass over the duration."
     )
-
+    crawl: Pair = Field(
+        (0, 0), description="How far the sample moves across the glass over the duration."
+    )
     sample_trace: DriftTrace | None = Field(
         None,
         description="Z of the sample against the glass: one curve, or one for each position.",

@@ -120,7 +120,9 @@ class Truth:
 
     def position(self, index: int = 0, time_s: float | None = None) -> Point:
         """Return the stage coordinates that show a position in focus, by default now."""
-        return self._follow(self._scene.positions[index], self._slide.sample_z, time_s)
+        time_s = self._now() if time_s is None else time_s
+        x_um, y_um = np.add(self._scene.positions[index], self._slide.crawl_xy(time_s)).tolist()
+        return self._follow((x_um, y_um), self._slide.sample_z, time_s)
 
     def _follow(
         self,
@@ -140,7 +142,8 @@ class Truth:
         shift_x, shift_y = self._slide.shift_xy(stage.x, stage.y, time_s)
         x_um, y_um = stage.x - shift_x, stage.y - shift_y
         candidates = []
-        for kind, sites in (("marker", self._markers), ("position", self._positions)):
+        positions = self._positions + self._slide.crawl_xy(time_s)
+        for kind, sites in (("marker", self._markers), ("position", positions)):
             if len(sites):
                 index = int(np.hypot(*(sites - (x_um, y_um)).T).argmin())
                 site_x, site_y = sites[index].tolist()

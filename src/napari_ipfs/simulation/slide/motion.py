@@ -41,6 +41,11 @@ class Slide:
         """Return how far the glass at a place has moved sideways."""
         return self._rigid_motion(x_um, y_um, time_s)[:2]
 
+    def crawl_xy(self, time_s: float) -> tuple[float, float]:
+        """Return how far the sample has moved across the glass."""
+        (x_um, y_um), progress = self._scene.crawl, self._scene.progress(time_s)
+        return x_um * progress, y_um * progress
+
     def drift_z(self, x_um: float, y_um: float, time_s: float) -> float:
         """Return how far the glass has moved in Z."""
         progress = self._scene.progress(time_s)

@@ -50,9 +50,10 @@ class Specimen:
         x_um, y_um = stage_um[0] - shift_x, stage_um[1] - shift_y
         tilt = np.multiply(self._scene.cone_tilt, self._scene.progress(time_s))
         walk_x, walk_y = (tilt + self._scene.walk).tolist()
-        for drawable, focus_um, strength in self._drawables(view, x_um, y_um, stage_um[2], time_s):
+        drawables = self._drawables(view, x_um, y_um, stage_um[2], time_s)
+        for drawable, (seen_x, seen_y, focus_um), strength in drawables:
             defocus_um = self._slide.toward_sample * (stage_um[2] - focus_um)
-            centre_um = x_um - walk_x * defocus_um, y_um - walk_y * defocus_um
+            centre_um = seen_x - walk_x * defocus_um, seen_y - walk_y * defocus_um
             contrast = self._imager.image(drawable, view, centre_um, defocus_um)
             if contrast is not None and fluorescence:
                 light += strength * contrast
@@ -67,8 +68,11 @@ class Specimen:
 
     def _drawables(
         self, view: View, x_um: float, y_um: float, z_um: float, time_s: float
-    ) -> Iterator[tuple[Drawable, float, float]]:
-        """Yield each object that may be in view, the Z that focuses it, and its weight."""
+    ) -> Iterator[tuple[Drawable, tuple[float, float, float], float]]:
+        """Yield each object that may be in view, with a place and its weight.
+
+        The place is the object's own XY at the middle of the field, and the Z that focuses it.
+        """
         scene, slide = self._scene, self._slide
         if scene.during(scene.slide_removed, time_s):
             return
@@ -83,21 +87,23 @@ class Specimen:
             if gap_um > 500 or gap_um > blur_um(focus_um := slide.mark_z(*mark.site_um, time_s)):
                 continue
             if not scene.during(scene.mark_hidden, time_s):
-                yield AgedMark(mark, min(scene.ink_loss * age, 1)), focus_um, 1
+                yield AgedMark(mark, min(scene.ink_loss * age, 1)), (x_um, y_um, focus_um), 1
             if growth := _growth(scene.bubbles_from, age):
-                yield Bubbles(mark, growth), focus_um, 1
+                yield Bubbles(mark, growth), (x_um, y_um, focus_um), 1
             if growth := _growth(scene.invasion_from, age):
                 height_um = slide.toward_sample * _INVADER_HEIGHT_UM
-                yield self._invading_colony(mark, growth), focus_um + height_um, 1
+                yield self._invading_colony(mark, growth), (x_um, y_um, focus_um + height_um), 1
 
         focus_um = slide.sample_z(x_um, y_um, time_s)
         if strength := float(np.interp(blur_um(focus_um), _SAMPLE_FADES_UM, (1, 0))):
             if view.channel == "GFP":
                 strength *= (1 - scene.bleaching) ** age
+            x_um, y_um = np.subtract((x_um, y_um), slide.crawl_xy(time_s)).tolist()
             distance_um = np.hypot(*(self._positions - (x_um, y_um)).T)
             nearby = np.flatnonzero(distance_um < field_radius_um + 2 * _COLONY_REACH_UM).tolist()
             for drawable, height_um, weight in self._sample(nearby, age):
-                yield drawable, focus_um + slide.toward_sample * height_um, weight * strength
+                place_um = x_um, y_um, focus_um + slide.toward_sample * height_um
+                yield drawable, place_um, weight * strength
 
     def _sample(self, positions: list[int], age: float) -> Iterator[tuple[Drawable, float, float]]:
         """Yield the parts of the sample near these positions, with their heights and weights."""
