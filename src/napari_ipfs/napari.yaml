@@ -18,7 +18,7 @@ contributions:
       python_name: napari_ipfs.gui.plugin.reader:get_reader
     - id: napari-ipfs.make_sample_data
       title: Simulate a tracked time-lapse
-      python_name: napari_ipfs.gui.plugin.sample_data:make_sample_data
+      python_name: napari_ipfs.gui.plugin.demo:make_sample_data
   widgets:
     - command: napari-ipfs.markers
       display_name: Markers

@@ -54,7 +54,14 @@ class Recording:
     """A run under way. A frame's first pixel is its `stamp`, and it is sharpest at `focus_um`."""
 
     def __init__(
-        self, folder, *, positions=POSITIONS, markers=("left",), pixel_size_um=0.5, count=12
+        self,
+        folder,
+        *,
+        positions=POSITIONS,
+        markers=("left",),
+        pixel_size_um=0.5,
+        count=12,
+        **focus,
     ):
         experiment = Experiment.model_validate(
             {
@@ -67,6 +74,7 @@ class Recording:
                     "channel": {"config": "BF"},
                     "z_limits": [1200, 1500],
                     "toward_sample": "up",
+                    **focus,
                 },
             }
         )

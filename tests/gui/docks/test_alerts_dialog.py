@@ -45,13 +45,16 @@ def test_alerts_are_tested_saved_changed_in_a_run_and_kept_secret(user, inbox, s
     running.speed = None
     user.until(lambda: "Run completed" in inbox.text)
     user.until(
-        lambda: any("heartbeat URL failed" in each.message for each in user.session.state.notices)
+        lambda: any(
+            "heartbeat URL failed" in each.message
+            for each in running.layers.monitor.overview.notices
+        )
     )
     assert (inbox.text.count("Run started"), inbox.text.count("Run completed")) == (1, 1)
     files = [path for path in user.folder.rglob("*") if path.is_file()]
     assert [path for path in files if SECRET.encode() in path.read_bytes()] == []
     assert SECRET not in " ".join(
-        [*results, *user.read, *(n.message for n in user.session.state.notices)]
+        [*results, *user.read, *(n.message for n in running.layers.monitor.overview.notices)]
     )
 
 

@@ -4,6 +4,7 @@ import threading
 from functools import partial
 
 import pytest
+from qtpy.QtCore import Qt
 
 from napari_ipfs import open_run
 from napari_ipfs.gui.controllers.session import Session
@@ -64,7 +65,7 @@ def test_a_run_is_paused_changed_and_finished_whatever_is_closed(user, viewer, m
     markers = user.markers = user.open(MARKERS)
     drift = user.drift = user.open(DRIFT)
     assert drift.banner.word.text() == "LOCKED"
-    assert drift.notices.count() >= 2
+    user.until(lambda: drift.notices.count() >= 2)
     assert set(threads) <= {"napari-ipfs run"}
 
     user.press(drift.retract_button)
@@ -154,7 +155,8 @@ def test_a_dead_camera_is_explained_and_a_script_can_close_a_running_viewer(user
     scope.faults = [Fault("dead", device="Camera", between=(300, math.inf))]
     user.press(user.drift.start_button, "Confirm", "Start")
     user.until_state("FAILED")
-    assert '"Camera" keeps failing' in user.drift.notices.item(0).text()
+    assert '"Camera" keeps failing' in user.drift.banner.detail.text()
+    user.until(lambda: user.drift.notices.findItems("keeps failing", Qt.MatchFlag.MatchContains))
 
     scope.faults = []
     user.session.running.speed = 30.0

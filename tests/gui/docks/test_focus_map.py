@@ -2,7 +2,7 @@ import pytest
 from qtpy.QtCore import Qt
 
 from napari_ipfs.gui.docks.drift.focus_map import FocusMap, summary
-from napari_ipfs.gui.viewer.data.position_focus import Focus, PositionStatus
+from napari_ipfs.gui.viewer.run_monitor import Focus, PositionStatus
 
 
 def statuses(count, out=()):

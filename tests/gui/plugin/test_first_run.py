@@ -124,7 +124,7 @@ def test_the_demo_warns_of_a_shrinking_pad_and_ends_with_a_verdict(
     )
     monkeypatch.setattr("napari_ipfs.gui.plugin.demo.SCENARIOS", {"short": short})
     session = start_demo(viewer, "short", tmp_path / "demo", tmp_path)
-    user.until(lambda: session.running.layers.verdict)
+    user.until(lambda: session.running.layers and session.running.layers.monitor.verdict)
     drift = DriftDock.open_in(viewer)
     assert not user.read, "no dialog covers the result"
     assert drift.banner.word.text() == "FINISHED"
@@ -143,7 +143,11 @@ def test_the_demo_warns_of_a_shrinking_pad_and_ends_with_a_verdict(
     assert open_run(tmp_path / "demo").summary.outcome == "completed"
     assert sum(isinstance(each, Dock) for each in viewer.window.dock_widgets.values()) == 3
     user.until(lambda: "warning" in drift.banner.detail.text())
-    (warning,) = [notice for notice in session.state.notices if notice.kind == "sample"]
+    (warning,) = [
+        notice
+        for notice in session.running.layers.monitor.overview.notices
+        if notice.kind == "sample"
+    ]
     assert drift.notices.findItems(warning.message, Qt.MatchFlag.MatchEndsWith)
     session.close()
     assert list(settings_folder.iterdir()) == [], "the demo leaves the user's settings alone"
@@ -157,8 +161,14 @@ def test_the_demo_shows_the_colony_sharp_beside_its_blurred_twin(
     scenario = replace(SCENARIOS["colony"], settings={"interval": 4500, "watch_interval": 2400})
     monkeypatch.setattr("napari_ipfs.gui.plugin.demo.SCENARIOS", {"short": scenario})
     session = start_demo(viewer, "short", tmp_path / "demo", tmp_path)
-    user.until(lambda: session.running.layers.verdict and viewer.dims.current_step[0] == 3)
-    assert session.running.layers.verdict.grade == "good"
+    user.until(
+        lambda: (
+            session.running.layers
+            and session.running.layers.monitor.verdict
+            and viewer.dims.current_step[0] == 3
+        )
+    )
+    assert session.running.layers.monitor.verdict.grade == "good"
     tracked, untracked = (layer for layer in viewer.layers if layer.visible)
     assert (tracked.name, untracked.name) == ("With iPFS", "Without iPFS")
     assert viewer.canvas.grid.actual_shape(viewer.layers) == (1, 2)

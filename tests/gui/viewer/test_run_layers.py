@@ -8,6 +8,7 @@ from qtpy.QtCore import QPoint, QPointF, Qt
 
 from napari_ipfs import FocusEngine
 from napari_ipfs.gui.viewer.run_layers import RunLayers
+from napari_ipfs.gui.viewer.run_monitor import Focus
 from napari_ipfs.gui.viewer.view_bar import View
 from tests.gui.mouse import click_unsteadily
 from tests.gui.recording import single_planes
@@ -25,6 +26,10 @@ def caption(viewer):
 
 def visible(viewer):
     return [layer.name for layer in viewer.layers if layer.visible]
+
+
+def latest_visits(layers):
+    return [status.time_point for status in layers.monitor.overview.statuses]
 
 
 def choose(qtbot, layers, view):
@@ -97,7 +102,7 @@ def test_frames_stream_in_and_are_followed_until_the_user_scrolls(viewer, record
 
     gfp.contrast_limits = 5, 50
     run.time_point(2)
-    until(lambda: layers.statuses[1].time_point == 2)
+    until(lambda: latest_visits(layers) == [2, 2])
     assert viewer.dims.current_step[:3] == (1, 0, 3)
     layers.controls.follow.click()
     until(lambda: shown(gfp) == run.stamp(2, 1, 0, 0))
@@ -191,7 +196,7 @@ def test_a_click_on_a_kymograph_shows_its_frame(viewer, record, until, qtbot):
     until(lambda: viewer.canvas.size[0] == height_px)
 
 
-def test_a_new_run_replaces_the_last_which_still_warns(viewer, record, until):
+def test_a_new_run_replaces_the_last_which_is_still_judged(viewer, record, until):
     run = record(pixel_size_um=None)
     run.time_point(0)
     first = RunLayers(viewer, run.path)
@@ -206,8 +211,6 @@ def test_a_new_run_replaces_the_last_which_still_warns(viewer, record, until):
     live = RunLayers(viewer, run.path)
     assert len(viewer.layers) == 5
     assert viewer.layers["GFP"] is gfp
-    warnings = []
-    live.warning.connect(warnings.append)
     until(lambda: viewer.dims.current_step[:2] == (1, 1))
 
     mine = viewer.add_points(name="mine")
@@ -216,7 +219,7 @@ def test_a_new_run_replaces_the_last_which_still_warns(viewer, record, until):
     assert viewer.dims.nsteps[:3] == (3, 1, 1)
     for time_point in range(2, 6):
         run.time_point(time_point, focus_um=1.6 * (time_point > 2))
-    until(lambda: warnings)
+    until(lambda: latest_visits(live) == [5, 5])
     assert viewer.dims.current_step[0] == 0
 
     live.show()
@@ -245,7 +248,7 @@ def test_the_live_view_and_grid_mode_are_undisturbed(viewer, record, until, qtbo
     assert visible(viewer) == ["BF", "GFP", "preview"]
     viewer.scene.camera.zoom = 3
     run.time_point(1)
-    until(lambda: layers.statuses[1].time_point == 1)
+    until(lambda: latest_visits(layers) == [1, 1])
     assert viewer.scene.camera.zoom == pytest.approx(3)
     choose(qtbot, layers, View.SAMPLE)
     assert caption(viewer)
@@ -260,36 +263,35 @@ def test_the_sliders_and_the_layers_grow_with_the_run(viewer, record, until):
     first["layout"] |= {"time_point_count": 2, "positions": first["layout"]["positions"][:1]}
     manifest.write_text(json.dumps(first), encoding="utf-8")
     layers = RunLayers(viewer, run.path)
-    until(lambda: layers.statuses)
+    until(lambda: layers.monitor.overview.statuses)
     assert viewer.dims.nsteps[:2] == (2, 1)
     manifest.write_bytes(whole)
     run.time_point(4)
     until(lambda: shown(viewer.layers["GFP"]) == run.stamp(4, 1, 0, 1))
-    assert (viewer.dims.nsteps[:2], len(layers.statuses), len(viewer.layers)) == ((12, 2), 2, 5)
+    until(lambda: latest_visits(layers) == [4, 4])
+    assert (viewer.dims.nsteps[:2], len(viewer.layers)) == ((12, 2), 5)
     assert layers.controls.buttons[View.ALL_POSITIONS].isVisible()
 
 
-def test_a_real_run_whose_pad_shrinks_is_warned_of(viewer, virtual, tmp_path, until):
+def test_a_real_run_whose_pad_shrinks_is_shown_out_of_focus(viewer, virtual, tmp_path, until):
     scope = virtual(pad_shrinkage=4, duration_s=4800)
     experiment = scope.experiment(
         positions=1, sequence={"z_plan": {"range": 10, "step": 2}}, watch_interval=600
     )
     engine = FocusEngine(scope.core, experiment, tmp_path / "run", clock=scope.clock)
-    warnings = []
     with ThreadPoolExecutor(1) as thread:
         engine.pause()
         running = thread.submit(engine.run)
         try:
             until((tmp_path / "run" / "run.json").exists)
-            RunLayers(viewer, tmp_path / "run").warning.connect(warnings.append)
+            monitor = RunLayers(viewer, tmp_path / "run").monitor
             until(lambda: caption(viewer))
             engine.proceed()
-            until(lambda: running.done() and warnings and viewer.dims.current_step[0] == 7)
+            until(lambda: running.done() and monitor.verdict and viewer.dims.current_step[0] == 7)
         finally:
             engine.cancel()
     result = running.result()
-    assert len(warnings) == 1
-    assert "leaving focus although the markers are locked" in warnings[0]
+    assert (monitor.overview.statuses[0].focus, monitor.verdict.grade) == (Focus.OUT, "bad")
     np.testing.assert_array_equal(viewer.layers["GFP"]._data_view, result.images(0)[7, 0, 3])
     viewer.layers["Marker"].visible = True
     marker = result.marker_images(0)[7].compute()

@@ -4,6 +4,7 @@ import os
 from contextlib import ExitStack
 from threading import Thread
 
+from napari.utils.notifications import show_warning
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition import FocusEngine
@@ -26,7 +27,7 @@ class AlertController(QObject):
         self.notify, self.heartbeat = store.get(_NOTIFY), store.get(_HEARTBEAT)
         self.jobs = JobQueue("alerts")
         """For tests of the URLs, which wait for the network."""
-        self._store, self._running = store, running
+        self._store = store
         self._alerts = Alerts()
         self._engine: FocusEngine | None = None
         self._watching = ExitStack()
@@ -77,4 +78,4 @@ class AlertController(QObject):
         self._finishing = [*(each for each in self._finishing if each.is_alive()), thread]
 
     def _show_failure(self, text: str) -> None:
-        self._running.warn("alert", text)
+        show_warning(text)  # the run has ended, so it could not store this

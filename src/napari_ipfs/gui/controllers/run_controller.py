@@ -21,7 +21,6 @@ from napari_ipfs.experiment import Marker
 from napari_ipfs.gui.controllers.connection import VIRTUAL_SETUP_SPEED
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
-from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.state import Owner, StateStore
 from napari_ipfs.gui.viewer.run_layers import RunLayers
 from napari_ipfs.gui.workers.job_queue import error_message, log_if_unexpected
@@ -95,7 +94,7 @@ class RunController(QObject):
             owner=Owner.PAUSING if pauses else Owner.RUN,
             status=engine.status,
             sites=(),
-            notices=(),
+            failure="",
             outcome=None,
         )
         self._read_plan()
@@ -179,10 +178,6 @@ class RunController(QObject):
         assert self._engine is not None
         self._engine.replace_marker(index, marker)
         self._changed_places["marker", index] = StagePosition(marker.x, marker.y, marker.z)
-
-    def warn(self, kind: str, message: str) -> None:
-        """Show a warning that does not come from the run itself."""
-        self._add_notice(Notice(self._store.state.status.time_s, "warning", kind, message))
 
     def marker_place(self, index: int) -> StagePosition:
         """Return where a marker is now. It reads the tables, which takes time."""
@@ -287,14 +282,6 @@ class RunController(QObject):
             self._store.update(owner=Owner.PAUSING)
         if event.kind in _OUTCOMES:
             self._store.update(outcome=NoticeKind(event.kind))
-        self._add_notice(event)
-
-    def _add_notice(self, notice: Notice) -> None:
-        notice = replace(notice, message=with_labels(notice.message))
-        self._store.update(notices=(*self._store.state.notices, notice))
-
-    def _warn_of_sample(self, message: str) -> None:
-        self.warn(NoticeKind.SAMPLE, message)
 
     def _show_run(self) -> None:
         self._close_layers()
@@ -303,7 +290,6 @@ class RunController(QObject):
         if self._store.state.is_paused:  # a run that pauses at once may do so before this notice
             self._read_sites()
         self.layers = RunLayers(self._viewer, self.stored.path)
-        self.layers.warning.connect(self._warn_of_sample)
         self._apply_speed()
         self.shown.emit()
 
@@ -315,14 +301,10 @@ class RunController(QObject):
     def _end(self, error: Exception | None) -> None:
         assert self._engine is not None
         self._timer.stop()
-        status, outcome = self._engine.status, self._store.state.outcome
+        outcome = NoticeKind.ERRORED if error else self._store.state.outcome or NoticeKind.CANCELED
+        failure = error_message(error) if error else ""
+        self._store.update(status=self._engine.status, outcome=outcome, failure=failure)
         self._devices.engine = None
-        if error and outcome != NoticeKind.ERRORED:  # it failed before it sent any notice
-            outcome = NoticeKind.ERRORED
-            self._add_notice(Notice(status.time_s, "error", outcome, error_message(error)))
         self._changed_places.clear()
-        self._store.update(status=status, outcome=outcome or NoticeKind.CANCELED)
         self._hand_to(Owner.USER)
-        if self.stored and self.layers:
-            self.layers.judge()
         self.ended.emit()

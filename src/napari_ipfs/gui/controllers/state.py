@@ -8,7 +8,7 @@ from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition import Site, Status
 from napari_ipfs.hardware import StagePosition
-from napari_ipfs.notices import Notice, NoticeKind
+from napari_ipfs.notices import NoticeKind
 
 
 class Owner(Enum):
@@ -46,9 +46,10 @@ class State:
     times_s: tuple[float, ...] = ()
     """When each time point is planned, with the changes that wait for the end of a pause."""
     status: Status = field(default_factory=Status)
-    notices: tuple[Notice, ...] = ()
     outcome: NoticeKind | None = None
     """How the last run ended: completed, canceled or errored."""
+    failure: str = ""
+    """The error that ended the last run."""
 
     @property
     def has_run(self) -> bool:

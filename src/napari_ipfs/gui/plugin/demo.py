@@ -1,14 +1,17 @@
-"""The demo: napari on a ready virtual experiment, with hours passing in a minute."""
+"""Simulated runs to try the plugin on: the demo, and the small run of File > Open Sample."""
 
+import atexit
+import shutil
 import tempfile
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import napari
 from qtpy.QtGui import QGuiApplication
 
+from napari_ipfs.acquisition import run
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Limits
 from napari_ipfs.gui.controllers.connection import connect_virtual
@@ -18,8 +21,9 @@ from napari_ipfs.gui.docks.drift.start_flow import StartFlow
 from napari_ipfs.gui.docks.markers.dock import MarkersDock
 from napari_ipfs.gui.docks.parameters.dock import ParametersDock
 from napari_ipfs.gui.plugin.comparison import Comparison, Untracked, run_untracked
+from napari_ipfs.gui.plugin.reader import read_layers
 from napari_ipfs.gui.workers.job_queue import error_message
-from napari_ipfs.simulation import SCENARIOS, VirtualMicroscope
+from napari_ipfs.simulation import SCENARIOS, Scene, VirtualMicroscope
 from napari_ipfs.storage import check_unused
 
 # A stack, so that the sample's own kymograph can show that it stays in focus.
@@ -93,3 +97,23 @@ def start_demo(viewer: napari.Viewer, scenario_name: str, output: Path, scratch:
         simulate_twin, connect, lambda error: comparison.line.setText(error_message(error))
     )
     return session
+
+
+def make_sample_data() -> list[Any]:
+    """Return the layers of a simulated time-lapse of beads on a drifting slide."""
+    return read_layers(_simulate())
+
+
+@cache
+def _simulate() -> Path:
+    scratch = tempfile.mkdtemp(prefix="napari-ipfs-")
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    scope = VirtualMicroscope(Scene(frame_shape=(128, 128)), log=False)
+    experiment = scope.experiment(
+        time_points=12,
+        positions=2,
+        sequence={"z_plan": {"range": 6, "step": 1}},
+        method="scan",
+        watch_interval=600,
+    )
+    return run(experiment, core=scope.core, output=Path(scratch, "sample"), clock=scope.clock).path

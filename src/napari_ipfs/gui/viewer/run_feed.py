@@ -16,7 +16,6 @@ from napari_ipfs.gui.viewer.data.lazy_arrays import (
     ReadFrame,
 )
 from napari_ipfs.gui.viewer.data.mosaic import Mosaic
-from napari_ipfs.gui.viewer.data.position_focus import PositionFocus, PositionStatus
 from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Subject
 from napari_ipfs.gui.viewer.display.kymograph_image import KymographImage, TimeAxis
 from napari_ipfs.storage import (
@@ -27,7 +26,6 @@ from napari_ipfs.storage import (
     Limits,
     NoticeRow,
     Run,
-    SampleFocusRow,
     ScriptLogs,
     TableTail,
     TimePointRow,
@@ -64,8 +62,6 @@ class ViewUpdate:
     ready: dict[Subject, ReadFrame] = field(default_factory=dict)
     limits: dict[Subject, Limits] = field(default_factory=dict)
     mosaics: dict[str, NDArray[Any]] = field(default_factory=dict)
-    statuses: tuple[PositionStatus, ...] = ()
-    warnings: list[str] = field(default_factory=list)
     is_behind: bool = False
     """There is more to read at once."""
 
@@ -108,7 +104,7 @@ class RunFeed:
         self._layout = self._axes.layout
         self._tails = {
             row: TableTail(run.path, row)
-            for row in (TimePointRow, FrameRow, DriftRow, CurveRow, NoticeRow, SampleFocusRow)
+            for row in (TimePointRow, FrameRow, DriftRow, CurveRow, NoticeRow)
         }
         self._reader = FrameReader.of(run.path, run.layout)
         self._channels = {
@@ -116,7 +112,6 @@ class RunFeed:
         }
         self._mosaics = {name: Mosaic(self._axes, each) for name, each in self._channels.items()}
         self._stacks = StackQueue(run)
-        self._focus = PositionFocus(run)
         self._markers = MarkerKymographs(run)
         self._begun_s = np.full(run.layout.time_point_count, np.nan)
         self._axis = TimeAxis.of(self._begun_s, run.layout.interval_s)
@@ -131,19 +126,15 @@ class RunFeed:
         """Read what was written since the last call."""
         self._read_frames()
         self._read_time_points()  # second, so that every frame's time point is known
-        notices = self._tails[NoticeRow].read_new()
-        if not notices.empty:  # a change of the plan is announced
+        if not self._tails[NoticeRow].read_new().empty:  # a change of the plan is announced
             self._check_layout()
-            self._focus.add_notices(notices)
         markers = self._markers.add(*(self._tails[row].read_new() for row in (DriftRow, CurveRow)))
         newest = self._newest(request.place.level)
         place = (
             Sliders(*newest, request.place.level) if newest and request.following else request.place
         )
         place = Sliders(*np.minimum(place, np.subtract(self._axes.shape, 1)).tolist())
-        stacks, warnings = self._stacks.measure(place.position)
-        self._focus.add_sample_focus(self._planned(self._tails[SampleFocusRow].read_new()))
-        self._focus.add_stacks(self._stacks.kymographs, stacks)
+        self._stacks.measure(place.position)
 
         for subject in self._contents.kymographs:
             if subject is MARKER:
@@ -186,8 +177,6 @@ class RunFeed:
             dict(self._ready),
             dict(self._limits),
             tiled,
-            self._focus.statuses(),
-            warnings,
             self._stacks.is_behind or is_tiling or self.is_outdated,
         )
 
@@ -204,7 +193,6 @@ class RunFeed:
     def _read_frames(self) -> None:
         rows = self._planned(self._tails[FrameRow].read_new())
         self._stacks.add(rows)
-        self._focus.add_frames(rows)
         if not rows.empty:
             visits = rows[["time_point", "position"]].drop_duplicates(keep="last").tail(2)
             latest = [(time_point, position) for time_point, position in visits.to_numpy().tolist()]

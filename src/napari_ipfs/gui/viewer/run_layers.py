@@ -11,12 +11,10 @@ from napari import Viewer
 from napari.utils.notifications import show_warning
 from qtpy.QtCore import QCoreApplication, QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ipfs.analysis import RunAnalysis, Verdict, verdict_of
 from napari_ipfs.gui.viewer.data.axes import Sliders
-from napari_ipfs.gui.viewer.data.position_focus import PositionStatus
 from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Source, Subject, open_source
 from napari_ipfs.gui.viewer.display.captions import caption
-from napari_ipfs.gui.viewer.display.layer_set import LayerSet
+from napari_ipfs.gui.viewer.display.layer_set import LayerSet, share_units
 from napari_ipfs.gui.viewer.display.layer_specs import (
     MARKER_IMAGE,
     NAMES,
@@ -24,11 +22,10 @@ from napari_ipfs.gui.viewer.display.layer_specs import (
     Role,
     first_role,
 )
-from napari_ipfs.gui.viewer.display.units import share_units
 from napari_ipfs.gui.viewer.run_feed import LogFeed, RunFeed, ViewRequest, ViewUpdate
+from napari_ipfs.gui.viewer.run_monitor import RunMonitor
 from napari_ipfs.gui.viewer.view_bar import View, ViewBar
 from napari_ipfs.gui.widgets.strip import add_strip
-from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.gui.workers.poller import Poller
 from napari_ipfs.gui.workers.task_worker import TaskWorker
 from napari_ipfs.gui.workers.timers import delayed
@@ -67,13 +64,9 @@ class RunLayers(QObject):
     """The layers of a run, finished or still running, or of the script's logs.
 
     It reads only the run folder, and replaces the run that the viewer showed before. Until
-    `close`, a run that is not shown still keeps its `statuses` current and emits `warning`.
+    `close`, a run that is not shown still keeps its `monitor` current.
     """
 
-    warning = Signal(str)
-    """The sample is leaving focus although the markers are locked. Plain text."""
-    statuses_changed = Signal()
-    """The `statuses` or the `verdict` changed."""
     displayed = Signal()
     """The view changed, or another image began or ceased to cover the run."""
     hidden = Signal()
@@ -82,13 +75,13 @@ class RunLayers(QObject):
     def __init__(self, viewer: Viewer, folder: str | PathLike[str] | Source) -> None:
         super().__init__()
         self.contents = contents = Contents(open_source(folder))
-        self.statuses: tuple[PositionStatus, ...] = ()
-        self.verdict: Verdict | None = None
         self.view = _VIEW_OF_KIND[first_role(contents).kind]
         self.is_covered = False
         """Another image, such as the live view, lies over the run."""
         self.controls = controls = ViewBar(contents)
         self._viewer, self._shown_run = viewer, ShownRun.of(viewer)
+        path = contents.source.path if contents.axes else None
+        self.monitor = RunMonitor(path, self._shown_run.worker)
         self._set = LayerSet(viewer, contents)
         self._feed: RunFeed | LogFeed | None = None
         self._update: ViewUpdate | None = None
@@ -150,28 +143,18 @@ class RunLayers(QObject):
         """Show the latest images of a position, and stay there."""
         self.show()
         self.choose(View.KYMOGRAPHS if self.view is View.KYMOGRAPHS else View.SAMPLE)
-        time_point = max(self.statuses[position].time_point, 0)
+        time_point = self._latest_visit(position)
         self._stay_at(Sliders(time_point, position, self._place.level))
-
-    def judge(self) -> None:
-        """Find the run's `verdict`, as its report does."""
-        run = Run(self.contents.source.path)
-
-        def keep(verdict: Verdict) -> None:
-            self.verdict = verdict
-            self.statuses_changed.emit()
-
-        def fail(error: Exception) -> None:
-            keep(Verdict("caution", f"The focus could not be judged. {error_message(error)}", []))
-
-        self._shown_run.worker.start(
-            "Checking the focus", lambda tell: verdict_of(RunAnalysis(run, None, tell)), keep, fail
-        )
 
     def close(self) -> None:
         """Stop following the run. Its layers stay until another run replaces them."""
         self._poller.stop()
+        self.monitor.stop()
         self._hide()
+
+    def _latest_visit(self, position: int) -> int:
+        statuses = self.monitor.overview.statuses
+        return max(statuses[position].time_point, 0) if position < len(statuses) else 0
 
     def _connections(self) -> list[tuple[Any, Any]]:
         viewer, layers = self._viewer, self._viewer.layers.events
@@ -193,6 +176,7 @@ class RunLayers(QObject):
 
     def _stop(self) -> None:
         self._poller.stop()
+        self.monitor.stop()
         if self.is_shown:
             self._disconnect()
             self._shown_run.worker.close()
@@ -253,11 +237,6 @@ class RunLayers(QObject):
         axes = update.contents.axes
         if self.is_shown and axes and old_axes and axes.layout != old_axes.layout:
             self._add_layers()
-        for warning in update.warnings:
-            self.warning.emit(warning)
-        if update.statuses != self.statuses:
-            self.statuses = update.statuses
-            self.statuses_changed.emit()
         if update.is_behind:
             self._poller.wake()
         yield from self._set.show(update)
@@ -402,7 +381,7 @@ class RunLayers(QObject):
         row, column = pixel = np.divide(point[-2:], visible[0].scale[-2:]) + 0.5
         shown, tiling = self._set.shown, self._set.tiling
         if tiling and (position := tiling.position_at(row, column)) is not None:
-            latest = max(self.statuses[position].time_point, 0)
+            latest = self._latest_visit(position)
             time_point = latest if self._request.following else self._place.time_point
             self._stay_at(Sliders(time_point, position, self._place.level))
             self.choose(View.SAMPLE)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ipfs.cancel import Canceled, CancelToken
+from napari_ipfs.cancel import CancelToken
 from napari_ipfs.gui.workers.job_queue import JobQueue
 
 T = TypeVar("T")
@@ -20,6 +20,7 @@ class Task:
     """A task that is waiting or under way."""
 
     label: str
+    """It is empty for a task that the user did not ask for."""
     percent: int = 0
     token: CancelToken = field(default_factory=CancelToken)
 
@@ -42,7 +43,13 @@ class TaskWorker(QObject):
         done: Callable[[T], object],
         failed: Callable[[Exception], object],
     ) -> Task:
-        """Do `work`, and then call `done` or `failed`. A cancelled task calls neither."""
+        """Do `work`, and then call `done` or `failed`. A cancelled task calls neither.
+
+        A task with no label is cancelled when another starts, so that the user never waits for it.
+        """
+        for other in self.tasks:
+            if not other.label:
+                other.token.cancel()
         task = Task(label)
 
         def progress(fraction: float) -> None:
@@ -58,7 +65,7 @@ class TaskWorker(QObject):
         def finish(then: Callable[[Any], object], outcome: object) -> None:
             self.tasks.remove(task)
             self.changed.emit()
-            if not isinstance(outcome, Canceled):
+            if not task.token.is_requested:
                 then(outcome)
 
         self.tasks.append(task)

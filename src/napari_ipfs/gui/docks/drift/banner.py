@@ -6,7 +6,9 @@ from typing import NamedTuple
 from qtpy.QtWidgets import QFrame, QLabel, QVBoxLayout
 
 from napari_ipfs.analysis import Verdict
+from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.state import Owner, State
+from napari_ipfs.gui.viewer.run_monitor import RunMonitor
 from napari_ipfs.gui.widgets.basic import Text, row, tooltip
 from napari_ipfs.gui.widgets.icons import glyph
 from napari_ipfs.notices import NoticeKind
@@ -59,9 +61,7 @@ _OUTCOMES = {
     NoticeKind.CANCELED: _BannerStyle(
         "STOPPED", "stop", _GREY, "The frames are kept, and the run can be resumed."
     ),
-    NoticeKind.ERRORED: _BannerStyle(
-        "FAILED", "close-octagon", _RED, "The cause is in the list below."
-    ),
+    NoticeKind.ERRORED: _BannerStyle("FAILED", "close-octagon", _RED, ""),
 }
 _GRADE_COLOURS = {"good": _GREEN, "caution": _AMBER, "bad": _RED}
 
@@ -81,16 +81,17 @@ class Banner(QFrame):
         layout.addLayout(row(self._sign, self.word, stretch=self.word))
         layout.addWidget(self.detail)
 
-    def show_state(self, state: State, verdict: Verdict | None, opened: Path | None) -> None:
+    def show_state(self, state: State, monitor: RunMonitor | None, opened: Path | None) -> None:
         """Show how the run is doing, or else name the run that the user has opened."""
         style = _style_of(state)
         if opened:
             style = _BannerStyle("VIEWING", "folder-open", _GREY, f'"{opened.name}".')
+        verdict = monitor.verdict if monitor and (opened or not state.has_run) else None
         if verdict:
             style = _with_verdict(style, verdict)
         self.setToolTip("".join(map(tooltip, verdict.reasons if verdict else ())))
-        count = sum(notice.level == "warning" for notice in state.notices)
-        if count and not opened:
+        notices = monitor.overview.notices if monitor else ()
+        if count := sum(notice.level == "warning" for notice in notices):
             style = style._replace(
                 detail=f"{style.detail} ⚠ {count} warning{'s' * (count > 1)} below."
             )
@@ -109,5 +110,6 @@ def _with_verdict(style: _BannerStyle, verdict: Verdict) -> _BannerStyle:
 
 def _style_of(state: State) -> _BannerStyle:
     if not state.has_run:
-        return _OUTCOMES[state.outcome] if state.outcome else _READY
+        style = _OUTCOMES[state.outcome] if state.outcome else _READY
+        return style._replace(detail=with_labels(state.failure) or style.detail)
     return _OWNERS.get(state.owner) or _STATES[state.status.state]

@@ -6,7 +6,7 @@ from pathlib import Path
 import napari
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QProgressBar, QWidget
+from qtpy.QtWidgets import QProgressBar
 
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.controllers.state import Owner
@@ -14,13 +14,12 @@ from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.destination import Destination
 from napari_ipfs.gui.docks.drift.alerts_dialog import AlertsButton
 from napari_ipfs.gui.docks.drift.banner import Banner
-from napari_ipfs.gui.docks.drift.notice_list import NoticeList
 from napari_ipfs.gui.docks.drift.resume_flow import ResumeFlow
 from napari_ipfs.gui.docks.drift.run_panel import RunPanel, close_standalone_panel
 from napari_ipfs.gui.docks.drift.start_flow import StartFlow
 from napari_ipfs.gui.docks.drift.times_form import change_times
 from napari_ipfs.gui.viewer.run_layers import ShownRun
-from napari_ipfs.gui.widgets.basic import Text, button, combo, row, set_highlighted
+from napari_ipfs.gui.widgets.basic import Text, button, combo, holding, row, set_highlighted
 from napari_ipfs.gui.widgets.dialogs import ask, choose_folder, tell
 from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.gui.workers.task_worker import Progress
@@ -47,14 +46,14 @@ class DriftDock(Dock):
         self.alerts_button = AlertsButton(session)
         self.panel = RunPanel()
         self.plot = self.panel.plot
-        self.notices = NoticeList(session.store)
+        self.notices = self.panel.notices
         self.destination = Destination(session)
         self.folder = self.destination.folder
         self.speed = combo("How fast time passes on the virtual microscope.")
         for speed in _SPEEDS:
             self.speed.addItem(f"{speed:g} × real time" if speed > 1 else "real time", speed)
         self._make_buttons()
-        self._speed_row = _holding("Virtual microscope at", self.speed, stretch=self.speed)
+        self._speed_row = holding(row("Virtual microscope at", self.speed, stretch=self.speed))
         self.column.addWidget(self.banner)
         self.column.addWidget(self.destination)
         self._while_idle = self.start_button, self.resume_button
@@ -66,7 +65,6 @@ class DriftDock(Dock):
         self.column.addLayout(row(self.times, self.alerts_button, stretch=self.times))
         self.column.addWidget(self.show_button)
         self.column.addWidget(self.panel, 1)
-        self.column.addWidget(self.notices)
         self.column.addWidget(self._speed_row)
 
         self.speed.activated.connect(self._set_speed)
@@ -135,18 +133,17 @@ class DriftDock(Dock):
             control.setVisible(state.has_run == (control in self._while_running))
         self._speed_row.setVisible(connection is not None and connection.kind == "virtual")
         self.speed.setCurrentIndex(self.speed.findData(running.speed))
-        tasks = self._shown_run.worker.tasks
+        tasks = [task for task in self._shown_run.worker.tasks if task.label]
         self.report_button.setEnabled(not tasks)
         self.report_button.setText(f"Report {tasks[0].percent}%" if tasks else "Report")
         own = running.layers if running.stored else None
         self.panel.show_run(self._shown_run.layers if self._opened else own)
         self.show_button.setVisible(own is not None and not own.is_shown and not self._opened)
-        self.notices.setVisible(not self._opened)
         self._show_progress()
 
     def _show_progress(self) -> None:
         state, status, layers = self.session.state, self.session.state.status, self.panel.layers
-        self.banner.show_state(state, layers.verdict if layers else None, self._opened)
+        self.banner.show_state(state, layers.monitor if layers else None, self._opened)
         self.progress.setVisible(status.time_point_count > 0 and not self._opened)
         self.progress.setMaximum(max(len(state.times_s), 1))
         self.progress.setValue(status.time_points_done)
@@ -228,12 +225,6 @@ def _write_report(session: Session, folder: Path) -> None:
         return write_report(folder, progress=progress)
 
     ShownRun.of(session.viewer).worker.start("Writing the report", work, offer, refuse)
-
-
-def _holding(*widgets: QWidget | str, stretch: QWidget) -> QWidget:
-    holder = QWidget()
-    holder.setLayout(row(*widgets, stretch=stretch))
-    return holder
 
 
 def _countdown(seconds: float) -> str:

@@ -7,8 +7,8 @@ from qtpy.QtCore import QPoint, QRect, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QResizeEvent
 from qtpy.QtWidgets import QWidget
 
-from napari_ipfs.gui.viewer.data.position_focus import Focus, PositionStatus
 from napari_ipfs.gui.viewer.display.ticks import shorten
+from napari_ipfs.gui.viewer.run_monitor import Focus, PositionStatus
 from napari_ipfs.gui.widgets.basic import tooltip
 from napari_ipfs.gui.widgets.icons import glyph
 

@@ -1,15 +1,27 @@
-"""The focus of each position and the drift plot, for a run that is under way or was opened."""
+"""The focus of each position, the drift plot and the notices of a run, under way or opened."""
 
 from napari import Viewer
-from qtpy.QtCore import Signal  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
+from qtpy.QtGui import QColor, QIcon
+from qtpy.QtWidgets import QListWidget, QListWidgetItem, QVBoxLayout, QWidget
 
+from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.docks.drift.focus_map import FocusMap, summary
 from napari_ipfs.gui.drift_plot.widget import DriftPlot
 from napari_ipfs.gui.viewer.run_layers import RunLayers
+from napari_ipfs.gui.viewer.run_monitor import Overview
 from napari_ipfs.gui.widgets.basic import Text
+from napari_ipfs.gui.widgets.icons import glyph
+from napari_ipfs.storage import NoticeRow
 
 _STANDALONE_TITLE = "Drift"
+_SIGNS = {
+    "info": ("information-outline", "#8a8f98"),
+    "warning": ("alert", "#d98e00"),
+    "error": ("close-octagon", "#e5484d"),
+}
+_TINT = 50
+_MOST_NOTICES = 200
 
 
 class RunPanel(QWidget):
@@ -21,32 +33,35 @@ class RunPanel(QWidget):
         super().__init__()
         self.layers: RunLayers | None = None
         self.summary, self.focus_map, self.plot = Text(), FocusMap(), DriftPlot()
+        self.notices = NoticeList()
         column = QVBoxLayout(self)
         column.setContentsMargins(0, 0, 0, 0)
         column.setSpacing(4)
         column.addWidget(self.summary)
         column.addWidget(self.focus_map)
         column.addWidget(self.plot, 1)
+        column.addWidget(self.notices)
         self.focus_map.position_clicked.connect(self._show_position)
         self.plot.time_point_clicked.connect(self._show_time_point)
-        self._show_statuses()
+        self._show_overview()
 
     def show_run(self, layers: RunLayers | None) -> None:
         """Follow this run, or none."""
         if layers is self.layers:
             return
         if self.layers:
-            self.layers.statuses_changed.disconnect(self._show_statuses)
+            self.layers.monitor.changed.disconnect(self._show_overview)
         self.layers = layers
         if layers:
-            layers.statuses_changed.connect(self._show_statuses)
+            layers.monitor.changed.connect(self._show_overview)
         self.plot.show_run(layers.contents.source if layers else None)
-        self._show_statuses()
+        self._show_overview()
 
-    def _show_statuses(self) -> None:
-        statuses = self.layers.statuses if self.layers else ()
-        self.summary.set_message(summary(statuses))
-        self.focus_map.show_statuses(statuses)
+    def _show_overview(self) -> None:
+        overview = self.layers.monitor.overview if self.layers else Overview()
+        self.summary.set_message(summary(overview.statuses))
+        self.focus_map.show_statuses(overview.statuses)
+        self.notices.show_notices(overview.notices)
         self.changed.emit()
 
     def _show_position(self, position: int) -> None:
@@ -56,6 +71,41 @@ class RunPanel(QWidget):
     def _show_time_point(self, time_point: int) -> None:
         if self.layers:
             self.layers.show_time_point(time_point)
+
+
+class NoticeList(QListWidget):
+    """The run's stored notices. Qt shows list items as plain text, so users' names are safe."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: tuple[NoticeRow, ...] = ()
+        self._icons = {level: QIcon(glyph(*sign)) for level, sign in _SIGNS.items()}
+        self.setWordWrap(True)
+        self.setTextElideMode(Qt.TextElideMode.ElideNone)
+        self.setResizeMode(QListWidget.ResizeMode.Adjust)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setVerticalScrollMode(QListWidget.ScrollMode.ScrollPerPixel)
+        self.setSelectionMode(QListWidget.SelectionMode.NoSelection)
+        self.setFixedHeight(96)
+
+    def show_notices(self, notices: tuple[NoticeRow, ...]) -> None:
+        """Show the latest notices, newest first."""
+        if notices is not self._shown:
+            self._shown = notices
+            self.clear()
+            for notice in notices[-_MOST_NOTICES:]:
+                self._add(notice)
+
+    def _add(self, notice: NoticeRow) -> None:
+        hours, minutes = divmod(int(notice.time_s // 60), 60)
+        item = QListWidgetItem(
+            self._icons[notice.level], f"{hours}:{minutes:02}  {with_labels(notice.message)}"
+        )
+        if notice.level != "info":
+            tint = QColor(_SIGNS[notice.level][1])
+            tint.setAlpha(_TINT)
+            item.setBackground(tint)
+        self.insertItem(0, item)
 
 
 def open_standalone_panel(viewer: Viewer, layers: RunLayers) -> None:

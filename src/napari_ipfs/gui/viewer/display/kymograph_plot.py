@@ -12,7 +12,7 @@ import pyqtgraph as pg  # isort: skip
 
 from napari_ipfs.gui.viewer.data.source import Subject
 from napari_ipfs.gui.viewer.display.captions import kymograph_title
-from napari_ipfs.gui.viewer.display.plot_axis import RoundAxis
+from napari_ipfs.gui.viewer.display.ticks import RoundAxis
 from napari_ipfs.gui.viewer.run_feed import ViewUpdate
 from napari_ipfs.gui.widgets.clickable_plot import ClickablePlot
 

@@ -1,5 +1,6 @@
 """Adds a run's layers to a viewer, chooses which are visible, and keeps their pictures current."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from napari import Viewer
 from napari.layers import Image, Layer
 
-from napari_ipfs.gui.viewer.data.axes import Sliders
+from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
 from napari_ipfs.gui.viewer.data.lazy_arrays import LazyFrames
 from napari_ipfs.gui.viewer.data.mosaic import Tiling
 from napari_ipfs.gui.viewer.data.source import Contents
@@ -180,6 +181,19 @@ class LayerSet:
 
     def _stored(self, role: Role, places: list[Sliders]) -> list[object]:
         return [self._frames[role].stored_at(place) for place in places]
+
+
+def share_units(layer: Any, axes: RunAxes | None) -> None:
+    """Give the run's units to a layer that has none, if its scale is a size of pixel in µm.
+
+    napari-micromanager's layers are such. Beside one, napari warns, and uses no units at all.
+    """
+    units = axes.placement(1.0)["units"] if axes else ("um", "um")
+    if units[-1] == "pixel" or str(layer.units[-1]) != "pixel" or layer.scale[-1] == 1:
+        return
+    is_from_camera = layer.name == "preview" or "napari_micromanager" in layer.metadata
+    if is_from_camera or (axes and math.isclose(layer.scale[-1], axes.pixel)):
+        layer.units = (*("pixel",) * layer.ndim, *units)[-layer.ndim :]
 
 
 def _set_data(layer: Any, data: Any, placement: dict[str, Any]) -> None:
