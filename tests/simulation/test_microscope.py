@@ -19,13 +19,16 @@ def test_every_scenario_is_taught_at_its_true_focus(bench, name):
     assert SCENARIOS[name].experiment(scope, method="scan").focus.method == "scan"
     experiment = SCENARIOS[name].experiment(scope)
     scope.core.setExposure(experiment.focus.channel.exposure)
-    mark = scope.look(experiment.markers[-1], channel=experiment.focus.channel.config)
+    for marker in experiment.markers[-1:]:
+        mark = scope.look(marker, channel=experiment.focus.channel.config)
+        assert mark.max() > 1.5 * mark.min()
     sample = scope.look(experiment.sequence.stage_positions[-1], channel="GFP")
-    assert mark.max() > 1.5 * mark.min()
     assert sample.max() > 2 * sample.min()
     frames = scope.truth.frames
-    assert list(frames.kind) == ["marker", "position"]
-    assert list(frames.site) == [len(experiment.markers) - 1, len(scope.scene.positions) - 1]
+    sites = {"marker": len(scope.scene.markers) - 1, "position": len(scope.scene.positions) - 1}
+    assert list(zip(frames.kind, frames.site, strict=True)) == [
+        s for s in sites.items() if s[1] >= 0
+    ]
     assert np.abs(frames[["focus_error_um", "x_error_um", "y_error_um"]].to_numpy()).max() < 0.02
     assert experiment.sequence.time_plan.loops == 30
 
@@ -52,6 +55,18 @@ def test_a_mark_goes_and_comes_back(bench, name, when):
     assert list(scope.truth.frames.visible) == [True, False, True]
     assert images[1].std() < 0.02 * images[1].mean()
     assert covariance(images[0], images[2]) > 0.999
+
+
+def test_a_crawling_sample_leaves_the_glass_behind(bench):
+    scope = bench(crawl=(12, -6), **STEADY)
+    taught, mark = scope.truth.position(), scope.truth.marker()
+    before = scope.look(taught, channel="GFP")
+    scope.skip_to(0.5)
+    assert covariance(before, scope.look(taught, channel="GFP")) < 0.3
+    assert covariance(before, scope.look(scope.truth.position(), channel="GFP")) > 0.99
+    left = scope.truth.frames.iloc[1]
+    assert (left.x_error_um, left.y_error_um) == pytest.approx((-6, 3), abs=0.05)
+    assert scope.truth.marker() == mark
 
 
 def test_the_truth_tells_the_errors_of_a_stage_left_behind(bench):

@@ -76,11 +76,12 @@ def _focus_errors_um(name: str, method: str, folder: Path) -> NDArray[np.float64
     positions = None if len(scenario.scene.markers) > 1 else 2
     settings = {**_SETTINGS, **scenario.settings, "method": method, "positions": positions}
     if method == "none":
-        settings |= {"sequence": {}, "correct_xy": False}
+        settings |= {"sequence": {}, "correct_xy": False, "follow_sample": None}
     experiment = scenario.experiment(microscope, **settings)
     engine = FocusEngine(microscope.core, experiment, folder, clock=microscope.clock)
     result = run_with_progress(engine) if method == "lock" else engine.run()
     truth = microscope.truth.sample_frames
+    truth = truth[truth["channel"] == "GFP"]  # probes are in another light
     planes = len(result.layout.positions[0].planes_um)
     middles = truth.iloc[planes // 2 :: planes]
     return np.asarray(middles.loc[middles["visible"], "focus_error_um"], dtype=np.float64)

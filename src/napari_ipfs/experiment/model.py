@@ -70,7 +70,9 @@ class Experiment(Settings):
     """
 
     sequence: MDASequence = Field(description="What to image: a time-first useq sequence.")
-    markers: tuple[Marker, ...] = Field((), description="The marks to follow.")
+    markers: tuple[Marker, ...] = Field(
+        (), description="The marks to follow. With follow_sample, there may be none."
+    )
     focus: FocusSettings = Field(description="How to follow them.")
     hardware: HardwareSettings = Field(
         HardwareSettings(), description="How the microscope is driven."
@@ -96,8 +98,15 @@ class Experiment(Settings):
 
     @model_validator(mode="after")
     def _check_markers(self) -> Self:
-        if not self.markers and self.focus.method != "none":
-            raise ValueError("There is no marker to follow. Add one, or set method: none.")
+        focus = self.focus
+        if not self.markers:
+            if focus.method != "none" and not focus.follow_sample:
+                raise ValueError(
+                    "There is no marker to follow. Add one, follow the samples alone with "
+                    "follow_sample: {}, or set method: none."
+                )
+            if focus.follow_sample:  # the carriers then only group the positions
+                return self
         carriers = {marker.carrier for marker in self.markers}
         for name, carrier in (self.position_carriers or {}).items():
             if carrier not in carriers:

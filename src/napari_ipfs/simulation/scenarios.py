@@ -132,6 +132,21 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
             Scene(empty_positions=(1,), debris=0.3, second_layer=(0.3, 3)),
             _FOLLOW_STACKS,
         ),
+        "thick": Scenario(
+            "A sample 20 µm thick, with no sharpest plane, sinks by 6 µm.",
+            Scene(sample_thickness=20, pad_shrinkage=-6),
+            {"follow_sample": {}, "sequence": {"z_plan": {"range": 12, "step": 2}}},
+        ),
+        "crawling": Scenario(
+            "A colony crawls by more than half the field; the camera is turned and mirrored.",
+            Scene(sample="colony", crawl=(40, -25), camera_angle=33, camera_mirrored=True),
+            {**_FOLLOW_STACKS, "follow_sample": {"xy": True}},
+        ),
+        "no-marker": Scenario(
+            "Colonies fall by 10 µm, and there is no marker.",
+            Scene(markers=(), sample="colony", drift_per_hour=-2),
+            {**_FOLLOW_STACKS, "follow_sample": {"probe": "always"}},
+        ),
         "dust": Scenario("Specks of dust serve as the marker.", Scene(mark="dust")),
         "scratch": Scenario("A transparent scratch serves as the marker.", Scene(mark="scratch")),
         "phase-contrast": Scenario(

@@ -14,5 +14,7 @@ class FocusState(StrEnum):
     """No marker was found, and there are places left to look. The last correction is held."""
     HOLDING = "holding"
     """No marker can be measured. The last correction is held."""
+    FOLLOWING = "following"
+    """No marker is used, and each position follows its own sample."""
     OFF = "off"
-    """The method is none."""
+    """The method is none, and the samples are not followed."""

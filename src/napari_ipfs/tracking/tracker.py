@@ -14,7 +14,7 @@ from napari_ipfs.experiment import FocusSettings, Marker, markers_by_carrier, ne
 from napari_ipfs.focus import short_tour
 from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.hardware import ChannelSetup, DeviceFault, Microscope
-from napari_ipfs.notices import Level, NoticeKind, Notifier
+from napari_ipfs.notices import Finding, Level, NoticeKind, Notifier
 from napari_ipfs.tracking.calibration import MarkerProbe, measure_backlash
 from napari_ipfs.tracking.carrier import Carrier
 from napari_ipfs.tracking.lock.method import LockMethod
@@ -39,10 +39,10 @@ _BACKLASH = "drive_backlash_um"
 
 _WORST_FIRST = FocusState.HOLDING, FocusState.SEARCHING, FocusState.STARTING, FocusState.LOCKED
 _STATE_MESSAGES = {
-    FocusState.LOCKED: "Locked: the markers are being measured, and the drift is corrected.",
-    FocusState.SEARCHING: "Searching: no marker is in sight. The last correction is held.",
-    FocusState.HOLDING: "Holding: no marker can be measured, so imaging continues at the last "
-    "correction and may be out of focus. Pause to look at the slide, or to replace a marker.",
+    FocusState.LOCKED: "Locked{where}: the markers are being measured, and the drift is corrected.",
+    FocusState.SEARCHING: "Searching{where}: no marker is in sight. The last correction is held.",
+    FocusState.HOLDING: "Holding{where}: no marker can be measured, so imaging continues at the "
+    "last correction and may be out of focus. Pause to look at the slide, or to replace a marker.",
 }
 
 
@@ -148,7 +148,9 @@ class Tracker:
     def state(self) -> FocusState:
         """The state of the carrier that is worst off."""
         states = {carrier.state for carrier in self.carriers.values()}
-        return next((state for state in _WORST_FIRST if state in states), FocusState.OFF)
+        if not states:
+            return FocusState.FOLLOWING if self._focus.follow_sample else FocusState.OFF
+        return next(state for state in _WORST_FIRST if state in states)
 
     def learn(self) -> None:
         """Record the reference of each marker that has none yet. This corrects nothing."""
@@ -231,11 +233,6 @@ class Tracker:
         if name not in self.carriers:
             raise InputError(f'No marker is on the carrier "{name}". Check its name.')
         return self.carriers[name]
-
-    def state_at(self, x: float, y: float, carrier: str | None = None) -> FocusState:
-        """Return the state of the carrier that `carrier_at` gives."""
-        own = self.carrier_at(x, y, carrier)
-        return own.state if own else FocusState.OFF
 
     def drift_at(self, x: float, y: float, carrier: str | None = None) -> tuple[Shift, float]:
         """Return the drift of the carrier at a place, and the standard deviation of its Z (µm).
@@ -505,8 +502,11 @@ class Tracker:
         elif tracked.is_found and not is_found:
             reason = f" ({result.note.rstrip('.')})" if result.note else ""
             others = " The other markers are used in its place." if others_found else ""
-            message = f"{tracked.label} is lost{reason}.{others}"
-            self._notifier.emit("warning", NoticeKind.MARKER, message)
+            values = {"marker": tracked.index, "reason": reason, "others": others}
+            finding = Finding(
+                "marker lost", "{subject} is lost{reason}.{others}", tracked.label, values
+            )
+            self._notifier.report("warning", NoticeKind.MARKER, finding)
         tracked.is_found = is_found
         self._notifier.warn_once(
             self._carrier_of(tracked.index).is_suspect(tracked.index),
@@ -520,12 +520,15 @@ class Tracker:
             return
         carrier.state = state
         level: Level = "info" if state == FocusState.LOCKED else "warning"
-        message = _STATE_MESSAGES[state]
-        detail: dict[str, object] = {"state": self.state}
+        values: dict[str, object] = {"state": self.state, "where": ""}
         if len(self.carriers) > 1:
-            message = message.replace(":", f" on {carrier.label}:", 1)
-            detail |= {"carrier": carrier.name, "carrier_state": state}
-        self._notifier.emit(level, NoticeKind.STATE, message, detail)
+            values |= {
+                "where": f" on {carrier.label}",
+                "carrier": carrier.name,
+                "carrier_state": state,
+            }
+        finding = Finding(state.value, _STATE_MESSAGES[state], carrier.name or "", values)
+        self._notifier.report(level, NoticeKind.STATE, finding)
 
 
 def _drift_under(marker: Marker, carrier: Carrier) -> Shift:

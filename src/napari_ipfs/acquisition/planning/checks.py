@@ -218,10 +218,11 @@ def _check_positions(experiment: Experiment, microscope: Microscope, plan: Plan)
     if not markers and not plan.positions:
         raise InputError("There is nothing to image. Add a position, or a marker to follow.")
     places = {(m.x, m.y) for m in markers} | {(p.x_um, p.y_um) for p in plan.positions}
-    if not drives.xy_stage and (len(places) > 1 or focus.correct_xy):
+    moves_in_xy = focus.correct_xy or (focus.follow_sample and focus.follow_sample.xy)
+    if not drives.xy_stage and (len(places) > 1 or moves_in_xy):
         raise InputError(
-            "The microscope has no XY stage. Give the markers and the positions the same X and Y "
-            "and turn correct_xy off, or load a configuration that has one."
+            "The microscope has no XY stage. Give every place the same X and Y and turn correct_xy "
+            "and follow_sample.xy off, or load a configuration that has one."
         )
     lock = hardware.lock
     if lock and lock.offset_drive in (drives.focus_drive, drives.stack_drive):
@@ -259,14 +260,17 @@ def _warnings(
 ) -> Iterator[str]:
     focus, hardware = experiment.focus, experiment.hardware
     if estimate.is_interval_too_short:
+        markers = f" and the markers {format_duration(estimate.measurement_s)}"
         yield (
             f"At {FRAME_S:g} s a frame, a time point takes {format_duration(estimate.time_point_s)}"
-            f" and the markers {format_duration(estimate.measurement_s)}, but the interval is "
+            f"{markers if experiment.followed_markers else ''}, but the interval is "
             f"{format_duration(estimate.shortest_interval_s)}. Nothing is left out, so time points "
             "may be late. Lengthen the interval."
         )
     if focus.follow_sample:
         yield from sample_warnings(plan, focus.follow_sample)
+        if focus.correct_xy and not (experiment.followed_markers or focus.follow_sample.xy):
+            yield "correct_xy has no effect in this run. To follow in XY, set follow_sample.xy."
     if hardware.lock and estimate.refine_frames:
         yield (
             "The hardware lock sets each position's Z from its offset, so the refined Z is only "
@@ -289,7 +293,7 @@ def _warnings(
     for setup in plan.setups:
         if left_open := [p for p in marker_values if p not in setup.values(core)]:
             yield (
-                f'The marker channel sets {"-".join(left_open[0])}, and channel "{setup.name}" '
+                f'The focus channel sets {"-".join(left_open[0])}, and channel "{setup.name}" '
                 "does not. That channel is imaged with the value in place when the run starts."
             )
             break

@@ -98,7 +98,7 @@ class RunEstimate:
             lines += [
                 f"Probes take about {format_duration(self.probe_s)} of each time point",
                 f"Light dose of the probes on each position: about {self.probe_frames} frames, "
-                f"{format_duration(self.probe_exposure_s)} of exposure in the marker's light",
+                f"{format_duration(self.probe_exposure_s)} of exposure in the focus channel",
             ]
         if self.refine_frames:
             lines += [

@@ -5,6 +5,7 @@ import math
 from napari_ipfs.acquisition.session.positions import CorrectedPositions, Target
 from napari_ipfs.hardware import DeviceFault, Microscope, StagePosition
 from napari_ipfs.notices import NoticeKind, Notifier
+from napari_ipfs.tracking import FocusState
 from napari_ipfs.tracking.calibration import offset_moves_objective
 
 # At a position's first visit, a hardware lock that is this far from the saved Z is suspect.
@@ -44,7 +45,9 @@ class HardwareLockPolicy:
                 raise
             problem = str(fault)
         instead = "The markers' correction is used alone."
-        if not markers_locked:
+        if self._positions.state(position) == FocusState.FOLLOWING:
+            instead = "The position follows its sample alone."
+        elif not markers_locked:
             instead = "No marker is being measured, so its frames may be out of focus."
         self._notifier.warn_once(
             bool(problem),

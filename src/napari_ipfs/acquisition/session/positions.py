@@ -117,7 +117,7 @@ class CorrectedPositions:
     def state(self, position: int) -> FocusState:
         """Return the state of a position's own carrier."""
         carrier = self.carrier(position)
-        return carrier.state if carrier else FocusState.OFF
+        return carrier.state if carrier else self._tracker.state
 
     def carrier(self, position: int) -> Carrier | None:
         """Return the carrier that a position is on, or None if no markers are followed."""
