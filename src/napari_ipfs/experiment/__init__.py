@@ -11,7 +11,7 @@ from napari_ipfs.experiment.carriers import (
     markers_by_carrier,
     nearest_carrier,
 )
-from napari_ipfs.experiment.draft import Draft, changed
+from napari_ipfs.experiment.draft import Draft, Followed, changed
 from napari_ipfs.experiment.mda_settings import read_mda_file, read_mda_settings
 from napari_ipfs.experiment.model import Experiment, parse_experiment
 from napari_ipfs.experiment.parsing import (
@@ -66,6 +66,7 @@ __all__ = [
     "FocusSettings",
     "FocusedPoint",
     "FollowSample",
+    "Followed",
     "HardwareLock",
     "HardwareSettings",
     "Limits",

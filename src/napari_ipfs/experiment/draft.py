@@ -227,6 +227,17 @@ class Draft:
         names = "channels", "z_plan", "time_plan", "axis_order", "keep_shutter_open_across"
         return self.with_sequence(**{name: getattr(sequence, name) for name in names})
 
+    def with_channel(self, index: int, **changes: Any) -> Self:
+        """Return a copy with these fields of one of the sequence's channels changed."""
+        channels = list(self.sequence.channels)
+        channels[index] = channels[index].replace(**changes)
+        return self.with_sequence(channels=channels)
+
+    def with_other_positions(self, positions: Sequence[useq.Position]) -> Self:
+        """Return a copy with these positions, and with nothing that referred to the old ones."""
+        names = {position.name or f"Pos{index}" for index, position in enumerate(self.positions)}
+        return self.without_references(names).with_sequence(stage_positions=positions)
+
     def with_marker(self, index: int, marker: Marker | None) -> Self:
         """Return a copy with a marker replaced, added at the end, or with None removed."""
         new = () if marker is None else (marker,)

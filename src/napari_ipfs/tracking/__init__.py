@@ -13,7 +13,7 @@ from napari_ipfs.tracking.marker_imager import MicroscopeImager
 from napari_ipfs.tracking.protocol import DriftMethod, Measurement, Shift
 from napari_ipfs.tracking.sample.offset import Base, BaseKind, SampleOffset
 from napari_ipfs.tracking.sample.probe import PROBE_FRAMES, PROBE_LEARNING_FRAMES, Probe
-from napari_ipfs.tracking.sample.search import find_sample, search_frame_count
+from napari_ipfs.tracking.sample.search import find_sample, search_frame_count, sharper_z_um
 from napari_ipfs.tracking.sample.source import SampleResult, SampleSource
 from napari_ipfs.tracking.scan.z_scan import scan_plane_count
 from napari_ipfs.tracking.separation import separation_warning
@@ -46,4 +46,5 @@ __all__ = [
     "scan_plane_count",
     "search_frame_count",
     "separation_warning",
+    "sharper_z_um",
 ]

@@ -33,7 +33,13 @@ from napari_ipfs.hardware import (
     objective_in_place,
     read_microscope_info,
 )
-from napari_ipfs.tracking import MarkerCheck, MicroscopeImager, check_marker, find_focus
+from napari_ipfs.tracking import (
+    MarkerCheck,
+    MicroscopeImager,
+    check_marker,
+    find_focus,
+    sharper_z_um,
+)
 from napari_ipfs.tracking.calibration import Calibration
 
 P = ParamSpec("P")
@@ -146,6 +152,18 @@ class ManualControl:
             microscope.move_to(x, y, z)
             raise
         microscope.move_to(x, y, found)
+        return found
+
+    @_guarded
+    def sharper_z_um(self, setup: ChannelSetup, focus: FocusSettings) -> float | None:
+        """Return where the sample is in focus, if that is clearly not here, and move back."""
+        microscope = self._ready_to_move()
+        x, y, z = microscope.position()
+        microscope.move_to(x, y, z)  # refused, if there would be no way back
+        self._light(setup)
+        imager = MicroscopeImager(microscope, Marker(x=x, y=y, z=z), focus, setup=setup)
+        found = sharper_z_um(imager, z, focus.z_range)
+        microscope.move_to(x, y, z)
         return found
 
     @_guarded

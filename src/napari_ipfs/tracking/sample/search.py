@@ -2,11 +2,15 @@
 
 import math
 
+from napari_ipfs.focus import sharpness
 from napari_ipfs.focus.sample import FEWEST_PLANES, SampleProblem, Sweep
 from napari_ipfs.tracking.protocol import MarkerImager
 from napari_ipfs.tracking.sample.probe import STEPS_PER_Z_RANGE
 
 _BATCH_PLANES = 16  # which bounds the memory
+# In units of z_range, which is about 2.5 depths of field.
+_FOCUS_TOLERANCE = 0.5
+_CHECK_REACH = 3.0
 
 
 def search_frame_count(reach_um: float, z_range_um: float) -> int:
@@ -50,6 +54,19 @@ def find_sample(
         return peak
     (again,) = imager.frames([peak.check_z_um])
     return peak.z_um if peak.is_confirmed_by(again.image) else SampleProblem.NOT_RECOGNISED
+
+
+def sharper_z_um(imager: MarkerImager, z_um: float, z_range_um: float) -> float | None:
+    """Return where the sample is in focus, if that is clearly not at `z_um`.
+
+    To spare the cells, the sweep is made only if a plane above or below is sharper than `z_um`.
+    """
+    tolerance_um = _FOCUS_TOLERANCE * z_range_um
+    planes_um = [z_um + side * imager.toward_sample * tolerance_um for side in (-1, 0, 1)]
+    if max(imager.frames(planes_um), key=lambda frame: sharpness(frame.image)).z_um == z_um:
+        return None
+    found = find_sample(imager, z_um, _CHECK_REACH * z_range_um, z_range_um)
+    return found if isinstance(found, float) and abs(found - z_um) > tolerance_um else None
 
 
 def _steps_a_side(reach_um: float, z_range_um: float) -> int:
