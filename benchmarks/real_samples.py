@@ -14,7 +14,7 @@ from benchmarks.scan import DATA
 from napari_ipfs.focus import bin_pixels
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 from napari_ipfs.simulation.optics import OBJECTIVES, Imager
-from napari_ipfs.simulation.slide import Specimen
+from napari_ipfs.simulation.slide.specimen import Specimen
 
 # Stacks of one object, or of one kind of tissue, are in the same half.
 HALVES = {

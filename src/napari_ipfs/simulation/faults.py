@@ -8,7 +8,7 @@ from typing import Literal, Self, get_args
 
 from napari_ipfs.clock import Clock
 from napari_ipfs.errors import InputError
-from napari_ipfs.simulation.seeds import random_stream
+from napari_ipfs.simulation.scene import random_stream
 
 FaultKind = Literal[
     "timeout",

@@ -9,7 +9,9 @@ from napari_ipfs.clock import Clock
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Experiment
 from napari_ipfs.simulation.clock import VirtualClock
-from napari_ipfs.simulation.devices import EXPOSURES_MS, Rig, VirtualCore
+from napari_ipfs.simulation.devices.camera import EXPOSURES_MS
+from napari_ipfs.simulation.devices.core import VirtualCore
+from napari_ipfs.simulation.devices.rig import Rig
 from napari_ipfs.simulation.faults import Fault, Faults
 from napari_ipfs.simulation.optics import OBJECTIVES, Channel
 from napari_ipfs.simulation.scene import Scene

@@ -12,7 +12,8 @@ from napari_ipfs.hardware import Settling
 from napari_ipfs.simulation.microscope import VirtualMicroscope
 from napari_ipfs.simulation.optics import OBJECTIVES, Image, View
 from napari_ipfs.simulation.scene import Scene
-from napari_ipfs.simulation.slide import Slide, Specimen
+from napari_ipfs.simulation.slide.motion import Slide
+from napari_ipfs.simulation.slide.specimen import Specimen
 from napari_ipfs.tracking.calibration import Calibration, SequencingVerdict
 
 # Farther than this from the marker, the slide is the simulated one.

@@ -1,9 +1,11 @@
 """What the virtual microscope is made of, what lies on it, and what happens to that."""
 
 import math
+import zlib
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     ConfigDict,
     Field,
@@ -22,6 +24,12 @@ Pair = tuple[float, float]
 LockQuirk = Literal[
     "offset_ignored", "offset_echoed", "stale_z", "stuck_status", "early_status", "stays_on"
 ]
+
+
+def random_stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
+    """Return a generator that is the same in every process, and that no other purpose disturbs."""
+    words = (seed, zlib.crc32(purpose.encode("utf-8")), *indices)
+    return np.random.default_rng([word % 2**64 for word in words])
 
 
 class SceneCarrier(Settings):

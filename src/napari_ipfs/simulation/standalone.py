@@ -9,7 +9,8 @@ Users' configuration files name this module and its classes, so they must not be
 from pathlib import Path
 
 from napari_ipfs.clock import SystemClock
-from napari_ipfs.simulation.devices import Rig, camera, stages, switches
+from napari_ipfs.simulation.devices import camera, stages, switches
+from napari_ipfs.simulation.devices.rig import Rig
 from napari_ipfs.simulation.scene import Scene
 
 CONFIG_FILE = Path(__file__).with_name("virtual.cfg")

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from napari_ipfs.simulation.scene import Scene
-from napari_ipfs.simulation.slide import Slide
+from napari_ipfs.simulation.slide.motion import Slide
 
 
 class Point(NamedTuple):

@@ -1,8 +1,9 @@
-"""The virtual camera."""
+"""The virtual camera, and the faults of the illumination that it sees."""
 
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from numpy.typing import DTypeLike, NDArray
 from pymmcore_plus.experimental.unicore import CameraDevice
 
 from napari_ipfs.simulation.clock import sleep_fully
-from napari_ipfs.simulation.devices.lighting import objective_at, uneven_light
 from napari_ipfs.simulation.devices.rig import USUAL_LASER_POWER, Rig
 from napari_ipfs.simulation.devices.sensor import FULL_WELL_ELECTRONS, Sensor
 from napari_ipfs.simulation.faults import FaultKind
-from napari_ipfs.simulation.optics import Channel, View
+from napari_ipfs.simulation.optics import OBJECTIVES, Channel, Image, Magnification, View
+from napari_ipfs.simulation.optics.objectives import Objective
+from napari_ipfs.simulation.scene import Scene
 from napari_ipfs.simulation.truth import Point
 
 EXPOSURES_MS: dict[Channel, float] = {"BF": 10.0, "Phase": 10.0, "GFP": 50.0}
@@ -27,6 +29,7 @@ _FRAME_FAULTS: tuple[FaultKind, ...] = (
     "saturated_frame",
     "repeated_frame",
 )
+_SHADOWS_PER_AREA = 0.05  # in a square whose side is a shadow's radius
 _BINNINGS = (1, 2, 4)
 _LIVE_PERIOD_S = 0.05  # of real time, so that a fast clock does not flood the viewer
 
@@ -155,7 +158,7 @@ class Camera(CameraDevice):
         rig, scene, exposure_ms = self._rig, self._rig.scene, self._exposure_ms
         with rig.mutex:
             time_s, stage, channel = rig.now(), rig.stage(), rig.channel
-            view = View(objective_at(scene, rig.objective, time_s), channel, scene.frame_shape)
+            view = View(_objective_at(scene, rig.objective, time_s), channel, scene.frame_shape)
             light = rig.brightness(self._beside or self.get_label(), exposure_ms / 1000)
             laser_power = rig.laser_power
             state = {"moving": rig.moving(), "locked": rig.hardware_lock.holds(time_s)}
@@ -170,7 +173,7 @@ class Camera(CameraDevice):
             if light and fault not in ("blank_frame", "dark_frame"):
                 electrons = rig.specimen.light(view, stage, time_s)
                 if channel != "GFP" and (scene.stripes or scene.shadows):
-                    electrons *= uneven_light(scene, self._random)
+                    electrons *= _uneven_light(scene, self._random)
             flicker = max(1 + scene.flicker * self._random.normal(), 0)
             dose = light * scene.light * flicker * exposure_ms * _ELECTRONS_PER_MS[channel]
             dose *= laser_power / USUAL_LASER_POWER if channel == "GFP" else 1
@@ -281,3 +284,33 @@ class MultiCamera(Camera):
                 label, image = images[index]
                 get_buffer(image.shape, image.dtype)[...] = image
                 yield {"Camera": label}
+
+
+def _objective_at(scene: Scene, magnification: Magnification, time_s: float) -> Objective:
+    """Return an objective with the scene's aberration, and the condenser as it is at a time."""
+    objective = replace(OBJECTIVES[magnification], spherical_waves=scene.spherical_aberration)
+    if scene.condenser_na is None:
+        return objective
+    na = float(np.interp(scene.progress(time_s), scene.condenser_change, scene.condenser_na))
+    # Rounding lets successive frames share their transfer function.
+    return replace(objective, condenser_na=min(round(na, 3), objective.na))
+
+
+def _uneven_light(scene: Scene, random: np.random.Generator) -> Image | float:
+    """Return the relative light at each pixel of one frame."""
+    rows, columns = (np.arange(side, dtype=np.float32) for side in scene.frame_shape)
+    light: Image | float = 1.0
+    if scene.stripes:
+        angle = 2 * math.pi * (rows / scene.stripe_period_px + random.random())
+        light = (1 + scene.stripes * np.sin(angle)[:, None]).astype(np.float32)
+    if scene.shadows:
+        radius = scene.shadow_radius_px
+        extent = np.add(scene.frame_shape, 4 * radius)
+        count = math.ceil(_SHADOWS_PER_AREA * extent.prod() / radius**2)
+        centres = random.random((count, 2)) * extent - 2 * radius
+        down, along = (
+            np.exp(-0.5 * ((axis - centre[:, None]) / radius) ** 2)
+            for axis, centre in zip((rows, columns), centres.T, strict=True)
+        )
+        light = light * (1 - scene.shadows) ** (down.T @ along).astype(np.float32)
+    return light

@@ -12,9 +12,9 @@ from napari_ipfs.simulation.devices.hardware_lock import HardwareLockModel
 from napari_ipfs.simulation.devices.mechanics import Axis
 from napari_ipfs.simulation.faults import FaultInjector, FaultKind
 from napari_ipfs.simulation.optics import Channel, Magnification
-from napari_ipfs.simulation.scene import Scene
-from napari_ipfs.simulation.seeds import random_stream
-from napari_ipfs.simulation.slide import Slide, Specimen
+from napari_ipfs.simulation.scene import Scene, random_stream
+from napari_ipfs.simulation.slide.motion import Slide
+from napari_ipfs.simulation.slide.specimen import Specimen
 from napari_ipfs.simulation.truth import Point, Truth
 
 USUAL_LASER_POWER = 5.0

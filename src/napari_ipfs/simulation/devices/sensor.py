@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ipfs.simulation.optics import Image
-from napari_ipfs.simulation.scene import Scene
-from napari_ipfs.simulation.seeds import random_stream
+from napari_ipfs.simulation.scene import Scene, random_stream
 
 FULL_WELL_ELECTRONS = 30_000.0
 READ_NOISE_ELECTRONS = 6.6

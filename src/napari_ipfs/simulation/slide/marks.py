@@ -11,8 +11,7 @@ from scipy import fft, ndimage, special
 from napari_ipfs.errors import InputError
 from napari_ipfs.focus import Floats
 from napari_ipfs.simulation.optics import Grid, Image, Layer
-from napari_ipfs.simulation.scene import Scene
-from napari_ipfs.simulation.seeds import random_stream
+from napari_ipfs.simulation.scene import Scene, random_stream
 
 _MAP_PX = 384
 _MAP_SPAN = 1.9  # mark diameters

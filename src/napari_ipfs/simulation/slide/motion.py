@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ipfs.focus import Floats
-from napari_ipfs.simulation.scene import Scene
-from napari_ipfs.simulation.seeds import random_stream
+from napari_ipfs.simulation.scene import Scene, random_stream
 from napari_ipfs.simulation.trace import DriftTrace
 
 MARK_Z_UM = 1300.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_ipfs.focus import Floats
 from napari_ipfs.simulation.optics import Drawable, Grid, Image, Layer
-from napari_ipfs.simulation.seeds import random_stream
+from napari_ipfs.simulation.scene import random_stream
 
 _PATCH_UM = 100.0
 _BEADS_PER_PATCH = 70

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_ipfs.simulation.optics import OBJECTIVES, Drawable, Image, Imager, View
-from napari_ipfs.simulation.scene import Scene
-from napari_ipfs.simulation.seeds import random_stream
+from napari_ipfs.simulation.scene import Scene, random_stream
 from napari_ipfs.simulation.slide.marks import AgedMark, Bubbles, Mark
 from napari_ipfs.simulation.slide.motion import Slide
 from napari_ipfs.simulation.slide.samples import Beads, Colony, Stacked
