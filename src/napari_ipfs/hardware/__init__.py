@@ -8,7 +8,7 @@ them is done inside a `borrow`, whose `watchdog` notices a call that does not re
 
 from napari_ipfs.hardware import watchdog
 from napari_ipfs.hardware.borrow import Borrow, UnattendedRun
-from napari_ipfs.hardware.camera import Frame, FrameFormat
+from napari_ipfs.hardware.camera import Frame, FrameFormat, allowed_binnings
 from napari_ipfs.hardware.connect import explain_load_failure, load_microscope
 from napari_ipfs.hardware.core_logging import limit_core_logging
 from napari_ipfs.hardware.discovery import (
@@ -41,6 +41,7 @@ __all__ = [
     "Settling",
     "StagePosition",
     "UnattendedRun",
+    "allowed_binnings",
     "configured_direction",
     "explain_load_failure",
     "find_drives",

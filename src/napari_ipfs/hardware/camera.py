@@ -1,5 +1,6 @@
 """Takes frames, and controls the light that they are taken in."""
 
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -48,11 +49,13 @@ class FrameFormat(NamedTuple):
     pixel_size_um: float | None
     cameras: tuple[str, ...] = ()
     """The names of the cameras, if several are exposed together, as with Multi Camera."""
+    binning: int = 1
 
     @classmethod
     def of(cls, core: CMMCorePlus) -> "FrameFormat":
         """Ask the core, without taking a frame."""
-        components = core.getNumberOfComponents()
+        camera, components = core.getCameraDevice(), core.getNumberOfComponents()
+        has_binning = camera and core.hasProperty(camera, "Binning")
         # A device adapter counts the bytes of all components, and a Python camera those of one.
         size = core.getBytesPerPixel()
         item_size = max(size if size % components else size // components, 1)
@@ -63,7 +66,25 @@ class FrameFormat(NamedTuple):
             bit_depth=core.getImageBitDepth() or 8 * item_size,
             pixel_size_um=core.getPixelSizeUm() or None,
             cameras=combined_cameras(core),
+            binning=binning_factor(core.getProperty(camera, "Binning") if has_binning else 1),
         )
+
+
+def binning_factor(value: object) -> int:
+    """Return the number in a value of the Binning property, which may be "2" or "2x2"."""
+    number = re.search(r"[1-9]\d*", str(value))
+    return int(number[0]) if number else 1
+
+
+def allowed_binnings(core: CMMCorePlus, camera: str | None = None) -> dict[int, str]:
+    """Return each square binning that a camera offers, and the value of its property for it."""
+    camera = camera or core.getCameraDevice()
+    if not core.hasProperty(camera, "Binning"):
+        return {1: "1"}
+    # A few cameras list no values. They refuse one that they do not have when it is set.
+    values = map(str, core.getAllowedPropertyValues(camera, "Binning") or range(1, 17))
+    square = (value for value in values if len(set(re.findall(r"\d+", value))) == 1)
+    return dict(sorted((binning_factor(value), value) for value in square))
 
 
 def combined_cameras(core: CMMCorePlus) -> tuple[str, ...]:

@@ -11,7 +11,13 @@ from pymmcore_plus.experimental.unicore import UniMMCore
 
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import MarkerChannel
-from napari_ipfs.hardware.camera import Camera, FrameFormat, combined_cameras
+from napari_ipfs.hardware.camera import (
+    Camera,
+    FrameFormat,
+    allowed_binnings,
+    binning_factor,
+    combined_cameras,
+)
 from napari_ipfs.hardware.retry import BadResponseError, RetryPolicy
 from napari_ipfs.hardware.watchdog import heartbeat
 
@@ -44,6 +50,8 @@ class ChannelSetup:
     """That position's name."""
     roi: Roi | None = None
     """The camera's region."""
+    binning: int | None = None
+    """The camera's binning. Its region is scaled, so that it sees the same field."""
 
     @classmethod
     def for_markers(cls, channel: MarkerChannel) -> Self:
@@ -79,10 +87,21 @@ class ChannelSetup:
         used = [values.get((camera, slot)) or core.getProperty(camera, slot) for slot in slots]
         return max(sum(name != "Undefined" for name in used), 1)
 
-    def values(self, core: CMMCorePlus) -> dict[Property, Any]:
-        """Return every property that it sets, with its value."""
+    def values(self, core: CMMCorePlus, camera: str | None = None) -> dict[Property, Any]:
+        """Return every property that it sets. `camera` is used unless it selects one."""
         preset = core.getConfigData(*self.preset) if self.preset else ()
-        return {(device, name): value for device, name, value in (*preset, *self.properties)}
+        values = {(device, name): value for device, name, value in (*preset, *self.properties)}
+        if self.binning:
+            camera = values.get(CAMERA) or camera or core.getCameraDevice()
+            allowed = allowed_binnings(core, camera)
+            if self.binning not in allowed:
+                raise InputError(
+                    f'{self.source_of(CAMERA)} has a binning of {self.binning}, but "{camera}" '
+                    f"offers only {', '.join(map(str, allowed))}. Choose one of those."
+                )
+            if core.hasProperty(camera, "Binning"):
+                values[camera, "Binning"] = allowed[self.binning]
+        return values
 
 
 class SavedSettings(BaseModel):
@@ -206,12 +225,14 @@ class LightPath:
 
     def _apply(self, setup: ChannelSetup) -> None:
         core, baseline = self._core, self._baseline
-        values = setup.values(core)
+        values = setup.values(core, baseline.values[CAMERA] if baseline else None)
         if baseline:
             self._undo_other_setups(baseline, values)
         if setup.preset:
             self._set_preset(*setup.preset)
         self._set({(device, name): value for device, name, value in setup.properties})
+        if setup.binning:
+            self._set({prop: value for prop, value in values.items() if prop[1] == "Binning"})
         self._wait(values)
         overridden = {(device, "Label") for device, name, _ in setup.properties if name == "State"}
         for prop, value in values.items():
@@ -223,7 +244,7 @@ class LightPath:
         if setup.roi:
             self._set_roi(setup.roi)
         elif baseline:
-            self._restore_roi(baseline)
+            self._restore_roi(baseline, setup.binning)
         if setup.exposure_ms is not None:
             core.setExposure(setup.exposure_ms)
         elif baseline and (core.getCameraDevice(), "Exposure") not in values:
@@ -262,13 +283,20 @@ class LightPath:
         else:
             self._set(values)
 
-    def _restore_roi(self, saved: SavedSettings) -> None:
+    def _restore_roi(self, saved: SavedSettings, new_binning: int | None = None) -> None:
         # A change of binning clears the region on many cameras.
         regions = {**saved.other_regions, saved.values[CAMERA]: (saved.binning, saved.roi)}
         if (camera := self._get(CAMERA)) in regions:
             binning, roi = regions[camera]
-            if self._binning(camera) == binning and self._roi(camera) != roi:
-                self._set_roi(roi)
+            if self._binning(camera) == binning:
+                if self._roi(camera) != roi:
+                    self._set_roi(roi)
+            elif new_binning:
+                x, y, width, height = (n * binning_factor(binning) // new_binning for n in roi)
+                self._core.clearROI()
+                _, _, columns, rows = self._roi(camera)  # a camera may round its binned chip down
+                if width < columns or height < rows:
+                    self._core.setROI(x, y, min(width, columns - x), min(height, rows - y))
 
     def _set_roi(self, roi: Roi) -> None:
         self._core.clearROI()
