@@ -1,13 +1,13 @@
 """Follows markers on the microscope. It knows no run folder and no schedule.
 
 `tracker` measures a set of markers with a `DriftMethod` from `protocol`: either `lock` or `scan`.
-Each `carrier` has its own surface, and `separation` notices one that should be several.
+Each `carrier` has its own surface and state.
 A method sees the microscope only through `marker_imager`. `marker_check` judges a mark before a
 run, `stage_mapping` measures the camera against the stage, and `sample` follows each position's
 own sample.
 """
 
-from napari_ipfs.tracking.carrier import Carrier
+from napari_ipfs.tracking.carrier import Carrier, FocusState
 from napari_ipfs.tracking.marker_check import MarkerCheck, check_marker, find_focus
 from napari_ipfs.tracking.marker_imager import MicroscopeImager
 from napari_ipfs.tracking.protocol import DriftMethod, Measurement, Shift
@@ -16,9 +16,7 @@ from napari_ipfs.tracking.sample.probe import PROBE_FRAMES, PROBE_LEARNING_FRAME
 from napari_ipfs.tracking.sample.search import find_sample, search_frame_count, sharper_z_um
 from napari_ipfs.tracking.sample.source import SampleResult, SampleSource
 from napari_ipfs.tracking.scan.z_scan import scan_plane_count
-from napari_ipfs.tracking.separation import separation_warning
 from napari_ipfs.tracking.stage_mapping import measure_stage_map
-from napari_ipfs.tracking.state import FocusState
 from napari_ipfs.tracking.tracker import TrackedMarker, Tracker
 
 __all__ = [
@@ -45,6 +43,5 @@ __all__ = [
     "measure_stage_map",
     "scan_plane_count",
     "search_frame_count",
-    "separation_warning",
     "sharper_z_um",
 ]

@@ -16,13 +16,12 @@ from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.hardware import ChannelSetup, DeviceFault, Microscope
 from napari_ipfs.notices import Finding, Level, NoticeKind, Notifier
 from napari_ipfs.tracking.calibration import MarkerProbe, measure_backlash
-from napari_ipfs.tracking.carrier import Carrier
+from napari_ipfs.tracking.carrier import Carrier, FocusState
 from napari_ipfs.tracking.lock.method import LockMethod
 from napari_ipfs.tracking.marker_imager import MicroscopeImager
 from napari_ipfs.tracking.protocol import DriftMethod, MarkerImager, Measurement, Shift
 from napari_ipfs.tracking.scan.method import ScanMethod
 from napari_ipfs.tracking.stage_mapping import map_stage
-from napari_ipfs.tracking.state import FocusState
 
 T = TypeVar("T")
 
@@ -64,8 +63,6 @@ class TrackedMarker:
     """The latest round measured it."""
     backlash_um: float | None = None
     """`Microscope.backlash_um` when it was learnt, which a resume needs for the same run-up."""
-    latest: Measurement | None = None
-    """Its latest measurement that gave a drift."""
 
     @property
     def label(self) -> str:
@@ -286,7 +283,7 @@ class Tracker:
         """Update the drift from the markers that one round found, by their index."""
         for index, result in found.items():
             assert result.drift is not None
-            self.markers[index].drift, self.markers[index].latest = result.drift, result
+            self.markers[index].drift = result.drift
         for carrier in self.carriers.values():
             carrier.update(found)
 

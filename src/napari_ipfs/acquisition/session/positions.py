@@ -13,7 +13,7 @@ from napari_ipfs.focus import name_positions
 from napari_ipfs.hardware import StagePosition
 from napari_ipfs.notices import NoticeKind, Notifier
 from napari_ipfs.storage import AddedPosition, Layout, PositionMoved, PositionsRefined, Run
-from napari_ipfs.tracking import Carrier, FocusState, Shift, Tracker, separation_warning
+from napari_ipfs.tracking import Carrier, FocusState, Shift, Tracker
 
 # Warn when the first share of the room for drift is used. Warn again only after the drift has
 # fallen below the second.
@@ -260,7 +260,7 @@ class CorrectedPositions:
             NoticeKind.BENDING,
         )
         xy_um = np.array([(place.x, place.y) for place in places])
-        if message := separation_warning(self._tracker, carrier, xy_um, _NOTICEABLE * z_range):
+        if message := carrier.separation_warning(xy_um, _NOTICEABLE * z_range):
             self._notifier.warn_once(True, NoticeKind.CARRIER, carrier.name, message)
 
     def _warn_nearing(
