@@ -317,7 +317,7 @@ def test_a_version_1_run_can_be_changed(tmp_path):
     assert (visits(run), lost_frames(run)) == ({0: [0, 1, 2, 3], 1: [2, 3]}, [])
     assert run.images(0)[:, 0].any(axis=(2, 3)).all().compute()
     assert run.images(1)[2:, 0].any(axis=(2, 3)).all().compute()
-    assert run.manifest.format_version == 2
+    assert run.manifest.format_version == 3
 
 
 @pytest.mark.parametrize("way", ["run", "resume"])

@@ -40,7 +40,6 @@ def create_image(
     interval_s: float | None = None,
     z_step_um: float | None = None,
     pixel_size_um: float | None = None,
-    separator: Separator = ".",
 ) -> None:
     """Create an empty TCZYX image, unless it exists. A scale that is None gets no unit."""
     if (path / _METADATA).exists():
@@ -68,7 +67,7 @@ def create_image(
         shape=shape,
         dtype=dtype,
         chunks=(1, 1, 1, *shape[3:]),
-        chunk_key_encoding={"name": "default", "separator": separator},
+        chunk_key_encoding={"name": "default", "separator": "."},
         serializer={"name": "bytes", "configuration": {"endian": "little"}},
         compressors=None,
         fill_value=0,

@@ -13,7 +13,7 @@ from napari_ipfs.errors import StorageError
 from napari_ipfs.focus import Place
 from napari_ipfs.storage.files import read_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 MANIFEST = "run.json"
 EXPERIMENT = "experiment.yaml"
@@ -172,7 +172,6 @@ class Manifest(_Frozen):
             changes["interval_s"] = times_s[1] if len(times_s) > 1 else 0.0
         return self.model_copy(
             update={
-                "format_version": FORMAT_VERSION,
                 "layout": self.layout.model_copy(update=changes),
                 "revisions": (*self.revisions, *revisions),
             }

@@ -1,5 +1,10 @@
-"""The rows of a run's tables. A field is a column; `time_s` counts from the run's start."""
+"""The rows of a run's tables. A field is a column; `time_s` counts from the run's start.
 
+A new column goes last and has a default, which the rows of older folders get. A new table reads
+as empty in an older folder.
+"""
+
+import math
 from typing import NamedTuple
 
 
@@ -24,6 +29,8 @@ class FrameRow(NamedTuple):
     state: str
     lateness_s: float
     """How late its time point began."""
+    exposure_ms: float = math.nan
+    """Empty if the channel leaves the exposure to the camera."""
 
 
 FRAME_INDEX = list(FrameRow._fields[:4])

@@ -10,7 +10,7 @@ import logging
 import math
 from functools import partial
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from typing import Any, NamedTuple, cast, get_args, get_type_hints
 
 import pandas as pd
 
@@ -51,10 +51,29 @@ def _encode_value(value: Any) -> Any:
 def decode_rows(row_type: type[Row], lines: bytes) -> pd.DataFrame:
     """Return whole lines of CSV, without a header, as a typed table."""
     if lines:
-        return _decode(row_type, lines)
+        return _decode(row_type, with_new_columns(row_type, lines))
     if row_type not in _empty_tables:
         _empty_tables[row_type] = _decode(row_type, b"")
     return _empty_tables[row_type].copy()
+
+
+def _column_counts(row_type: type[Row]) -> range:
+    """Return how many columns a table has today, and then each number that it may have had."""
+    count = len(row_type._fields)
+    return range(count, count - len(row_type._field_defaults) - 1, -1)
+
+
+def _cells(line: bytes) -> list[str]:
+    return next(csv.reader([line.decode("utf-8", "replace").replace("\r", " ")]), [])
+
+
+def with_new_columns(row_type: type[Row], lines: bytes) -> bytes:
+    """Add the default of each column that is newer than these lines."""
+    count = len(_cells(lines[: lines.find(b"\n")]))
+    if count not in _column_counts(row_type)[1:]:
+        return lines
+    defaults = [row_type._field_defaults[name] for name in row_type._fields[count:]]
+    return lines.replace(b"\n", encode_row(("", *defaults)))
 
 
 def _decode(row_type: type[Row], lines: bytes) -> pd.DataFrame:
@@ -129,25 +148,34 @@ def _repair(folder: Path, row_type: type[Row], content: bytes) -> bytes:
 
 def _read_table(folder: Path, row_type: type[Row], content: bytes) -> tuple[bytes, pd.DataFrame]:
     """Return the complete rows of a table's file: as we would write them, and decoded."""
-    header, path = encode_row(row_type._fields), folder / FILE_NAMES[row_type]
-    if header.startswith(content.rstrip(b"\0")):
+    path = folder / FILE_NAMES[row_type]
+    if encode_row(row_type._fields).startswith(content.rstrip(b"\0")):
         return b"", decode_rows(row_type, b"")
-    if content.startswith(header):
-        lines = _whole_lines(content)[len(header) :]
-        if _is_complete(folder, row_type, last := content[len(header) + len(lines) :]):
-            lines += last + b"\n"
-        try:
-            return lines, _decode_own(row_type, lines)
-        except ValueError as error:
-            _logger.info('"%s" was changed by another program: %s', path, error)
+    for count in _column_counts(row_type):
+        if content.startswith(header := encode_row(row_type._fields[:count])):
+            lines = _whole_lines(content)[len(header) :]
+            if _is_complete(folder, row_type, count, last := content[len(header) + len(lines) :]):
+                lines += last + b"\n"
+            try:
+                return with_new_columns(row_type, lines), _decode_own(row_type, lines)
+            except ValueError as error:
+                _logger.info('"%s" was changed by another program: %s', path, error)
     try:
-        lines = b"".join(map(encode_row, parse_resaved(row_type, content)))
+        lines = b"".join(encode_row(row) for row in _resaved_rows(row_type, content))
         return lines, decode_rows(row_type, lines)
     except ValueError as error:
         raise StorageError(
             f'"{path}" is damaged, or was saved by another program ({str(error).rstrip(".")}). '
             "Correct it, or restore it from a copy."
         ) from error
+
+
+def _resaved_rows(row_type: type[Row], content: bytes) -> list[Row]:
+    """Parse a table that another program has saved, with as many of the columns as it names."""
+    text, counts = content.replace(b"\0", b"").lower(), _column_counts(row_type)
+    named = (n for n in counts if row_type._fields[n - 1].encode() in text)
+    columns = list(get_type_hints(row_type).items())[: next(named, counts[-1])]
+    return [row_type(*row) for row in parse_resaved(cast(Any, NamedTuple)("Row", columns), content)]
 
 
 def _decode_own(row_type: type[Row], lines: bytes) -> pd.DataFrame:
@@ -161,10 +189,10 @@ def _whole_lines(content: bytes) -> bytes:
     return content[: content.rfind(b"\n") + 1]
 
 
-def _is_complete(folder: Path, row_type: type[Row], line: bytes) -> bool:
+def _is_complete(folder: Path, row_type: type[Row], count: int, line: bytes) -> bool:
     """Return whether a last line with no line end was left by an editor, and not by a crash."""
-    cells = next(csv.reader([line.decode("utf-8", "replace").replace("\r", " ")]), [])
-    if len(cells) != len(row_type._fields) or line.count(b'"') % 2 or b"\0" in line:
+    cells = _cells(line)
+    if len(cells) != count or line.count(b'"') % 2 or b"\0" in line:
         return False
     # Its last value could still be cut short, unless the run was ended properly.
     if row_type is NoticeRow:

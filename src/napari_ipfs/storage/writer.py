@@ -37,7 +37,6 @@ from napari_ipfs.storage.files import (
 )
 from napari_ipfs.storage.images import (
     ChunkPaths,
-    Separator,
     chunk_bytes,
     create_image,
     partial_chunk_path,
@@ -49,7 +48,7 @@ from napari_ipfs.storage.manifest import Manifest, PlanRevision
 from napari_ipfs.storage.reader import Run, edited_experiment, unlisted_frame
 from napari_ipfs.storage.reuse import check_unused, set_aside_attempt
 from napari_ipfs.storage.rows import FILE_NAMES, FRAME_INDEX, FrameRow, Row, SkippedRow
-from napari_ipfs.storage.tables import encode_row, table_file
+from napari_ipfs.storage.tables import encode_row, table_file, with_new_columns
 
 T = TypeVar("T")
 
@@ -112,10 +111,13 @@ class RunWriter:
         with writer._opening():
             writer._lock()
             unlisted = unlisted_frame(run)
-            writer._open_files(run.manifest, run.experiment.to_yaml())
+            manifest = run.manifest.model_copy(update={"format_version": names.FORMAT_VERSION})
+            if manifest != run.manifest:  # its tables are about to get the new columns
+                writer._write_manifest(manifest)
+            writer._open_files(manifest, run.experiment.to_yaml())
             writer._resize_images(run.layout.time_point_count)  # it may have died in `revise`
             writer._set_aside_unlisted(run)
-            writer._append(writer._tables[FrameRow], unlisted)
+            writer._append(writer._tables[FrameRow], with_new_columns(FrameRow, unlisted))
         return writer
 
     @property
@@ -332,7 +334,6 @@ class RunWriter:
         """Create the experiment file and the images of a manifest, where they are missing."""
         self._manifest = manifest
         self._layout = layout = manifest.layout
-        self._separator: Separator = "/" if manifest.format_version == 1 else "."
         path = self.folder / names.EXPERIMENT
         if not self._retry(path.exists):
             self._write(path, experiment_text.encode())
@@ -349,7 +350,6 @@ class RunWriter:
                 interval_s=layout.interval_s,
                 z_step_um=position.z_step_um,
                 pixel_size_um=layout.pixel_size_um,
-                separator=self._separator,
             )
             self._retry(create)
 
@@ -431,7 +431,6 @@ class RunWriter:
             channel_names=["marker"],
             brightest=max(int(pixels.max()), 1),
             interval_s=self._layout.interval_s,
-            separator=self._separator,
         )
         write_whole(self._chunks.of(path, (time_point, 0, 0)), chunk_bytes(pixels))
 

@@ -1,6 +1,7 @@
 """Takes the sample frames. Each is stored under its own index, or is listed as skipped."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
@@ -286,5 +287,6 @@ class FrameAcquirer:
                 correction_error_um=visit.target.error_um,
                 state="at limit" if is_held_back else visit.state,
                 lateness_s=visit.lateness_s,
+                exposure_ms=planned.setup.exposure_ms or math.nan,
             )
             self._writer.add_frame(row, image)
