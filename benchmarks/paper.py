@@ -156,12 +156,14 @@ def true_errors_um(scope: VirtualMicroscope, analysis: RunAnalysis) -> np.ndarra
 
 def remarks(case: Case, analysis: RunAnalysis) -> Iterator[str]:
     """Yield what the analysis says, without the truth, of what the paper reports."""
-    if case.bandwidth_um and (spread := spread_of(analysis.error_um, case.bandwidth_um)):
+    visits = analysis.visits
+    sharpest_um = visits["sharpest_um"]
+    if case.bandwidth_um and (spread := spread_of(sharpest_um, case.bandwidth_um)):
         yield f"RMS {spread.rms_um:.2f}; FWHM {spread.fwhm_um:.2f} ({spread.bandwidth_um:g})"
-    if analysis.samples:
-        judged = np.isfinite(analysis.departure_um).sum()
+    if (visits["source"] != "").any():
+        judged = int((visits["judgement"] != "not measured").sum())
         yield f"{analysis.out_of_focus.sum()} of {judged} stacks out of focus"
-        if unknown := analysis.visited.sum() - judged:
+        if unknown := len(visits) - judged:
             yield f"{unknown} not measurable"
     attempts = len(analysis.drift.drop_duplicates(["round", "marker"]))
     if failed := attempts - len(analysis.measurements):

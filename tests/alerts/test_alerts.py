@@ -7,7 +7,16 @@ import traceback
 import pytest
 from PIL import Image
 
-from napari_ipfs import AlertError, Alerts, InputError, MarkerError, StorageError, resume, run
+from napari_ipfs import (
+    AlertError,
+    Alerts,
+    InputError,
+    MarkerError,
+    StorageError,
+    open_run,
+    resume,
+    run,
+)
 from napari_ipfs.alerts import outbox, watch
 from napari_ipfs.analysis import write_report
 from tests.acquisition.mid_run import on_frame
@@ -48,7 +57,9 @@ def test_a_weekend_sends_a_sheet_each_day_a_beat_for_each_time_point_and_its_end
     ]
     assert [picture.width > 400 for picture in pictures(inbox)] == [True] * 3
     assert inbox.beats == 7
-    assert "Run completed: 7 of 7 time points" in inbox.text.splitlines()[-1]
+    *_, outcome, verdict = inbox.text.splitlines()
+    assert "Run completed: 7 of 7 time points" in outcome
+    assert verdict.endswith("The sample's focus was not measured.")
 
 
 def test_a_lost_marker_and_its_return_are_sent(virtual, run_with, inbox, alerts):
@@ -58,10 +69,13 @@ def test_a_lost_marker_and_its_return_are_sent(virtual, run_with, inbox, alerts)
     assert "napari-ipfs: warning" in [message["title"] for message in inbox.messages]
 
 
-def test_a_sample_that_leaves_focus_is_sent_once(virtual, run_with, inbox, alerts):
+def test_a_sample_that_leaves_focus_is_sent_once(virtual, run_with, inbox, alerts, monkeypatch):
+    monkeypatch.setattr(watch, "_LAST_WARNING_S", 60)  # the virtual run outpaces the review
     scope, stack = virtual(duration_s=4800, pad_shrinkage=5), {"z_plan": {"range": 6, "step": 1}}
-    run_with(scope, alerts, time_points=8, positions=1, sequence=stack)
-    assert inbox.text.count("is leaving focus although the markers are locked") == 1
+    result = run_with(scope, alerts, time_points=8, positions=1, sequence=stack)
+    assert inbox.text.count('The sample is out of focus at position "Pos0"') == 1
+    assert result.notices["message"].str.contains("is out of focus at").sum() == 1
+    assert inbox.text.splitlines()[-1].startswith("The sample was out of focus in")
 
 
 def test_a_stall_is_sent_while_it_lasts(virtual, engine_for, inbox, alerts):
@@ -119,6 +133,7 @@ def test_what_failed_offline_arrives_later(virtual, engine_for, inbox, alerts, m
         assert engine.run().summary.frames_taken == 8
     assert (inbox.text.count("Run started"), inbox.text.count("Run completed")) == (1, 1)
     assert sum("alert URL 1 (JSON) failed" in problem for problem in problems) == 1
+    assert "alert" in set(open_run(engine.folder).notices["kind"])
 
 
 def test_a_server_that_never_answers_holds_nothing_up(virtual, engine_for, inbox, monkeypatch):

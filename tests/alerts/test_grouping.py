@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_ipfs import Notice
+from napari_ipfs.alerts.addresses import Message
 from napari_ipfs.alerts.grouping import Grouper
-from napari_ipfs.alerts.message import Message
 
 HOUR = 3600
 

@@ -23,10 +23,8 @@ def _simulate(folder, scenario, scene=None, **settings):
     run = napari_ipfs.run(experiment, core=scope.core, output=folder, clock=scope.clock)
     frames = run.frames
     # The middle of a stack is above the focus by as much as the focus is below the middle.
-    truth = scope.truth.sample_frames
-    if experiment.focus.follow_sample:  # probes are taken at the positions too
-        truth = truth[truth["channel"] != experiment.focus.channel.config]
-    frames["error_um"] = -truth["focus_error_um"].to_numpy(float)
+    truth = scope.truth.sample_frames.set_index("time_s")["focus_error_um"]  # probes too
+    frames["error_um"] = -truth.to_numpy()[truth.index.get_indexer(frames["time_s"], "nearest")]
     return run, frames.groupby(["position", "time_point"])["error_um"].mean().unstack().to_numpy()
 
 

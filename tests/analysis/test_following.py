@@ -1,8 +1,6 @@
 import numpy as np
-import pandas as pd
 
 from napari_ipfs.analysis import write_report
-from napari_ipfs.analysis.following import FollowedSamples
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.analysis.verdict import verdict_of
 
@@ -35,23 +33,5 @@ def test_a_sample_that_cannot_be_followed_is_named(simulate):
     run, _ = simulate("clean", scene, sequence={}, time_points=2, method="none", follow_sample={})
     _, headline, reasons = verdict_of(RunAnalysis(run))
     assert headline.endswith("The sample's focus was not measured.")
-    assert 'could not be followed at position "Pos0"' in " ".join(reasons)
+    assert 'to position "Pos0", the sample was not recognised' in " ".join(reasons)
     assert "No position received an offset" in write_report(run).read_text(encoding="utf-8")
-
-
-def test_only_a_clear_measurement_counts():
-    columns = ["position", "time_point", "measured", "offset_um", "uncertainty_um"]
-    rows = [
-        (0, 0, True, 0, np.nan),
-        (0, 1, True, 0.2, 0.1),
-        (0, 2, True, 0.2, 2.0),
-        (0, 3, True, 3.0, 0.5),
-        (0, 9, True, 0.0, 0.1),
-        (1, 0, True, 0, np.nan),
-        (1, 1, False, np.nan, np.nan),
-    ]
-    followed = FollowedSamples(
-        pd.DataFrame(rows, columns=columns).assign(applied_offset_um=0), (2, 4)
-    )
-    np.testing.assert_equal(followed.departure_um(1.0), [[0, 0.2, np.nan, 3], [np.nan] * 4])
-    assert followed.never_followed == [1]

@@ -10,6 +10,7 @@ from matplotlib.image import imread
 
 from napari_ipfs import InputError, StorageError
 from napari_ipfs.analysis import write_report
+from napari_ipfs.analysis.measure_stacks import measure_stacks
 from napari_ipfs.analysis.report import figures, page
 from napari_ipfs.analysis.report.canvas import thinned
 from napari_ipfs.analysis.run_analysis import RunAnalysis
@@ -66,7 +67,6 @@ def test_a_whole_report_from_a_worker_thread(clean_copy):
         "arXiv:2511.20890",
         "Statistics of the focus error",
         "FWHM (bandwidth)",
-        "6 with two peaks",
         "Kymographs of the markers",
         "Marker steps",
         "z_limits",
@@ -80,7 +80,7 @@ def test_a_whole_report_from_a_worker_thread(clean_copy):
 
 def test_a_kymograph_fills_both_panels_and_shows_its_gap(made_up):
     analysis = RunAnalysis(made_up([0, 0, 0, 0], absent=lambda t, *_: t == 1))
-    image = pixels(figures.kymograph_figure(analysis.samples[0, 0], analysis))
+    image = pixels(figures.kymograph_figure(measure_stacks(analysis.run)[0, 0], analysis))
     for half in np.array_split(image, 2, axis=1):
         yellow = (np.abs(half - [0.993, 0.906, 0.144]) < 0.02).all(axis=2).any(axis=0)
         shown = yellow[yellow.argmax() : np.flatnonzero(yellow)[-1]]
@@ -115,7 +115,7 @@ def test_a_run_that_was_killed_at_once(clean_copy):
 
 def test_runs_are_compared_and_users_text_stays_text(made_up, bare):
     text = '<script>"x" onload="y" $\\frac{$ {{ 7*7 }} 位置'
-    first = made_up([0, 0.3], name="a&b $^$", text=text)
+    first = made_up([0, 0.3, 0.3], name="a&b $^$", text=text)
     second = made_up([0, 2], name="second", text=text)
     path = write_report([first, str(second.path), bare.path])
     assert path == first.path / "comparison.html"
@@ -125,7 +125,7 @@ def test_runs_are_compared_and_users_text_stays_text(made_up, bare):
     assert f"About {text}" in report.text
     table = report.text.partition("Focus error compared")[2]
     count, mean_um, rms_um = map(float, table.partition("a&b $^$ lock")[2].split()[:3])
-    assert (count, mean_um, rms_um) == pytest.approx((2, 0.15, 0.3 / np.sqrt(2)), abs=0.02)
+    assert (count, mean_um, rms_um) == pytest.approx((2, 0.3, 0.3), abs=0.05)
     assert "made-up lock not measured" in table
     assert "Histogram of each run's focus error" in report.images
 

@@ -3,7 +3,6 @@ import shutil
 import numpy as np
 import pytest
 
-from napari_ipfs.analysis.focus_error import leaving_focus
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.analysis.verdict import verdict_of
 
@@ -14,9 +13,12 @@ def judge(run):
 
 
 def assert_matches_truth(analysis, truth_um):
-    known = np.isfinite(analysis.error_um)
+    visits = analysis.visits
+    is_from_chosen = visits["measured_from"] == "chosen plane"
+    error_um = analysis.by_position(visits["error_um"].where(is_from_chosen))
+    known = np.isfinite(error_um)
     assert known.mean() > 0.6
-    assert analysis.error_um[known] == pytest.approx(truth_um[known], abs=0.15)
+    assert error_um[known] == pytest.approx(truth_um[known], abs=0.15)
     clear = np.abs(np.abs(truth_um) - analysis.tolerance.um) > 0.15
     assert (analysis.out_of_focus == (np.abs(truth_um) > analysis.tolerance.um))[clear].all()
 
@@ -26,7 +28,6 @@ def test_a_clean_run(clean):
     analysis = RunAnalysis(run)
     assert_matches_truth(analysis, truth_um)
     assert analysis.tolerance.um == pytest.approx(0.55 / 0.5**2 / 2)
-    assert analysis.best_channel == {0: (0, 0)}
     assert verdict_of(analysis)[:2] == ("good", "The sample stayed in focus.")
 
 
@@ -53,10 +54,6 @@ def test_a_lost_focus_is_found(simulate, scenario, scene, settings, words, is_le
     assert grade == "bad"
     assert words in text
     assert ("markers were locked" in text) == is_leaving
-    assert (
-        any(leaving_focus(k, analysis.tolerance.um) for k in analysis.samples.values())
-        == is_leaving
-    )
 
 
 def test_locked_markers_alone_prove_nothing(simulate):
@@ -71,14 +68,19 @@ def test_locked_markers_alone_prove_nothing(simulate):
     ("errors_um", "options", "grade", "words"),
     [
         ([0, 0.5, -1], {}, "good", "stayed in focus"),
-        ([0, 0, 9], {}, "bad", "first or the last in 1 stack"),
+        ([0, 0, 9], {}, "bad", "At 1 visit the sharpest plane was beyond"),
         ([4, 4, 4], {}, "bad", "out of focus in 3 of 3"),
         ([0] * 20 + [2], {}, "caution", "out of focus in 1 of 21"),
-        ([2, 2, 2], {}, "caution", "not saved at the sharpest plane"),
+        ([2, 2, 2], {}, "caution", "not imaged at its sharpest plane"),
         ([np.nan, 2, 2], {}, "bad", "out of focus in 2 of 2"),
         ([0, np.nan, 0], {}, "caution", "2 of 3 visits"),
         ([0, 0, 3], {"planes_um": (-1, 0, 1)}, "caution", "2 of 3 visits"),
-        ([np.nan, np.nan], {}, "unmeasured", "No plane stood out in 2 stacks"),
+        (
+            [np.nan, np.nan],
+            {},
+            "unmeasured",
+            'At 2 visits to position "A0", the sample was not rec',
+        ),
         ([0, 0], {"outcome": None}, "caution", "still going, or was killed"),
         ([0, 0], {"outcome": "errored"}, "caution", "An error stopped the run"),
         ([0, 0], {"planes_um": (0, 1)}, "unmeasured", "no stacks"),
@@ -97,4 +99,4 @@ def test_images_that_are_gone_are_not_in_focus(made_up):
     shutil.rmtree(run.path / "images")
     grade, text = judge(run)
     assert grade == "unmeasured"
-    assert "14 frames that frames.csv lists could not be read" in text
+    assert "no complete stack that could be read" in text

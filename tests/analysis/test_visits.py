@@ -27,3 +27,9 @@ def test_an_unchanged_run_gives_the_same_table(made_up):
     assert table.is_behind
     assert table.read() is table.read()
     assert latest_visits(table.read())["judgement"].tolist() == [IN, OUT]
+
+
+@pytest.mark.parametrize(("missing", "expected"), [({4}, IN), ({3, 4}, UNKNOWN), ({1, 3}, IN)])
+def test_old_evidence_lasts_until_the_next_is_overdue(made_up, missing, expected):
+    run = made_up([0] * 5, absent=lambda t, _, plane: t in missing and plane > 0)
+    assert latest_visits(focus_by_visit(run))["judgement"].tolist() == [expected]

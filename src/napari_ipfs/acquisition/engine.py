@@ -35,7 +35,7 @@ from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Experiment, Marker
 from napari_ipfs.hardware import StagePosition
 from napari_ipfs.hardware.core_logging import without_cancel_warning
-from napari_ipfs.notices import Notice
+from napari_ipfs.notices import Finding, Notice, NoticeKind
 from napari_ipfs.storage import Outcome, Run, edited_experiment, has_begun, open_run
 
 _logger = logging.getLogger(__name__)
@@ -74,6 +74,7 @@ class FocusEngine(MDAEngine):
     """Emitted on the run's thread for each warning, each change of state, and the end.
 
     The notice of a stall comes from another thread, since the run's own may be what is stalled.
+    So do the warnings that `Alerts.watching` adds.
     """
     time_point_stored = Signal(int, Status)
     """For the alerts: emitted on the writer's thread when a time point is on disk."""
@@ -237,6 +238,13 @@ class FocusEngine(MDAEngine):
         self._session.cancel.cancel()
         if self.mmcore.mda.engine is self:
             self.mmcore.mda.set_paused(False)
+
+    def warn(self, kind: NoticeKind, finding: Finding) -> bool:
+        """For the alerts: give and store a warning from any thread, unless the run has ended."""
+        log = self._session.notice_log
+        if is_alive := not log.has_ended:
+            log.emit_urgently("warning", kind, str(finding), finding.detail)
+        return is_alive
 
     def move_position(
         self, position: int, x: float, y: float, z: float, *, lock_offset: float | None = None

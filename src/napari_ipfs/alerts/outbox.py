@@ -4,8 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from napari_ipfs.alerts.addresses import Address
-from napari_ipfs.alerts.message import Message
+from napari_ipfs.alerts.addresses import Address, Message
 from napari_ipfs.errors import AlertError
 
 RETRY_WAITS_S = (2.0, 10.0, 30.0, 60.0, 300.0)

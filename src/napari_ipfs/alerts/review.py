@@ -1,46 +1,68 @@
-"""Looks at the frames that a run has stored, for a contact sheet and for samples leaving focus."""
+"""Looks at what a run has stored, for its contact sheet, its focus and its verdict."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
-
-import pandas as pd
 
 from napari_ipfs.analysis import (
     ImageReview,
-    StackQueue,
+    Judgement,
+    RunAnalysis,
     Tile,
+    Verdict,
+    VisitTable,
     contact_sheet,
+    describe_visit,
     encode_image,
     shrink,
+    verdict_of,
 )
-from napari_ipfs.storage import FrameRow, Layout, Run, TableTail
+from napari_ipfs.focus import name_positions
+from napari_ipfs.notices import Finding
+from napari_ipfs.storage import Run
 
 _TILE_PX = 200
-_NO_POSITION = -1
+# A position is warned of again only after this many time points in which it was not out of focus.
+_TIME_POINTS_TO_RECOVER = 10
+_OUT_OF_FOCUS = (
+    "The sample is out of focus at {subject}. At time point {time_point}: {evidence} Pause the "
+    "run and focus again."
+)
 
 
 class Reviewer:
-    """Reads the run folder only. Each call takes a time point that is completely on disk."""
+    """Reads the run folder only. `keep_going` is called now and then, and may raise to stop it."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, keep_going: Callable[[float], None]) -> None:
         self._run = Run(folder)
-        self._layout: Layout | None = None
+        self._table = VisitTable(self._run)
+        self._keep_going = keep_going
+        self._warned: set[tuple[int, int]] = set()
 
-    def leaving_focus(self, time_point: int) -> Iterator[str]:
-        """Measure the new stacks, and warn of each sample that starts to leave focus."""
-        if (layout := self._run.layout) != self._layout:  # at first, and when the plan changes
-            self._layout, self._stacks = layout, StackQueue(self._run)
-            self._table = TableTail(self._run.path, FrameRow)
-            frames = self._table.read_new()
-            self._stacks.add(frames[frames["time_point"] < time_point])
-            self._later = frames[frames["time_point"] >= time_point]
-        frames = pd.concat([self._later, self._table.read_new()], ignore_index=True)
-        self._later = frames[frames["time_point"] > time_point]
-        self._stacks.add(frames[frames["time_point"] <= time_point])
-        while True:
-            yield from self._stacks.measure(_NO_POSITION)[1]
-            if not self._stacks.is_behind:
-                return
+    def leaving_focus(self, since: int) -> Finding | None:
+        """Return a warning of the positions that have left focus at or after a time point, once."""
+        visits = self._table.read_all(self._keep_going)
+        out = visits[visits["judgement"] == Judgement.OUT_OF_FOCUS]
+        goes_on = out.groupby("position")["time_point"].diff() <= _TIME_POINTS_TO_RECOVER
+        starts = out[~goes_on & (out["time_point"] >= since)]
+        keys = list(zip(starts["time_point"].tolist(), starts["position"].tolist(), strict=True))
+        new = starts.iloc[[row for row, key in enumerate(keys) if key not in self._warned]]
+        self._warned.update(keys)
+        if new.empty:
+            return None
+        positions, first = new["position"].unique().tolist(), new.iloc[0]
+        values = {
+            "positions": positions,
+            "time_point": int(first["time_point"]),
+            "evidence": describe_visit(first),
+        }
+        names = name_positions(positions, [each.name for each in self._run.layout.positions])
+        return Finding("out of focus", _OUT_OF_FOCUS, names, values)
+
+    def verdict(self, outcome: str) -> Verdict:
+        """Judge a run that has just ended, whose outcome may not be on disk yet."""
+        analysis = RunAnalysis(self._run, self._table, self._keep_going)
+        analysis.outcome = outcome
+        return verdict_of(analysis)
 
     def contact_sheet(self, time_point: int) -> bytes | None:
         """Return a JPEG of each position in each channel, or None if there is no position."""

@@ -10,27 +10,33 @@ from queue import Empty, SimpleQueue
 from typing import Self
 
 from napari_ipfs.acquisition import FocusEngine, Status
-from napari_ipfs.alerts.addresses import Address, Heartbeat, Service, split_urls
+from napari_ipfs.alerts.addresses import Address, Heartbeat, Message, Service, split_urls
 from napari_ipfs.alerts.grouping import OUTCOMES, Grouper
-from napari_ipfs.alerts.message import Message
 from napari_ipfs.alerts.outbox import Outbox
 from napari_ipfs.alerts.review import Reviewer
+from napari_ipfs.cancel import Canceled
 from napari_ipfs.errors import AlertError, InputError, IPFSError
-from napari_ipfs.notices import Notice, NoticeKind
+from napari_ipfs.notices import Finding, Level, Notice, NoticeKind
 from napari_ipfs.storage import format_duration
 
 NOTIFY_VARIABLE = "NAPARI_IPFS_NOTIFY"
 HEARTBEAT_VARIABLE = "NAPARI_IPFS_HEARTBEAT"
 
-LAST_REVIEW_S = 10.0
-"""At the end of a run, the last frames are looked at for at most this long."""
+LAST_REVIEW_S = 60.0
+"""At the end of a run, its verdict is waited for at most this long."""
 LAST_DELIVERY_S = 15.0
 """And then the last messages are waited for."""
 
 _DAY_S = 24 * 3600
 _GATHER_S = 0.5  # one fault often gives several notices, which then share a message
 _TICK_S = 1.0
+# The run waits this long for a warning about its last time point, which it could not store later.
+_LAST_WARNING_S = 3.0
 _BEAT = Message("", "info", ())
+_NO_VERDICT = "The focus could not be judged yet. Make the report to see the verdict."
+_UNREADABLE = Finding(
+    "unreadable", "The images could not be read to judge their focus. Look at them yourself."
+)
 
 _logger = logging.getLogger(__name__)
 
@@ -103,27 +109,26 @@ class Alerts:
     ) -> Iterator[None]:
         """Send the alerts of an engine that runs inside this block.
 
-        The end of the block waits briefly for the last messages.
+        With or without a URL, the run is warned of each position that leaves focus. The end of the
+        block waits for the last messages.
 
         Parameters
         ----------
         engine
             The run to watch.
         on_problem
-            Called, on another thread, if sending fails. That is logged as a warning too.
+            Called, on another thread, if sending fails. That is a warning of the run too.
         """
 
         def report(text: str) -> None:
-            _logger.warning("%s", text)
+            if not engine.warn(NoticeKind.ALERT, Finding("not sent", "{text}", "", {"text": text})):
+                _logger.warning("%s", text)
             try:
                 if on_problem:
                     on_problem(text)
             except Exception:  # the messages must still be sent
                 _logger.exception("A failed alert could not be reported.")
 
-        if not self:
-            yield
-            return
         watcher = _Watcher(engine, self._services, self._heartbeats, report)
         engine.notified.connect(watcher.on_notice)
         engine.time_point_stored.connect(watcher.on_time_point)
@@ -162,9 +167,13 @@ class _Watcher:
         self._heartbeats = [Outbox(each, report, retries=False) for each in heartbeats]
         self._grouper = Grouper()
         self._has_outcome = self._is_closed = False
+        self._sheet_day = -1
         self._events: SimpleQueue[Notice | Message | float | None] = SimpleQueue()
         """What to send, the time on the run's clock, or None at the end."""
-        self._stored: SimpleQueue[tuple[int, Status] | None] = SimpleQueue()
+        self._stored: SimpleQueue[tuple[int, Status] | Notice | None] = SimpleQueue()
+        """A time point that is on disk, the run's outcome, or None at the end."""
+        self._is_reviewed = threading.Event()
+        self._verdict = Message(self._heading, "info", (_NO_VERDICT,))
         self._dispatcher = _start(self._dispatch)
         self._reviewer = _start(self._review)
 
@@ -175,9 +184,10 @@ class _Watcher:
     def on_time_point(self, time_point: int, status: Status) -> None:
         for outbox in self._heartbeats:
             outbox.post(_BEAT)
-        if self._outboxes:
-            self._events.put(status.time_s)
-            self._stored.put((time_point, status))
+        self._events.put(status.time_s)
+        self._stored.put((time_point, status))
+        if time_point + 1 == status.time_point_count:
+            self._is_reviewed.wait(_LAST_WARNING_S)
 
     def on_error(self, error: Exception) -> None:
         """Tell of a run that failed before it had a folder, and so gave no notice of its end."""
@@ -186,7 +196,6 @@ class _Watcher:
             self.on_notice(Notice(0.0, "error", NoticeKind.ERRORED, f"It did not start: {text}"))
 
     def finish(self) -> None:
-        self._stored.put(None)
         self._events.put(None)
         try:
             self._dispatcher.join()
@@ -204,13 +213,16 @@ class _Watcher:
     def _dispatch(self) -> None:
         while True:
             events = self._gather()
-            # The last frames may give a warning still, and the outcome should be the last word.
+            # The outcome and the verdict should be the last word.
             ends = [each for each in events if isinstance(each, Notice) and each.kind in OUTCOMES]
             self._send([each for each in events if each not in ends])
+            if ends and self._outboxes:
+                self._stored.put(ends[0])
+                self._stored.put(None)
+                self._reviewer.join(LAST_REVIEW_S)
+                self._send([*self._drain(), *ends, self._verdict])
             if ends or None in events:
                 self._stored.put(None)
-                self._reviewer.join(LAST_REVIEW_S if ends else 0.0)
-                self._send([*self._drain(), *ends])
                 return
 
     def _gather(self) -> list[Notice | Message | float | None]:
@@ -243,27 +255,42 @@ class _Watcher:
         return Message(self._heading, notice.level, (_line(notice.time_s, notice.message),))
 
     def _review(self) -> None:
-        reviewer, sheet_day, has_failed = None, -1, False
-        for time_point, status in iter(self._stored.get, None):
-            if self._is_closed:
-                return
+        reviewer, since, has_failed = None, None, False
+        for job in iter(self._stored.get, None):
             try:
-                reviewer = reviewer or Reviewer(self._engine.folder)
-                if (day := int(status.time_s // _DAY_S)) > sheet_day:
-                    sheet = reviewer.contact_sheet(time_point)
-                    line = _line(status.time_s, _describe_progress(time_point, status))
-                    self._events.put(
-                        Message(self._heading, "info", (line,), (sheet,) if sheet else ())
-                    )
-                    sheet_day = day
-                for warning in reviewer.leaving_focus(time_point):
-                    self._events.put(Notice(status.time_s, "warning", NoticeKind.SAMPLE, warning))
+                self._raise_if_closed(0.0)
+                reviewer = reviewer or Reviewer(self._engine.folder, self._raise_if_closed)
+                if isinstance(job, Notice):
+                    grade, headline, _ = reviewer.verdict(job.kind)
+                    level: Level = "warning" if grade in ("bad", "caution") else "info"
+                    self._verdict = Message(self._heading, level, (headline,))
+                else:
+                    since = job[0] if since is None else since
+                    self._review_time_point(reviewer, since, *job)
+            except Canceled:
+                return
             except Exception:  # the next time point may be readable
                 _logger.info("The frames could not be looked at.", exc_info=True)
                 if not has_failed:
-                    text = "The images could not be read for the alerts. Look at them yourself."
-                    self._events.put(Notice(status.time_s, "warning", NoticeKind.IMAGE, text))
+                    self._engine.warn(NoticeKind.IMAGE, _UNREADABLE)
                 has_failed = True
+
+    def _review_time_point(
+        self, reviewer: Reviewer, since: int, time_point: int, status: Status
+    ) -> None:
+        if finding := reviewer.leaving_focus(since):
+            self._engine.warn(NoticeKind.SAMPLE, finding)
+        if time_point + 1 == status.time_point_count:
+            self._is_reviewed.set()
+        if self._outboxes and (day := int(status.time_s // _DAY_S)) > self._sheet_day:
+            sheet = reviewer.contact_sheet(time_point)
+            line = _line(status.time_s, _describe_progress(time_point, status))
+            self._events.put(Message(self._heading, "info", (line,), (sheet,) if sheet else ()))
+            self._sheet_day = day
+
+    def _raise_if_closed(self, _: float) -> None:
+        if self._is_closed:
+            raise Canceled
 
 
 def _describe_progress(time_point: int, status: Status) -> str:

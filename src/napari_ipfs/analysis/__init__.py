@@ -1,12 +1,11 @@
 """Measures whether a run stayed in focus, from its run folder.
 
-- `stack` finds the best focus of one stack. `measure_stacks` does so for a whole run, with
-  `schedulers` and `cache`.
-- `samples` and `markers` fill each `kymograph`, and `focus_error` interprets it.
-- `image_review` checks the images themselves, and `following` reads the samples' offsets.
+- `visits` is the one judgement of each visit's focus, and `image_review` checks the images.
 - `run_analysis` gathers the results, `verdict` puts them into words, and `report` shows them.
+- `samples` and `markers` fill each `kymograph` with the sharpness that `stack` reads.
+  `measure_stacks` does so for a whole run, with `schedulers`, and `stack_queue` for the viewer.
 - `sheets` draws frames as one labelled picture.
-- For a run that is going on, `stack_queue` measures new stacks and `run_status` tells its state.
+- `run_status` tells the state of a run that may be going on.
 """
 
 from napari_ipfs.analysis.focus_error import departure_um as departure_um

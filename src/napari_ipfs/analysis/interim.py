@@ -30,8 +30,18 @@ class StoredStacks:
             sigma = np.ptp(k.offsets_um) / k.offsets_um.size / 10
             sigma *= 1.5 if focus_error.is_two_peaked(k) else 1
             name = self._layout.positions[p].channels[c].name
+            notes = np.where(np.isnan(dz), "no layer", ["learnt"] + [""] * (dz.size - 1))
             rows += [
-                (t, p, name, np.isfinite(dz[t]), dz[t], sigma, sharpest[t], "no layer")
+                (
+                    t,
+                    p,
+                    name,
+                    np.isfinite(dz[t]),
+                    dz[t],
+                    sigma,
+                    sharpest[t],
+                    "learnt" if t == 0 and np.isfinite(dz[t]) else "no layer",
+                )
                 for t in np.flatnonzero(np.isfinite(k.sharpness).all(axis=1))
             ]
         columns = ["time_point", "position", "channel_name", "measured", "dz_um"]

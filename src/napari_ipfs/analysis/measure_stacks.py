@@ -1,8 +1,11 @@
 """Measures all of a run's stacks, as a dask graph that holds one frame in each thread."""
 
+import hashlib
 import importlib.metadata
+import logging
 from collections.abc import Callable, Iterator
 from os import PathLike
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +13,21 @@ import pandas as pd
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
-from napari_ipfs.analysis.cache import Cache
 from napari_ipfs.analysis.samples import SampleKymographs, Series
 from napari_ipfs.analysis.schedulers import Executor, executor_for
 from napari_ipfs.analysis.stack import Finding, SharpnessReader, best_focus
+from napari_ipfs.atomic_write import replace_file
 from napari_ipfs.focus import Floats
 from napari_ipfs.storage import Run
+
+_logger = logging.getLogger(__name__)
 
 Progress = Callable[[float], None]
 
 # A task is large enough to outweigh dask's overhead, and small enough to repeat as a run grows.
 _TASK_BYTES = 256_000_000
 _TASK_STACKS = 64
+_DIGEST_BYTES = hashlib.sha256().digest_size
 _RESULT_COLUMNS = 2  # the best focus and the finding come before the planes' sharpness
 
 
@@ -62,7 +68,7 @@ def cached_stacks(run: Run) -> SampleKymographs:
 def _gather(
     run: Run, frames: pd.DataFrame, execute: Executor, progress: Progress
 ) -> SampleKymographs:
-    kymographs, cache = SampleKymographs(run), Cache(run.path)
+    kymographs, cache = SampleKymographs(run), _Cache(run.path)
     blocks = list(_blocks(kymographs, kymographs.record_frames(frames)))
     source = kymographs.source
     version = importlib.metadata.version("napari-ipfs")
@@ -179,3 +185,36 @@ def _fill(kymographs: SampleKymographs, block: _Block, results: Floats) -> None:
         row, results = np.split(results, [_RESULT_COLUMNS + kymograph.offsets_um.size])
         kymograph.best_um[time_point], kymograph.findings[time_point] = row[:_RESULT_COLUMNS]
         kymograph.sharpness[time_point] = row[_RESULT_COLUMNS:]
+
+
+class _Cache:
+    """Numbered arrays in a run's `cache` folder, each valid only for its own inputs."""
+
+    def __init__(self, run_folder: Path) -> None:
+        self._folder = run_folder / "cache"
+
+    def get(self, number: int, inputs: bytes) -> Floats | None:
+        """Return the flattened array, or None if it is absent, damaged or out of date."""
+        try:
+            content = self._path(number).read_bytes()
+        except OSError as error:
+            _logger.debug("No cached result is used: %s", error)
+            return None
+        digest, values = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        return np.frombuffer(values, "<f8") if digest == _digest(inputs, values) else None
+
+    def put(self, number: int, inputs: bytes, array: Floats) -> None:
+        """Keep an array, if the folder can be written."""
+        values = array.astype("<f8").tobytes()
+        try:
+            self._folder.mkdir(exist_ok=True)
+            replace_file(self._path(number), _digest(inputs, values) + values)
+        except OSError as error:
+            _logger.info("A result cannot be cached: %s", error)
+
+    def _path(self, number: int) -> Path:
+        return self._folder / f"stacks_{number:06d}.bin"
+
+
+def _digest(inputs: bytes, values: bytes) -> bytes:
+    return hashlib.sha256(hashlib.sha256(inputs).digest() + values).digest()

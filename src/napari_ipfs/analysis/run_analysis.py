@@ -8,18 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_ipfs.analysis import focus_error
-from napari_ipfs.analysis.following import FollowedSamples
 from napari_ipfs.analysis.image_review import ImageReview
-from napari_ipfs.analysis.kymograph import Kymograph
 from napari_ipfs.analysis.markers import MarkerKymographs
-from napari_ipfs.analysis.measure_stacks import Progress, measure_stacks
-from napari_ipfs.analysis.samples import Series
-from napari_ipfs.analysis.stack import Finding
-from napari_ipfs.analysis.visits import tolerance_of
+from napari_ipfs.analysis.measure_stacks import Progress
+from napari_ipfs.analysis.visits import Judgement, Reason, VisitTable, tolerance_of
 from napari_ipfs.experiment import chosen_carrier, markers_by_carrier, nearest_carrier
 from napari_ipfs.focus import DriftField, Floats, ImageFault, ImageFinding
-from napari_ipfs.storage import MarkerReplaced, Run, time_points_begun
+from napari_ipfs.storage import MarkerReplaced, Run, outcome_of, time_points_begun
 
 
 @dataclass(frozen=True)
@@ -35,21 +30,31 @@ class Bending:
 
 
 class RunAnalysis:
-    """A run's tables and kymographs. A visit is one position at one time point."""
+    """A run's tables, and its visits as `focus_by_visit` judges them.
+
+    `table` saves measuring the stacks again, if the caller has followed the run with one.
+    """
 
     def __init__(
-        self, run: Run, scheduler: str | None = None, progress: Progress | None = None
+        self, run: Run, table: VisitTable | None = None, progress: Progress | None = None
     ) -> None:
         self.run = run
         # Read the notices first, so that a run that ends while it is read does not look complete.
-        self.notices, self.frames, self.skipped = run.notices, run.frames, run.skipped
-        self.time_points, self.drift = run.time_points, run.drift
-        self.followed = FollowedSamples(run.sample_focus, self._visits_shape)
+        self.notices = run.notices
+        self.outcome: str = outcome_of(self.notices)
         self._progress = progress or (lambda _: None)
+        self.visits = (table or VisitTable(run)).read_all(self._progress)
+        self.frames, self.skipped = run.frames, run.skipped
+        self.time_points, self.drift = run.time_points, run.drift
         self.tolerance = tolerance_of(run)
-        self.samples = measure_stacks(run, scheduler, progress, frames=self.frames)
-        self.markers = MarkerKymographs(run)
-        self.markers.add(self.drift, run.curves)
+        self.names = [position.name for position in run.layout.positions]
+
+    @cached_property
+    def markers(self) -> MarkerKymographs:
+        """The markers' kymographs."""
+        markers = MarkerKymographs(self.run)
+        markers.add(self.drift, self.run.curves)
+        return markers
 
     @cached_property
     def images(self) -> ImageReview:
@@ -64,66 +69,62 @@ class RunAnalysis:
         return sorted(faults, key=lambda each: (each[0], each[1].position))
 
     def is_image_fault(self, time_point: int, finding: ImageFinding) -> bool:
-        """Tell whether a finding is a fault. A peak in a stack outweighs single frames."""
+        """Tell whether a finding is a fault. A sharp layer in a stack outweighs single frames."""
         if finding.fault in (None, ImageFault.SATURATED, ImageFault.DUPLICATE):
             return finding.fault is not None
-        channels = self.images.channels[finding.position].get(finding.channel, ())
-        kymographs = [self.samples.get((finding.position, channel)) for channel in channels]
-        return not any(
-            Finding.PEAK in k.findings[time_point : time_point + 1] for k in kymographs if k
-        )
+        return (time_point, finding.position, finding.channel) not in self._sharp_stacks
 
     @cached_property
-    def best_channel(self) -> dict[int, Series]:
-        """For each position with stacks, the channel that measures its focus best."""
-        candidates = defaultdict(list)
-        for series in self.samples:
-            candidates[series[0]].append(series)
-        return {
-            position: max(group, key=lambda series: _channel_score(self.samples[series]))
-            for position, group in candidates.items()
-        }
+    def _sharp_stacks(self) -> set[tuple[int, int, str]]:
+        visits = self.visits
+        sharp = visits[np.isfinite(visits["sharpest_um"]) & (visits["source"] == "stack")]
+        return set(sharp[["time_point", "position", "channel_name"]].itertuples(index=False))
 
     @cached_property
     def error_um(self) -> Floats:
-        """The focus error, positions by time points. NaN where it is unknown or only bounded."""
-        error = np.full(self._visits_shape, np.nan)
-        for position, series in self.best_channel.items():
-            error[position] = focus_error.measured_error_um(self.samples[series])
-        return error
+        """The error from the chosen plane, positions by time points, where a stack measured it.
 
-    @cached_property
-    def departure_um(self) -> Floats:
-        """How far each position has left its focus, positions by time points.
-
-        The stacks are measured afresh here, so they come first. What the run measured while it
-        followed the samples fills their gaps.
+        The visit that defines the plane is left out, and so are probes: a probed position is imaged
+        where the probe found it, so its error is zero by construction.
         """
-        departure = self.followed.departure_um(self.tolerance.um)
-        for position, series in self.best_channel.items():
-            own = focus_error.departure_um(self.samples[series], self.tolerance.um)
-            departure[position] = np.where(np.isnan(own), departure[position], own)
-        return departure
+        visits = self.visits
+        is_evidence = (visits["source"] == "stack") & (visits["note"] != "learnt")
+        is_evidence &= visits["reason"] != Reason.BEYOND_STACK
+        return self.by_position(visits["error_um"].where(is_evidence))
 
     @cached_property
     def out_of_focus(self) -> NDArray[np.bool_]:
-        """The visits that were measured to be out of focus."""
-        return np.abs(self.departure_um) > self.tolerance.um
+        """The visits that are judged out of focus, positions by time points."""
+        return np.asarray(self.by_position(self.visits["judgement"] == Judgement.OUT_OF_FOCUS) == 1)
 
     @cached_property
-    def visited(self) -> NDArray[np.bool_]:
-        """The visits of which a frame was taken or skipped."""
-        visited = np.zeros(self._visits_shape, bool)
-        for table in (self.frames, self.skipped):
-            index = table[["position", "time_point"]].to_numpy(int)
-            visited[tuple(index[((index >= 0) & (index < visited.shape)).all(axis=1)].T)] = True
-        return visited
+    def worst_first(self) -> list[int]:
+        """The positions, by visits out of focus, then by those not measured, then by error."""
+        unmeasured = self.by_position(self.visits["judgement"] == Judgement.NOT_MEASURED) == 1
+        largest_um = np.nanmax(np.abs(self.error_um), axis=1, initial=0)
+        keys = -largest_um, -unmeasured.sum(axis=1), -self.out_of_focus.sum(axis=1)
+        return list(np.lexsort(keys).tolist())
+
+    def by_position(self, values: pd.Series) -> Floats:
+        """Arrange a column of `visits` as positions by time points, with NaN for no visit."""
+        grid = np.full((len(self.names), self.times_s.size), np.nan)
+        grid[self.visits["position"], self.visits["time_point"]] = values.to_numpy(float)
+        return grid
+
+    @cached_property
+    def offsets(self) -> pd.DataFrame:
+        """The most certain measurement that the run made of each visit's sample, in order."""
+        rows = self.run.sample_focus.query("measured").sort_values("uncertainty_um")
+        return self.visits[["time_point", "position"]].merge(
+            rows.drop_duplicates(["time_point", "position"])
+        )
 
     @cached_property
     def times_s(self) -> Floats:
         """The start of each time point, up to the latest. Missed time points are interpolated."""
         begun = self.time_points.groupby("time_point")["time_s"].min()
-        begun = begun.combine_first(self.frames.groupby("time_point")["time_s"].min())
+        for table in (self.frames, self.skipped):
+            begun = begun.combine_first(table.groupby("time_point")["time_s"].min())
         begun = begun[(begun.index >= 0) & (begun.index < self.run.layout.time_point_count)]
         if begun.empty:
             return np.empty(0)
@@ -190,13 +191,3 @@ class RunAnalysis:
         for edit in MarkerReplaced.read_all(self.notices[self.notices["time_s"] <= time_s]):
             markers[edit.index] = edit.marker
         return np.array([(marker.x, marker.y) for marker in markers])
-
-    @property
-    def _visits_shape(self) -> tuple[int, int]:
-        return len(self.run.layout.positions), self.run.layout.time_point_count
-
-
-def _channel_score(kymograph: Kymograph) -> float:
-    measured = np.isfinite(focus_error.measured_error_um(kymograph)).sum()
-    bounded = (kymograph.findings == Finding.EDGE).sum()
-    return float(measured + bounded / 2) / (2 if focus_error.is_two_peaked(kymograph) else 1)

@@ -1,17 +1,22 @@
 """How a run is going, read from its folder while another program writes it."""
 
+import json
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 import pandas as pd
 
+from napari_ipfs.analysis.verdict import describe_focus
+from napari_ipfs.analysis.visits import Judgement, VisitTable, count_judgements, latest_visits
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import Progress, Run, is_being_written, read_progress
 
 RunState = Literal["running", "paused", "stalled", "dead", "completed", "canceled", "errored"]
 
 _LATEST_WARNINGS = 10
+_MEASURING_S = 20.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,9 @@ class RunStatus:
     is_live: bool
     computer: str | None
     focus_state: str | None
+    sample_focus: str
+    visits: dict[str, int]
+    positions_out_of_focus: tuple[str, ...]
     time_points_taken: int
     time_points_planned: int
     frames_taken: int
@@ -67,11 +75,18 @@ def read_status(run: Run) -> RunStatus:
 
     warnings = notices[notices["level"] != "info"]
     latest = warnings[["time_s", "level", "kind", "message"]].tail(_LATEST_WARNINGS)
+    table = VisitTable(run)
+    visits = table.read(_MEASURING_S)
+    out = latest_visits(visits).query(f"judgement == '{Judgement.OUT_OF_FOCUS}'")["position"]
+    unread = " Some stacks are not measured yet. The report measures them all." * table.is_behind
     return RunStatus(
         state=state,
         is_live=is_live,
         computer=progress.computer if progress else None,
         focus_state=_focus_state(notices),
+        sample_focus=describe_focus(visits) + unread,
+        visits=count_judgements(visits),
+        positions_out_of_focus=tuple(run.layout.positions[position].name for position in out),
         time_points_taken=summary.time_points_taken,
         time_points_planned=summary.time_points_planned,
         frames_taken=summary.frames_taken,
@@ -94,9 +109,10 @@ def _live_state(progress: Progress | None, notices: pd.DataFrame) -> RunState:
 
 
 def _focus_state(notices: pd.DataFrame) -> str | None:
-    details = notices.loc[notices["kind"] == NoticeKind.STATE, "detail"]
-    states = details.str.extract(r'"state": "(\w+)"', expand=False).dropna()
-    return None if states.empty else str(states.iloc[-1])
+    for detail in reversed(notices.loc[notices["kind"] == NoticeKind.STATE, "detail"].tolist()):
+        with suppress(ValueError, KeyError, TypeError):  # not every such notice has a state
+            return str(json.loads(detail)["state"])
+    return None
 
 
 def _last_of(notices: pd.DataFrame, *kinds: NoticeKind) -> "pd.Series[str] | None":

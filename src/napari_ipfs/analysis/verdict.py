@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-import numpy as np
+import pandas as pd
 
-from napari_ipfs.analysis.focus_error import is_two_peaked, started_out_of_focus
 from napari_ipfs.analysis.run_analysis import RunAnalysis
-from napari_ipfs.analysis.stack import Finding
+from napari_ipfs.analysis.stack import FEWEST_PLANES
 from napari_ipfs.analysis.statistics import spread_of
+from napari_ipfs.analysis.visits import Judgement, Reason, count_judgements
 from napari_ipfs.experiment import markers_by_carrier, quoted
 from napari_ipfs.focus import (
     ImageFault,
@@ -18,7 +18,7 @@ from napari_ipfs.focus import (
     describe_repeated,
     name_positions,
 )
-from napari_ipfs.storage import counted, format_duration, outcome_of, time_without_lock_s
+from napari_ipfs.storage import counted, format_duration, time_without_lock_s
 
 Grade = Literal["good", "caution", "bad", "unmeasured"]
 
@@ -30,6 +30,17 @@ _ENDINGS = {
     "canceled": "The run was canceled",
     "errored": "An error stopped the run",
     "unfinished": "The run is still going, or was killed,",
+}
+_UNMEASURED = {
+    Reason.PLANES_DIFFER: "the chosen plane was not the sharpest one, and the sample was within "
+    "the tolerance of only one of them",
+    Reason.UNCERTAIN: "the measurement was too uncertain to tell. The steps of a stack may be too "
+    "large, or the Z drive may not settle or repeat well",
+    Reason.BLURRED: "the chosen plane was kept, but the images were blurred",
+    Reason.NOT_FOUND: "the sample was not recognised. The field may have been empty, changed or "
+    "far out of focus",
+    Reason.SKIPPED: "no frame could be taken",
+    Reason.NO_EVIDENCE: "there was no probe, and no complete stack that could be read",
 }
 
 
@@ -52,31 +63,48 @@ def verdict_of(analysis: RunAnalysis) -> Verdict:
     return Verdict("bad" if is_bad else "caution", f"{summary} {headline}", reasons)
 
 
+def describe_focus(visits: pd.DataFrame) -> str:
+    """Sum up the table of visits in one sentence."""
+    count = count_judgements(visits)
+    good, out = count[Judgement.IN_FOCUS], count[Judgement.OUT_OF_FOCUS]
+    if out:
+        return f"The sample was out of focus in {out:,} of {counted(good + out, 'measured visit')}."
+    if good and good == len(visits):
+        return "The sample stayed in focus."
+    if good:
+        return (
+            f"The sample was in focus wherever that could be measured: at {good:,} of "
+            f"{counted(len(visits), 'visit')} to a position."
+        )
+    if _is_away_from_sharpest(visits):
+        return "The sample was not imaged at its sharpest plane, and may be out of focus."
+    return "The sample's focus was not measured."
+
+
+def _is_away_from_sharpest(visits: pd.DataFrame) -> bool:
+    return bool((visits["reason"] == Reason.PLANES_DIFFER).any())
+
+
 def _answer(analysis: RunAnalysis) -> tuple[Grade, str]:
-    judged, out = int(np.isfinite(analysis.departure_um).sum()), analysis.out_of_focus
-    if not analysis.run.layout.positions and len(analysis.measurements):
+    if not analysis.names and len(analysis.measurements):
         return "unmeasured", "Only markers were imaged, so there is no sample to judge."
     if analysis.frames.empty:
         return "unmeasured", "No frame of the sample was taken."
-    if not judged:
-        is_uncertain = _unlocked_frames(analysis) or _uncertain_frames(analysis)
-        if is_uncertain:
+    visits = analysis.visits
+    count, headline = count_judgements(visits), describe_focus(visits)
+    good, out = count[Judgement.IN_FOCUS], count[Judgement.OUT_OF_FOCUS]
+    if out:
+        return "caution" if out <= _FEW_SHARE * (good + out) else "bad", headline
+    if not good and not _is_away_from_sharpest(visits):
+        is_doubtful = (visits["reason"] == Reason.UNCERTAIN).any()
+        if is_doubtful or _unlocked_frames(analysis) or _uncertain_frames(analysis):
             return "caution", "The sample's focus was not measured, and may have been lost."
-        return "unmeasured", "The sample's focus was not measured."
-    if out.any():
-        grade: Grade = "caution" if out.sum() <= _FEW_SHARE * judged else "bad"
-        noun = "measured stack" if analysis.followed.measured.empty else "measured visit"
-        return grade, f"The sample was out of focus in {out.sum():,} of {counted(judged, noun)}."
-    if _positions_starting_out_of_focus(analysis):
-        return "caution", "The focus got no worse, but it was not saved at the sharpest plane."
-    if judged < analysis.visited.sum():
-        return "caution", (
-            f"The sample was in focus wherever that could be measured: at {judged:,} of "
-            f"{counted(int(analysis.visited.sum()), 'visit')} to a position."
-        )
-    if outcome_of(analysis.notices) != "completed" or _missed_time_points(analysis):
+        return "unmeasured", headline
+    if good < len(visits):
+        return "caution", headline
+    if analysis.outcome != "completed" or _missed_time_points(analysis) or len(analysis.skipped):
         return "caution", "The sample was in focus when it was imaged, but the run is incomplete."
-    return "good", "The sample stayed in focus."
+    return "good", headline
 
 
 def _image_summary(analysis: RunAnalysis) -> str:
@@ -106,7 +134,7 @@ def _many_images_are_useless(analysis: RunAnalysis) -> bool:
 
 
 def _about_images(analysis: RunAnalysis) -> Iterator[str]:
-    names = [position.name for position in analysis.run.layout.positions]
+    names = analysis.names
     groups = defaultdict(list)
     for time_point, finding in analysis.image_faults:
         groups[finding.channel, finding.fault].append((time_point, finding))
@@ -123,8 +151,7 @@ def _about_images(analysis: RunAnalysis) -> Iterator[str]:
 
 
 def _about_following(analysis: RunAnalysis) -> Iterator[str]:
-    followed = analysis.followed
-    rows = followed.measured.dropna(subset="uncertainty_um")
+    rows = analysis.offsets.dropna(subset="uncertainty_um")
     if len(rows):
         sources = " and ".join(f"{source}s" for source in sorted(set(rows["source"])))
         yield (
@@ -132,28 +159,17 @@ def _about_following(analysis: RunAnalysis) -> Iterator[str]:
             f"with {counted(len(rows), 'measurement')} from {sources}. It moved by up to "
             f"{rows['offset_um'].abs().max():.1f} µm beyond the correction that it started from, "
             f"and a measurement was typically uncertain by {rows['uncertainty_um'].median():.2f} "
-            "µm. The plane that was kept is the one that you chose, which may not be the sharpest."
-        )
-    if never := followed.never_followed:
-        yield (
-            f"The sample could not be followed at {_named(analysis, never)}, where only the "
-            "markers' correction was used. The table of sample offsets gives the cause."
-        )
-    missed = followed.missed_visits.drop(never, errors="ignore").sort_values(ascending=False)
-    if len(missed):
-        yield (
-            f"The sample could not be measured at {counted(int(missed.sum()), 'visit')} to "
-            f"{_named(analysis, missed.index.tolist())}."
+            "µm."
         )
 
 
 def _about_sample(analysis: RunAnalysis) -> Iterator[str]:
+    visits = analysis.visits
     if analysis.frames.empty:
         return
-    if not analysis.samples and len(analysis.followed.rows):
-        yield from _about_losses(analysis)
-        return
-    if not analysis.samples:
+    channels = (c for position in analysis.run.layout.positions for c in position.channels)
+    has_stacks = any(len(channel.planes) >= FEWEST_PLANES for channel in channels)
+    if not has_stacks and (visits["source"] == "").all():
         yield (
             "One plane cannot show where the sample is sharpest, and this run has no stacks of "
             "three planes or more. The markers show only how the glass moved under them, and not a "
@@ -161,66 +177,43 @@ def _about_sample(analysis: RunAnalysis) -> Iterator[str]:
             "or follow the sample."
         )
         return
+    yield from _about_losses(analysis)
     if spread := spread_of(analysis.error_um):
         yield (
-            f"The focus error was {spread.rms_um:.2f} µm RMS, and at most {spread.largest_um:.2f} "
-            f"µm, in {counted(spread.size, 'stack')} with a peak. Up to "
-            f"{analysis.tolerance.um:.2g} µm counts as in focus: {analysis.tolerance.basis}."
+            f"The error from the chosen plane was {spread.rms_um:.2f} µm RMS, and at most "
+            f"{spread.largest_um:.2f} µm, in {counted(spread.size, 'stack')} that measured it."
         )
-    yield from _about_losses(analysis)
-    if offset := _positions_starting_out_of_focus(analysis):
-        yield (
-            f"From the start, the sharpest plane was not the saved one at "
-            f"{_named(analysis, offset)}. Only a change from there counts as leaving focus."
-        )
-    kymographs = {
-        position: analysis.samples[series] for position, series in analysis.best_channel.items()
-    }
-    count = sum(np.bincount(k.findings, minlength=len(Finding)) for k in kymographs.values())
-    if edges := np.asarray(count)[Finding.EDGE]:
-        yield (
-            f"The sharpest plane was the first or the last in {counted(edges, 'stack')}. The "
-            "focus may lie beyond it, so the figures above leave those out and are too low."
-        )
-    if flat := np.asarray(count)[Finding.FLAT]:
-        yield (
-            f"No plane stood out in {counted(flat, 'stack')}: the field was empty, or far out of "
-            "focus."
-        )
-    if two_peaked := [position for position, k in kymographs.items() if is_two_peaked(k)]:
-        yield (
-            f"Sharpness has two peaks at {_named(analysis, two_peaked)}, as it does for "
-            "transparent objects in bright field. The focus is taken to lie in the valley."
-        )
-    unmeasured = np.flatnonzero(np.isnan(analysis.departure_um).all(axis=1)).tolist()
-    if rest := [p for p in unmeasured if p not in kymographs]:
-        yield f"There are no stacks, and so no measured focus, at {_named(analysis, rest)}."
-    listed = analysis.frames.groupby(["position", "channel"]).size()
-    read = sum(int(np.isfinite(k.sharpness).sum()) for k in analysis.samples.values())
-    if (unread := int(listed.filter(list(analysis.samples)).sum()) - read) > 0:
-        yield (
-            f"{counted(unread, 'frame')} that frames.csv lists could not be read. If this folder "
-            "is a copy, check that the copy is complete."
-        )
+    if spread := spread_of(visits["sharpest_um"]):
+        yield f"The error from the sharpest plane was at most {spread.largest_um:.2f} µm."
+    yield f"The tolerance is {analysis.tolerance.um:.2g} µm: {analysis.tolerance.basis}."
+    if (widest_um := visits["tolerance_um"].max()) > analysis.tolerance.um:
+        yield f"For a sample with no sharpest plane it is {widest_um:.2g} µm: a tenth of its stack."
+    for reason, cause in _UNMEASURED.items():
+        if len(rows := visits[visits["reason"] == reason]):
+            yield f"At {counted(len(rows), 'visit')} to {_named(analysis, rows)}, {cause}."
 
 
 def _about_losses(analysis: RunAnalysis) -> Iterator[str]:
-    out = analysis.out_of_focus
-    if not out.any():
+    out = analysis.visits[analysis.visits["judgement"] == Judgement.OUT_OF_FOCUS]
+    if out.empty:
         return
-    first, last = analysis.times_s[np.flatnonzero(out.any(axis=0))[[0, -1]]]
-    worst_first = sorted(np.flatnonzero(out.any(axis=1)).tolist(), key=lambda p: -out[p].sum())
+    first, last = analysis.times_s[out["time_point"].iloc[[0, -1]]]
     when = f"at {format_duration(first)}"
     if last > first:
         when = f"first {when} and last at {format_duration(last)}"
-    yield f"It was out of focus at {_named(analysis, worst_first)}, {when}."
-    stacks = analysis.best_channel.items()
-    locked = sum(int((out[p] & analysis.samples[series].locked).sum()) for p, series in stacks)
-    if locked:
+    yield f"It was out of focus at {_named(analysis, out)}, {when}."
+    if beyond := int((out["reason"] == Reason.BEYOND_STACK).sum()):
         yield (
-            f"The markers were locked for {locked:,} of those stacks, so the sample and the "
-            "measured markers moved apart: the slide bent or tilted, the pad shrank, the sample "
-            "grew thicker, or something other than the mark was followed."
+            f"At {counted(beyond, 'visit')} the sharpest plane was beyond the planes that were "
+            "taken. The size of those errors is unknown, so the figures below are too low."
+        )
+    locked = analysis.frames.loc[analysis.frames["state"] == "locked", ["time_point", "position"]]
+    if count := len(out.merge(locked.drop_duplicates())):
+        yield (
+            f"The markers were locked for {count:,} of those visits. So either the position was "
+            "set out of focus, or the sample and the markers moved apart: the slide bent or "
+            "tilted, the pad shrank, the sample grew thicker, or something other than the mark was "
+            "followed."
         )
 
 
@@ -271,7 +264,7 @@ def _about_markers(analysis: RunAnalysis) -> Iterator[str]:
 def _about_run(analysis: RunAnalysis) -> Iterator[str]:
     begun = analysis.time_points_begun
     planned = counted(analysis.run.layout.time_point_count, "time point")
-    if ending := _ENDINGS.get(outcome_of(analysis.notices)):
+    if ending := _ENDINGS.get(analysis.outcome):
         yield f"{ending} with {begun:,} of {planned} begun."
     elif missed := _missed_time_points(analysis):
         yield f"{missed:,} of {planned} could not be taken."
@@ -293,13 +286,6 @@ def _uncertain_frames(analysis: RunAnalysis) -> int:
     return int((analysis.frames["correction_error_um"] > analysis.tolerance.um).sum())
 
 
-def _positions_starting_out_of_focus(analysis: RunAnalysis) -> list[int]:
-    return [
-        position
-        for position, series in analysis.best_channel.items()
-        if started_out_of_focus(analysis.samples[series], analysis.tolerance.um)
-    ]
-
-
-def _named(analysis: RunAnalysis, positions: list[int]) -> str:
-    return name_positions(positions, [position.name for position in analysis.run.layout.positions])
+def _named(analysis: RunAnalysis, visits: pd.DataFrame) -> str:
+    """Name the positions of some visits, the one with the most first."""
+    return name_positions(visits["position"].value_counts().index.tolist(), analysis.names)

@@ -126,20 +126,24 @@ def focus_by_visit(
     StorageError
         If the folder is not a run.
     """
-    table = VisitTable(run if isinstance(run, Run) else Run(run))
-    while True:
-        visits = table.read(max_s=1.0)
-        if progress:
-            progress(table.share_done)
-        if not table.is_behind:
-            return visits
+    return VisitTable(run if isinstance(run, Run) else Run(run)).read_all(progress)
 
 
 def latest_visits(visits: pd.DataFrame) -> pd.DataFrame:
-    """Return each position's latest visit that has evidence, or else simply its latest visit."""
-    has_evidence = (visits["reason"] != Reason.NO_EVIDENCE).to_numpy(bool)
-    ordered = visits.iloc[np.argsort(has_evidence, kind="stable")]
+    """Return the visit that tells each position's present focus.
+
+    That is its latest visit with evidence, until the time point after the next evidence was due.
+    """
+    seen = visits[visits["reason"] != Reason.NO_EVIDENCE]
+    due = seen["time_point"] + seen.groupby("position")["time_point"].diff().fillna(1)
+    now = visits.groupby("position")["time_point"].transform("max")
+    ordered = pd.concat([visits, seen[due >= now[seen.index]]])
     return ordered.drop_duplicates("position", keep="last").sort_values("position")
+
+
+def count_judgements(visits: pd.DataFrame) -> dict[str, int]:
+    """Return the number of visits with each judgement."""
+    return {str(each): int((visits["judgement"] == each).sum()) for each in Judgement}
 
 
 def describe_visit(visit: Any) -> str:
@@ -156,7 +160,6 @@ class VisitTable:
     def __init__(self, run: Run) -> None:
         self.is_behind = False
         """The last `read` ran out of time before it had measured every stack."""
-        self.share_done = 0.0
         self._run = run
         self._tolerance_um = tolerance_of(run).um
         self._stacks = None if run.experiment.focus.follow_sample else StoredStacks(run)
@@ -173,9 +176,16 @@ class VisitTable:
             layout = self._run.layout
             visits = self._visits(layout).merge(self._looks(max_s), how="left", on=_VISIT)
             self._table = _judge(visits, layout, self._tolerance_um, self._rows[NoticeRow])
-            last = visits.index[visits["source"].notna()].to_numpy().max(initial=0)
-            self.share_done = last / max(len(visits), 1) if self.is_behind else 1.0
         return self._table
+
+    def read_all(self, progress: Callable[[float], object] | None = None) -> pd.DataFrame:
+        """Return the table with every stack measured. `progress` may raise, to cancel."""
+        while True:
+            visits = self.read(max_s=1.0)
+            if progress:
+                progress(float((visits["source"] != "").mean()) if self.is_behind else 1.0)
+            if not self.is_behind:
+                return visits
 
     def _read_rows(self) -> bool:
         has_changed = False
@@ -276,6 +286,7 @@ def _judge(
         tolerance_um=tolerance,
         reason=reason,
         note=visits["note"],
+        channel_name=visits["channel_name"],
         image_fault=faults,
     )
 

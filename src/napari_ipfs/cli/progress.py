@@ -12,7 +12,7 @@ from rich.progress import Progress
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from napari_ipfs.acquisition import FocusEngine, Status
+from napari_ipfs.acquisition import Activity, FocusEngine, Status
 from napari_ipfs.cli.text import printable
 from napari_ipfs.notices import Notice
 from napari_ipfs.storage import Run, format_duration
@@ -40,7 +40,8 @@ def run_with_progress(engine: FocusEngine, alerts: "Alerts | None" = None) -> Ru
             printer.submit(show, notice)
 
     def warn(text: str) -> None:
-        print_later(Notice(engine.status.time_s, "warning", "alert", text))
+        if engine.status.activity == Activity.FINISHED:  # before that, it is a notice of the run
+            print_later(Notice(engine.status.time_s, "warning", "alert", text))
 
     with ExitStack() as stack:
         if console.is_terminal:  # a log file needs no bar
@@ -49,6 +50,7 @@ def run_with_progress(engine: FocusEngine, alerts: "Alerts | None" = None) -> Ru
         engine.notified.connect(print_later)
         if alerts:
             console.print(f"Sending to {alerts.describe()}.")
+        if alerts is not None:
             stack.enter_context(alerts.watching(engine, warn))
         return engine.run()
 

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 
 from napari_ipfs.analysis import RunStatus
 from napari_ipfs.cli.text import printable
+from napari_ipfs.experiment import quoted
 from napari_ipfs.storage import format_duration
 
 _EXPLANATIONS = {
@@ -31,6 +32,8 @@ def _lines(status: RunStatus) -> Iterator[str]:
     rows = {
         "State": f"{status.state}{where}. {_EXPLANATIONS.get(status.state, '')}".rstrip(),
         "Markers": status.focus_state,
+        "Sample": status.sample_focus,
+        "Out of focus": ", ".join(map(quoted, status.positions_out_of_focus)),
         "Progress": f"{status.time_points_taken} of {status.time_points_planned} time points, "
         f"{status.frames_taken} frames taken, {status.frames_skipped} skipped",
         "Last frame": _when(status.last_frame_time) or "none yet",

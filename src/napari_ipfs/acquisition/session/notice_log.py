@@ -66,7 +66,7 @@ class NoticeLog(Notifier):
         self._listeners = listeners
         self._writer: RunWriter | None = None
         self._unstored: deque[tuple[NoticeRow, str]] = deque()
-        self._has_ended = False
+        self.has_ended = False
 
     def store_in(self, writer: RunWriter) -> None:
         """Store the notices from now on, starting with those given before the folder was open."""
@@ -106,9 +106,9 @@ class NoticeLog(Notifier):
         moment = datetime.fromtimestamp(self._clock.utc(), UTC).astimezone()
         text = " ".join(message.splitlines())
         line = f"{moment.isoformat(' ', 'seconds')} {level.upper():7} {text}"
-        if not (self._has_ended and kind == NoticeKind.STALL):  # the folder is closing
+        if not (self.has_ended and kind == NoticeKind.STALL):  # the folder is closing
             self._unstored.append((row, line))
-        self._has_ended |= kind in _OUTCOMES
+        self.has_ended |= kind in _OUTCOMES
         return notice
 
     def _store(self) -> None:

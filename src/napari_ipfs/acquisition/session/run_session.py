@@ -103,7 +103,7 @@ class RunSession:
         disconnect_at_exit(core)
         limit_core_logging()  # pymmcore-plus may have been given another log file since
         self._clock = RunClock(clock)
-        self._notice_log = NoticeLog(self._clock, listeners)
+        self.notice_log = NoticeLog(self._clock, listeners)
         self._stored = stored
         self._record = record = MicroscopeRecord.of(stored) if stored else None
         result = check_experiment(
@@ -131,7 +131,7 @@ class RunSession:
             experiment.hardware,
             self._clock,
             cancel=self.cancel,
-            notifier=self._notice_log,
+            notifier=self.notice_log,
         )
         if record:
             self.microscope.stack_rest_um = record.stack_rest_um
@@ -144,11 +144,11 @@ class RunSession:
             must_stop=self._must_stop,
             write_under_way=lambda: self._writer and self._writer.job_under_way,
             stop=stop,
-            warn=partial(self._notice_log.emit_urgently, "warning", NoticeKind.STALL),
+            warn=partial(self.notice_log.emit_urgently, "warning", NoticeKind.STALL),
         )
         self._borrow = Borrow(self.microscope, clock, run)
         self.watchdog = self._borrow.watchdog
-        self._notice_log.is_stalled = lambda: bool(self.watchdog.abandoned_cause)
+        self.notice_log.is_stalled = lambda: bool(self.watchdog.abandoned_cause)
 
     @property
     def plan(self) -> Plan:
@@ -169,7 +169,7 @@ class RunSession:
             resume.check_same_frames(stored.layout, layout)
             layout = stored.layout
         writer = self._writer = self._writer or self._create_folder(started, layout, record)
-        self._notice_log.store_in(writer)
+        self.notice_log.store_in(writer)
         self._is_recording = True
         self._resources.callback(ProgressFile(self.folder, self._times_left_s).close)
         time_lapse = self._build_time_lapse(layout, writer)
@@ -188,14 +188,14 @@ class RunSession:
         try:
             try:
                 for problem in self._borrow.give_back(park=True):
-                    self._notice_log.emit("warning", NoticeKind.PARKING, problem)
+                    self.notice_log.emit("warning", NoticeKind.PARKING, problem)
             finally:
                 close_folder = partial(self._close_folder, outcome, error)
                 error = self.watchdog.clean_up(close_folder, uses_disk=True)
         except Abandoned as stall:
             if stall.cause == DISK:
                 error = error or StorageError(_DISK_ABANDONED)
-                self._notice_log.emit("error", NoticeKind.ERRORED, str(error))
+                self.notice_log.emit("error", NoticeKind.ERRORED, str(error))
         finally:
             self.watchdog.close()
         return error
@@ -217,8 +217,8 @@ class RunSession:
             except IPFSError as late_error:
                 error = error or late_error
             if self.requests.edits != PendingEdits():
-                self._notice_log.emit("warning", NoticeKind.PAUSED, _EDITS_LOST)
-            self.editor.warn_of_unapplied(writer, self._notice_log)
+                self.notice_log.emit("warning", NoticeKind.PAUSED, _EDITS_LOST)
+            self.editor.warn_of_unapplied(writer, self.notice_log)
             self._log_summary("errored" if error else outcome, error)
         if error is None:
             writer.raise_if_failed()
@@ -285,7 +285,7 @@ class RunSession:
 
     def _build_time_lapse(self, layout: Layout, writer: RunWriter) -> TimeLapse:
         plan, microscope, requests = self.plan, self.microscope, self.requests
-        focus, notice_log = self.experiment.focus, self._notice_log
+        focus, notice_log = self.experiment.focus, self.notice_log
         marker_log = MarkerLog(writer, notice_log, self._clock)
         markers = self.experiment.followed_markers
         tracker = Tracker(
@@ -344,7 +344,7 @@ class RunSession:
         )
 
     def _announce_start(self, writer: RunWriter) -> None:
-        emit = self._notice_log.emit
+        emit = self.notice_log.emit
         kind = NoticeKind.RESUMED if self._stored else NoticeKind.STARTED
         emit("info", kind, f'Run {kind} in "{self.folder.name}".')
         if count := writer.frames_set_aside:
@@ -377,7 +377,7 @@ class RunSession:
             self.microscope.lamp.check()
         except DeviceFault as fault:
             message = f"{fault} A camera that repeats a frame will not be noticed in this run."
-            self._notice_log.emit("warning", NoticeKind.DEVICE, message)
+            self.notice_log.emit("warning", NoticeKind.DEVICE, message)
         self.microscope.camera.light_off_or_warn()
 
     def _require_frames(self, outcome: Outcome) -> None:
@@ -397,4 +397,4 @@ class RunSession:
         message = str(replace(Run(self.folder).summary, outcome=outcome))
         if error:
             message = f"{error if isinstance(error, IPFSError) else repr(error)} {message}"
-        self._notice_log.emit("error" if error else "info", NoticeKind(outcome), message)
+        self.notice_log.emit("error" if error else "info", NoticeKind(outcome), message)

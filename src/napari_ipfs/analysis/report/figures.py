@@ -23,6 +23,7 @@ from napari_ipfs.analysis.report.canvas import (
 from napari_ipfs.analysis.run_analysis import Bending, RunAnalysis
 from napari_ipfs.analysis.stack import Finding
 from napari_ipfs.analysis.statistics import Spread, density_of
+from napari_ipfs.analysis.visits import Reason
 from napari_ipfs.focus import Floats
 from napari_ipfs.storage import locked_rounds
 
@@ -65,24 +66,20 @@ def drift_figure(analysis: RunAnalysis) -> str:
 
 def error_figure(analysis: RunAnalysis) -> str:
     """Plot the focus error against time: lines for a few positions, and a map for many."""
-    time, tolerance_um = TimeUnit.up_to(analysis.end_s), analysis.tolerance.um
-    count = analysis.times_s.size
-    kymographs = {p: analysis.samples[series] for p, series in analysis.best_channel.items()}
-    at_edge = {p: kymograph.findings[:count] == Finding.EDGE for p, kymograph in kymographs.items()}
-    if len(kymographs) <= MAX_LINES:
+    time, tolerance_um = TimeUnit.up_to(analysis.end_s), analysis.visits["tolerance_um"].min()
+    visits = analysis.visits
+    error = analysis.by_position(visits["error_um"])
+    if len(error) <= MAX_LINES:
         (axes,) = panels()
         x = analysis.times_s / time.unit_s
         axes.axhspan(-tolerance_um, tolerance_um, color=BAND_COLOUR, zorder=0)
-        for rank, (position, kymograph) in enumerate(kymographs.items()):
-            _line(axes, x, analysis.error_um[position, :count], colour(rank))
-            edge = at_edge[position]
-            axes.plot(x[edge], kymograph.best_um[:count][edge], "x", color=colour(rank), ms=4)
+        bounds = analysis.by_position(visits["reason"] == Reason.BEYOND_STACK) == 1
+        for position, (own, is_bound) in enumerate(zip(error, bounds, strict=True)):
+            _line(axes, x, np.where(is_bound, np.nan, own), colour(position))
+            axes.plot(x[is_bound], own[is_bound], "x", color=colour(position), ms=4)
         axes.set(xlabel=time.label, ylabel=_ERROR)
         return embedded(axes)
 
-    error = analysis.error_um[:, :count].copy()
-    for position, edge in at_edge.items():
-        error[position, edge] = kymographs[position].best_um[:count][edge]
     (axes,) = panels(height_in=3.6, colour_bars=True)
     rows, size = _worst_of_each_group(error)
     borders, limits = (
@@ -98,7 +95,7 @@ def error_figure(analysis: RunAnalysis) -> str:
 def offset_figure(analysis: RunAnalysis, positions: Sequence[int]) -> str:
     """Plot the measured offsets of some samples, with their uncertainties."""
     (axes,) = panels()
-    time, rows = TimeUnit.up_to(analysis.end_s), analysis.followed.measured
+    time, rows = TimeUnit.up_to(analysis.end_s), analysis.offsets
     axes.axhline(0, color=GAP_COLOUR, zorder=0)
     x = analysis.times_s / time.unit_s
     for rank, position in enumerate(positions):

@@ -1,14 +1,18 @@
-"""Each position through the run, as a row of small pictures."""
+"""Each position and marker through the run, as a row of small pictures."""
 
 from typing import NamedTuple
+
+import numpy as np
 
 from napari_ipfs.analysis.report.canvas import data_uri
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.analysis.sheets import encode_image, grey_range, shrink, to_pixels
-from napari_ipfs.storage import format_duration
+from napari_ipfs.focus import Floats
+from napari_ipfs.storage import FrameReader, format_duration
 
 _SIDE_PX = 144
 _SMALL_SIDE_PX = 64
+_MARKER_PICTURES = 8
 
 
 class Picture(NamedTuple):
@@ -40,10 +44,7 @@ def filmstrips(analysis: RunAnalysis, max_full: int, max_small: int) -> Filmstri
     if not review.time_points:
         return Filmstrips([], [], 0)
     faulty = {finding.position for _, finding in analysis.image_faults}
-    worst_first = sorted(
-        range(len(review.channels)),
-        key=lambda p: (p not in faulty, -int(analysis.out_of_focus[p].sum())),
-    )
+    worst_first = sorted(analysis.worst_first, key=lambda position: position not in faulty)
     count = max(max_full // max(map(len, review.channels)), 1)
     shown_small = sorted(worst_first[count : count + max_small])
     ends = sorted({review.time_points[0], review.time_points[-1]})
@@ -73,15 +74,35 @@ def _filmstrip(
         for t in due
         if (frame := review.read(t, position, channel)) is not None
     }
-    levels = grey_range(list(frames.values())) if frames else (0.0, 1.0)
-    pictures = []
+    images, pictures = _encoded(frames, side_px), []
     for t in due:
-        image = None
-        if t in frames:
-            image = data_uri("jpeg", encode_image(to_pixels(frames[t], levels, side_px), "jpeg"))
         finding = review.findings.get((t, position, channel))
         warning = "out of focus" if analysis.out_of_focus[position, t] else ""
         if finding and analysis.is_image_fault(t, finding):
             warning = str(finding.fault)
-        pictures.append(Picture(format_duration(analysis.times_s[t]), image, warning))
+        pictures.append(Picture(format_duration(analysis.times_s[t]), images.get(t), warning))
     return Filmstrip(f"{analysis.run.layout.positions[position].name}, {channel}", pictures)
+
+
+def marker_thumbnails(analysis: RunAnalysis, marker: int) -> list[Picture]:
+    """Return pictures of a marker at even steps through the run."""
+    count = analysis.times_s.size
+    time_points = np.linspace(0, count - 1, min(count, _MARKER_PICTURES)).round().astype(int)
+    reader, frames = FrameReader.of(analysis.run.path, analysis.run.layout), {}
+    for generation in reader.marker_shapes(marker):
+        for time_point in time_points.tolist():
+            stored = reader.find_marker_frame(marker, generation, time_point)
+            if stored and (frame := stored.read()) is not None:
+                frames[time_point] = shrink(frame, _SIDE_PX)
+    if not (images := _encoded(frames, _SIDE_PX)):
+        return []
+    return [Picture(format_duration(analysis.times_s[t]), images.get(t), "") for t in time_points]
+
+
+def _encoded(frames: dict[int, Floats], side_px: int) -> dict[int, str]:
+    """Return each frame as a data URI, all on one grey scale."""
+    levels = grey_range(list(frames.values())) if frames else (0.0, 1.0)
+    return {
+        time_point: data_uri("jpeg", encode_image(to_pixels(frame, levels, side_px), "jpeg"))
+        for time_point, frame in frames.items()
+    }

@@ -62,7 +62,7 @@ def _focusing(analysis: RunAnalysis) -> Iterator[str]:
 
 
 def _following(analysis: RunAnalysis) -> Iterator[str]:
-    focus, rows = analysis.run.experiment.focus, analysis.followed.measured
+    focus, rows = analysis.run.experiment.focus, analysis.offsets
     if focus.follow_sample is None:
         return
     rows = rows.dropna(subset="uncertainty_um")
@@ -89,9 +89,8 @@ def _following(analysis: RunAnalysis) -> Iterator[str]:
 def _analysis(analysis: RunAnalysis) -> Iterator[str]:
     if spread := spread_of(analysis.error_um):
         yield (
-            "The focus error, taken as the best focus by Redondo sharpness in each of the "
-            f"sample's stacks minus the expected focus, was {spread.rms_um:.2f} µm RMS "
-            f"(n = {spread.size:,})."
+            "The focus error, taken as the distance of each stack from the plane that was chosen "
+            f"at the start, was {spread.rms_um:.2f} µm RMS (n = {spread.size:,})."
         )
-    elif analysis.followed.measured["uncertainty_um"].isna().all():
+    elif analysis.offsets["uncertainty_um"].isna().all():
         yield "The focus of the sample itself was not measured."

@@ -9,18 +9,17 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from napari_ipfs.analysis.focus_error import is_two_peaked, measured_error_um
 from napari_ipfs.analysis.kymograph import Kymograph
 from napari_ipfs.analysis.report import figures
 from napari_ipfs.analysis.report.canvas import colour
-from napari_ipfs.analysis.report.filmstrips import filmstrips
+from napari_ipfs.analysis.report.filmstrips import filmstrips, marker_thumbnails
 from napari_ipfs.analysis.report.methods import CITATION, methods_paragraph
-from napari_ipfs.analysis.report.thumbnails import marker_thumbnails
 from napari_ipfs.analysis.run_analysis import RunAnalysis
-from napari_ipfs.analysis.samples import Series
+from napari_ipfs.analysis.samples import SampleKymographs
 from napari_ipfs.analysis.stack import Finding
 from napari_ipfs.analysis.statistics import spread_of
 from napari_ipfs.analysis.verdict import verdict_of
+from napari_ipfs.analysis.visits import Judgement, count_judgements, describe_visit
 from napari_ipfs.focus import Floats
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import counted, format_duration
@@ -52,7 +51,7 @@ class Section:
     error_um: Floats
 
 
-def describe_run(analysis: RunAnalysis, run_count: int) -> Section:
+def describe_run(analysis: RunAnalysis, kymographs: SampleKymographs, run_count: int) -> Section:
     """Draw a run. The more runs share the page, the fewer kymographs each gets."""
     run = analysis.run
     settings = run.experiment.to_yaml().splitlines()
@@ -60,6 +59,7 @@ def describe_run(analysis: RunAnalysis, run_count: int) -> Section:
         # The positions are the long part, and the focus settings come after them.
         half = _MAX_SETTINGS_LINES // 2
         settings[half:-half] = ["# ... experiment.yaml in the run folder has the rest"]
+    count = count_judgements(analysis.visits)
     content = {
         "name": run.path.name,
         "started": f"{run.started:%Y-%m-%d %H:%M %Z}",
@@ -68,20 +68,21 @@ def describe_run(analysis: RunAnalysis, run_count: int) -> Section:
         "hardware_lock": run.experiment.hardware.lock is not None,
         "verdict": verdict_of(analysis),
         "tolerance": analysis.tolerance,
-        "judged": int(np.isfinite(analysis.departure_um).sum()),
-        "out": int(analysis.out_of_focus.sum()),
+        "judged": count[Judgement.IN_FOCUS] + count[Judgement.OUT_OF_FOCUS],
+        "out": count[Judgement.OUT_OF_FOCUS],
         "filmstrips": filmstrips(
             analysis, _MAX_FILMSTRIPS // run_count, _MAX_SMALL_FILMSTRIPS // run_count
         ),
         "offsets": _offsets(analysis),
-        "sample": _sample(analysis, max(_MAX_SAMPLE_KYMOGRAPHS // run_count, 1)),
+        "errors": _errors(analysis),
+        "sample": _sample(analysis, kymographs, max(_MAX_SAMPLE_KYMOGRAPHS // run_count, 1)),
         "markers": _markers(analysis, max(_MAX_MARKER_KYMOGRAPHS // run_count, 1)),
         "notices": _notices(analysis.notices),
         "skipped": _skipped(analysis.skipped),
         "methods": methods_paragraph(analysis),
         "settings": "\n".join(settings),
     }
-    return Section(content, analysis.times_s, analysis.error_um[:, : analysis.times_s.size])
+    return Section(content, analysis.times_s, analysis.error_um)
 
 
 def render(sections: Sequence[Section]) -> str:
@@ -113,93 +114,62 @@ def _has_frames(kymograph: Kymograph) -> bool:
     return bool(np.isfinite(kymograph.sharpness).any())
 
 
-def _sample(analysis: RunAnalysis, max_kymographs: int) -> dict[str, Any] | None:
-    filled = [series for series, kymograph in analysis.samples.items() if _has_frames(kymograph)]
-    if not filled:
+def _errors(analysis: RunAnalysis) -> dict[str, Any] | None:
+    visits = analysis.visits
+    if (visits["source"] == "").all():
         return None
-    worst = sorted(filled, key=lambda series: _severity(analysis, series), reverse=True)
-    spread = spread_of(analysis.error_um)
-    names = [analysis.samples[series].name for series in analysis.best_channel.values()]
-    shown = [analysis.samples[series] for series in sorted(worst[:max_kymographs])]
-    drawn = {k: (k.name, figures.kymograph_figure(k, analysis)) for k in shown}
+    spread, by_position = spread_of(analysis.error_um), visits.groupby("position")
+    rows = []
+    for position in sorted(analysis.worst_first[:_MAX_ROWS]):
+        if position in by_position.groups:
+            own = by_position.get_group(position)
+            doubtful = own[own["judgement"] != Judgement.IN_FOCUS]
+            rows.append(
+                {
+                    "name": analysis.names[position],
+                    "spread": spread_of(analysis.error_um[position]),
+                    "count": count_judgements(own),
+                    "problem": describe_visit(doubtful.iloc[-1]) if len(doubtful) else "",
+                }
+            )
     return {
-        "figure": figures.error_figure(analysis),
-        "key": names if len(names) <= figures.MAX_LINES else None,
+        "figure": figures.error_figure(analysis) if visits["error_um"].notna().any() else None,
+        "key": analysis.names if len(analysis.names) <= figures.MAX_LINES else None,
         "spread": spread,
         "histogram": spread
         and figures.histogram_figure([(analysis.error_um, spread, colour(0))], "Focus error (µm)"),
-        "total": len(filled),
-        "rows": [_series_row(analysis, series) for series in sorted(worst[:_MAX_ROWS])],
-        "kymographs": [drawn[k] for k in drawn if _shows_focus(k)],
-        "empty_kymographs": [drawn[k] for k in drawn if not _shows_focus(k)],
+        "count": count_judgements(visits),
+        "total": by_position.ngroups,
+        "rows": rows,
     }
 
 
-def _shows_focus(kymograph: Kymograph) -> bool:
-    return bool(np.isfinite(kymograph.best_um).any())
+def _sample(
+    analysis: RunAnalysis, kymographs: SampleKymographs, max_kymographs: int
+) -> dict[str, Any] | None:
+    filled = [series for series, kymograph in kymographs.items() if _has_frames(kymograph)]
+    if not filled:
+        return None
+    worst = sorted(filled, key=lambda series: analysis.worst_first.index(series[0]))
+    shown = [kymographs[series] for series in sorted(worst[:max_kymographs])]
+    drawn = {k: (k.name, figures.kymograph_figure(k, analysis)) for k in shown}
+    return {
+        "total": len(filled),
+        "kymographs": [drawn[k] for k in drawn if np.isfinite(k.best_um).any()],
+        "empty_kymographs": [drawn[k] for k in drawn if not np.isfinite(k.best_um).any()],
+    }
 
 
 def _offsets(analysis: RunAnalysis) -> dict[str, Any] | None:
-    """Describe the followed samples, preferring those that failed or moved most."""
-    followed, layouts = analysis.followed, analysis.run.layout.positions
-    if followed.rows.empty:
+    """Plot the followed samples that moved most."""
+    rows = analysis.offsets.dropna(subset="uncertainty_um")
+    largest_um = rows["offset_um"].abs().groupby(rows["position"]).max()
+    if not (plotted := sorted(largest_um.nlargest(figures.MAX_LINES).index)):
         return None
-    measured = followed.measured.dropna(subset="uncertainty_um")
-    failed = followed.rows[~followed.rows["measured"]]
-    table = (
-        measured.assign(distance_um=measured["offset_um"].abs())
-        .groupby("position")
-        .agg(
-            measured=("offset_um", "size"),
-            last_um=("offset_um", "last"),
-            largest_um=("distance_um", "max"),
-            uncertainty_um=("uncertainty_um", "median"),
-            source=("source", "last"),
-        )
-        .reindex(np.unique(followed.rows["position"]))
-        .assign(missed=followed.missed_visits, cause=failed.groupby("position")["note"].last())
-        .fillna({"measured": 0, "missed": 0, "source": "", "cause": ""})
-    )
-    plotted = sorted(table["largest_um"].dropna().nlargest(figures.MAX_LINES).index)
-    shown = (
-        table.sort_values(["missed", "largest_um"], ascending=False).head(_MAX_ROWS).sort_index()
-    )
     return {
-        "figure": figures.offset_figure(analysis, plotted) if plotted else None,
-        "key": [layouts[position].name for position in plotted],
-        "followed": int((table["measured"] > 0).sum()),
-        "total": len(table),
-        "rows": shown.assign(name=[layouts[p].name for p in shown.index]).to_dict("records"),
-    }
-
-
-def _severity(analysis: RunAnalysis, series: Series) -> tuple[float, ...]:
-    """Rank by stacks out of focus, then by those not measured, then by the largest departure."""
-    position = series[0]
-    departure = np.abs(analysis.departure_um[position])
-    return (
-        analysis.out_of_focus[position].sum(),
-        (analysis.visited[position] & np.isnan(departure)).sum(),
-        np.nanmax(departure, initial=0),
-        series == analysis.best_channel[position],
-    )
-
-
-def _series_row(analysis: RunAnalysis, series: Series) -> dict[str, Any]:
-    kymograph = analysis.samples[series]
-    count = np.bincount(kymograph.findings, minlength=len(Finding))
-    flags = {
-        "at the edge": count[Finding.EDGE],
-        "with two peaks": count[Finding.TWO_PEAKS],
-        "with one peak": count[Finding.PEAK] if is_two_peaked(kymograph) else 0,
-        "flat": count[Finding.FLAT],
-    }
-    is_best_channel = series == analysis.best_channel[series[0]]
-    return {
-        "name": kymograph.name,
-        "spread": spread_of(measured_error_um(kymograph)),
-        "out": int(analysis.out_of_focus[series[0]].sum()) if is_best_channel else None,
-        "flags": ", ".join(f"{number:,} {flag}" for flag, number in flags.items() if number),
+        "figure": figures.offset_figure(analysis, plotted),
+        "key": [analysis.names[position] for position in plotted],
+        "followed": len(largest_um),
     }
 
 

@@ -5,10 +5,11 @@ import logging
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
-from napari_ipfs.analysis.measure_stacks import Progress
+from napari_ipfs.analysis.measure_stacks import Progress, measure_stacks
 from napari_ipfs.analysis.report.page import SIGNATURE, describe_run, render
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.atomic_write import replace_file
@@ -66,12 +67,15 @@ def write_report(
     sections = []
     for index, run in enumerate(opened):
 
-        def advance(fraction: float, index: int = index) -> None:
+        def advance(half: int, fraction: float, index: int = index) -> None:
             if progress:
-                progress((index + _MEASURING_SHARE * fraction) / len(opened))
+                progress((index + _MEASURING_SHARE * (half + fraction) / 2) / len(opened))
 
-        advance(0.0)
-        sections.append(describe_run(RunAnalysis(run, scheduler, advance), len(opened)))
+        advance(0, 0.0)
+        analysis = RunAnalysis(run, progress=partial(advance, 0))
+        _ = analysis.images  # it reports to the same half of the progress
+        kymographs = measure_stacks(run, scheduler, partial(advance, 1), frames=analysis.frames)
+        sections.append(describe_run(analysis, kymographs, len(opened)))
     content = render(sections).encode("utf-8", "replace")
     _check_replaceable(path)  # the analysis may have taken an hour
     try:
