@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_ipfs.analysis.focus_error import is_two_peaked, leaving_focus
 from napari_ipfs.analysis.markers import MarkerKymographs
 from napari_ipfs.analysis.samples import SampleKymographs
 from napari_ipfs.analysis.stack import Finding, best_focus
@@ -106,27 +105,10 @@ def test_live_updates_read_each_frame_once_and_end_the_same(made_up, frames_read
 def test_bright_field_has_two_peaks_and_the_same_focus(clean):
     run, truth_um = clean
     fluorescence, bright_field = filled(run).values()
-    assert (is_two_peaked(fluorescence), is_two_peaked(bright_field)) == (False, True)
+    assert set(fluorescence.findings) == {Finding.PEAK}
+    assert set(bright_field.findings) == {Finding.TWO_PEAKS}
     assert fluorescence.trace_um() == pytest.approx(truth_um[0], abs=0.1)
     assert bright_field.trace_um() == pytest.approx(truth_um[0], abs=0.3)
-
-
-@pytest.mark.parametrize(
-    ("errors_um", "state", "warning"),
-    [
-        ([0, 1.5, 1.8, 2.1], "locked", "2.1 µm above"),
-        ([0, -2, -4, -5], "locked", "edge of its stack, or below"),
-        ([np.nan, 0, 1.5, 1.8, 2.1], "locked", "2.1 µm above"),
-        ([0, 1.5, 1.8, 2.1], "holding", None),
-        ([0, 0, 0, 2.1], "locked", None),
-        ([0, 2, -2, 2], "locked", None),
-        ([2, 2, 2, 2], "locked", None),
-        ([5, 5, 5, 5], "locked", None),
-    ],
-)
-def test_leaving_focus(made_up, errors_um, state, warning):
-    message = leaving_focus(filled(made_up(errors_um, state=state))[0, 0], 1.25)
-    assert warning in message if warning else message is None
 
 
 @pytest.mark.parametrize("curves_lead", [-4, 4])

@@ -100,3 +100,20 @@ def test_images_that_are_gone_are_not_in_focus(made_up):
     grade, text = judge(run)
     assert grade == "unmeasured"
     assert "no complete stack that could be read" in text
+
+
+@pytest.mark.parametrize(
+    ("drift_um", "correct_xy", "grade"),
+    [(9, False, "caution"), (50, False, "bad"), (9, True, "unmeasured")],
+)
+def test_sideways_drift_counts(simulate, drift_um, correct_xy, grade):
+    scene = {
+        "frame_shape": (128, 128),
+        "mark_size": 25,
+        "xy_drift": (drift_um, 0),
+        "duration_s": 15000,
+    }
+    run, _ = simulate("clean", scene, sequence={}, time_points=6, correct_xy=correct_xy)
+    found, text = judge(run)
+    assert found == grade
+    assert ("drifted sideways" in text) != correct_xy

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from napari_ipfs.alerts.review import Reviewer
 from napari_ipfs.analysis import VisitTable, describe_visit, focus_by_visit, latest_visits
 
 IN, OUT, UNKNOWN = "in focus", "out of focus", "not measured"
@@ -33,3 +34,18 @@ def test_an_unchanged_run_gives_the_same_table(made_up):
 def test_old_evidence_lasts_until_the_next_is_overdue(made_up, missing, expected):
     run = made_up([0] * 5, absent=lambda t, _, plane: t in missing and plane > 0)
     assert latest_visits(focus_by_visit(run))["judgement"].tolist() == [expected]
+
+
+@pytest.mark.parametrize(
+    ("errors_um", "since", "warned"),
+    [
+        ([[0, 1.8, 2.1], [0, 0, -5]], 0, [0, 1]),
+        ([[0, 1.8, 2.1], [0, 0, -5]], 2, [1]),  # as after a resume
+        ([[0, 0, 0], [2, 2, 2]], 0, None),
+    ],
+)
+def test_a_position_that_leaves_focus_is_warned_of_once(made_up, errors_um, since, warned):
+    reviewer = Reviewer(made_up(errors_um).path, lambda _: None)
+    finding = reviewer.leaving_focus(since)
+    assert (finding and finding.values["positions"]) == warned
+    assert reviewer.leaving_focus(since) is None

@@ -295,7 +295,7 @@ class _Watcher:
 
 def _describe_progress(time_point: int, status: Status) -> str:
     text = f"{time_point + 1} of {status.time_point_count} time points are done."
-    if status.state != "off":
+    if status.state not in ("off", "following"):
         text += f" The state of the markers is: {status.state}."
     if status.end_in_s:
         text += f" The last time point is due in {format_duration(status.end_in_s)}."

@@ -8,9 +8,6 @@
 - `run_status` tells the state of a run that may be going on.
 """
 
-from napari_ipfs.analysis.focus_error import departure_um as departure_um
-from napari_ipfs.analysis.focus_error import leaving_focus as leaving_focus
-from napari_ipfs.analysis.focus_error import started_out_of_focus as started_out_of_focus
 from napari_ipfs.analysis.image_review import ImageReview as ImageReview
 from napari_ipfs.analysis.kymograph import Kymograph as Kymograph
 from napari_ipfs.analysis.markers import MarkerKymographs as MarkerKymographs
@@ -39,7 +36,6 @@ from napari_ipfs.analysis.visits import VisitTable as VisitTable
 from napari_ipfs.analysis.visits import describe_visit as describe_visit
 from napari_ipfs.analysis.visits import focus_by_visit
 from napari_ipfs.analysis.visits import latest_visits as latest_visits
-from napari_ipfs.analysis.visits import tolerance_of as tolerance_of
 
 # Only these are public. The names above that are not listed serve our other packages.
 __all__ = ["focus_by_visit", "focus_errors", "write_report"]

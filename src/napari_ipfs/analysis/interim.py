@@ -30,7 +30,6 @@ class StoredStacks:
             sigma = np.ptp(k.offsets_um) / k.offsets_um.size / 10
             sigma *= 1.5 if focus_error.is_two_peaked(k) else 1
             name = self._layout.positions[p].channels[c].name
-            notes = np.where(np.isnan(dz), "no layer", ["learnt"] + [""] * (dz.size - 1))
             rows += [
                 (
                     t,

@@ -1,8 +1,10 @@
 """A snapshot of a run's tables, and the results on focus that are computed from them."""
 
+import json
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +29,14 @@ class Bending:
     dz_um: Floats
     field: DriftField
     position_xy_um: Floats
+
+
+class XYDrift(NamedTuple):
+    """Sideways drift that was not corrected."""
+
+    um: float = 0.0
+    share: float = 0.0
+    """Of the field's shorter side."""
 
 
 class RunAnalysis:
@@ -118,6 +128,18 @@ class RunAnalysis:
         return self.visits[["time_point", "position"]].merge(
             rows.drop_duplicates(["time_point", "position"])
         )
+
+    @cached_property
+    def xy_drift(self) -> XYDrift:
+        """The most that the run warned of, or that its markers show."""
+        details = map(json.loads, self.notices["detail"][self.notices["kind"] == "xy drift"])
+        found = [XYDrift(), *(XYDrift(detail["um"], detail["share"]) for detail in details)]
+        focus, layout = self.run.experiment.focus, self.run.layout
+        is_corrected = focus.correct_xy or (focus.follow_sample and focus.follow_sample.xy)
+        if layout.pixel_size_um and not is_corrected:  # earlier releases gave no warning
+            um = np.nanmax(np.hypot(self.drift["dx_um"], self.drift["dy_um"]).to_numpy(), initial=0)
+            found.append(XYDrift(um, um / (layout.pixel_size_um * min(layout.frame_shape))))
+        return max(found)
 
     @cached_property
     def times_s(self) -> Floats:

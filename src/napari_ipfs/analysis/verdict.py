@@ -25,6 +25,7 @@ Grade = Literal["good", "caution", "bad", "unmeasured"]
 _FEW_SHARE = 0.05
 _MAX_IMAGE_REASONS = 12
 _RUINOUS_SATURATION = 0.1
+_NOTABLE_XY_SHARE, _RUINOUS_XY_SHARE = 0.1, 0.5  # of the field's side
 _FAULT_WORDS = {ImageFault.DUPLICATE: "repeated", ImageFault.OUT_OF_FOCUS: "blurred"}
 _ENDINGS = {
     "canceled": "The run was canceled",
@@ -54,13 +55,15 @@ class Verdict(NamedTuple):
 
 def verdict_of(analysis: RunAnalysis) -> Verdict:
     """Judge a run. Only measurements of the sample itself can give the grade "good"."""
-    parts = _about_images, _about_sample, _about_following, _about_markers, _about_run
+    parts = _about_images, _about_xy, _about_sample, _about_following, _about_markers, _about_run
     reasons = [reason for part in parts for reason in part(analysis)]
     grade, headline = _answer(analysis)
-    if analysis.frames.empty or not (summary := _image_summary(analysis)):
+    summaries = [text for text in (_image_summary(analysis), _xy_summary(analysis)) if text]
+    if analysis.frames.empty or not summaries:
         return Verdict(grade, headline, reasons)
-    is_bad = grade == "bad" or _many_images_are_useless(analysis)
-    return Verdict("bad" if is_bad else "caution", f"{summary} {headline}", reasons)
+    is_lost = analysis.xy_drift.share >= _RUINOUS_XY_SHARE
+    is_bad = grade == "bad" or is_lost or _many_images_are_useless(analysis)
+    return Verdict("bad" if is_bad else "caution", " ".join([*summaries, headline]), reasons)
 
 
 def describe_focus(visits: pd.DataFrame) -> str:
@@ -117,6 +120,21 @@ def _image_summary(analysis: RunAnalysis) -> str:
     kinds = f"{', '.join(others)} or {last}" if others else last
     count, total = len({position for position, _ in faults}), len(analysis.run.layout.positions)
     return f"Images are {kinds} at {count:,} of {counted(total, 'position')}."
+
+
+def _xy_summary(analysis: RunAnalysis) -> str:
+    if (share := analysis.xy_drift.share) < _NOTABLE_XY_SHARE:
+        return ""
+    return f"The sample drifted sideways by {share:.0%} of the field or more."
+
+
+def _about_xy(analysis: RunAnalysis) -> Iterator[str]:
+    if _xy_summary(analysis) and len(analysis.frames):
+        yield (
+            f"At least {analysis.xy_drift.um:.0f} µm of drift in X and Y was not corrected, so a "
+            "part of the sample left the field. To correct it in a later run, switch on "
+            "correct_xy, or xy in follow_sample."
+        )
 
 
 def _many_images_are_useless(analysis: RunAnalysis) -> bool:
@@ -219,7 +237,9 @@ def _about_losses(analysis: RunAnalysis) -> Iterator[str]:
 
 def _about_markers(analysis: RunAnalysis) -> Iterator[str]:
     experiment, good = analysis.run.experiment, analysis.measurements
-    if experiment.focus.method == "none":
+    if not experiment.followed_markers and experiment.focus.follow_sample:
+        return
+    if not experiment.followed_markers:
         alone = ", so the hardware lock worked alone" if experiment.hardware.lock else ""
         yield f"No marker was followed (the method is none){alone}."
         return
@@ -279,7 +299,7 @@ def _missed_time_points(analysis: RunAnalysis) -> int:
 
 
 def _unlocked_frames(analysis: RunAnalysis) -> int:
-    return int((~analysis.frames["state"].isin(["locked", "off"])).sum())
+    return int((~analysis.frames["state"].isin(["locked", "off", "following"])).sum())
 
 
 def _uncertain_frames(analysis: RunAnalysis) -> int:

@@ -160,6 +160,7 @@ class VisitTable:
     def __init__(self, run: Run) -> None:
         self.is_behind = False
         """The last `read` ran out of time before it had measured every stack."""
+        self.share_done = 0.0
         self._run = run
         self._tolerance_um = tolerance_of(run).um
         self._stacks = None if run.experiment.focus.follow_sample else StoredStacks(run)
@@ -176,6 +177,7 @@ class VisitTable:
             layout = self._run.layout
             visits = self._visits(layout).merge(self._looks(max_s), how="left", on=_VISIT)
             self._table = _judge(visits, layout, self._tolerance_um, self._rows[NoticeRow])
+            self.share_done = (self._table["source"] != "").mean() if self.is_behind else 1.0
         return self._table
 
     def read_all(self, progress: Callable[[float], object] | None = None) -> pd.DataFrame:
@@ -183,7 +185,7 @@ class VisitTable:
         while True:
             visits = self.read(max_s=1.0)
             if progress:
-                progress(float((visits["source"] != "").mean()) if self.is_behind else 1.0)
+                progress(self.share_done)
             if not self.is_behind:
                 return visits
 

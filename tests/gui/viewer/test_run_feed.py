@@ -45,8 +45,7 @@ def test_of_an_old_run_only_the_position_that_is_looked_at_is_read_whole(record)
         run.time_point(time_point)
     feed = feed_of(run)
     assert len(feed.read(FOLLOW).pictures["GFP"].dots) == 8
-    is_read = np.isfinite(feed._stacks.kymographs[0, 0].sharpness).any(axis=1)
-    assert np.flatnonzero(is_read).tolist() == [0, 1, 2, 6, 7], "enough to judge its focus"
+    assert np.isnan(feed._stacks.kymographs[0, 0].sharpness).all()
     assert len(feed.read(FOLLOW._replace(following=False)).pictures["GFP"].dots) == 8
 
 

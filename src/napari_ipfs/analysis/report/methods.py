@@ -36,8 +36,9 @@ def _acquisition(analysis: RunAnalysis) -> Iterator[str]:
 def _focusing(analysis: RunAnalysis) -> Iterator[str]:
     experiment = analysis.run.experiment
     focus = experiment.focus
-    if focus.method == "none":
-        yield "Drift was not corrected from markers."
+    if not experiment.followed_markers:
+        if not focus.follow_sample:
+            yield "Drift was not corrected from markers."
     else:
         exposure = f" at {focus.channel.exposure:g} ms" if focus.channel.exposure else ""
         pace = f"every {focus.watch_interval:g} s" if focus.watch_interval else "continuously"
