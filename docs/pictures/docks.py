@@ -33,7 +33,7 @@ class Tutorial:
         self._press("The sample is in focus: set the Z limits…", self._confirm("limits", "Confirm"))
         self._photograph("positions")
 
-        self._press("Next: markers →")
+        self._press("Next: what to follow →")
         self._press("Move to the pen mark")
         self._press("Find mark")
         user.click_pixel(128, 200)
@@ -47,7 +47,7 @@ class Tutorial:
         self._photograph("acquisition")
 
         self._press("Preview and start…", self._confirm("preview", "Start"))
-        user.until(lambda: session.running.layers.verdict)
+        user.until(lambda: session.running.layers.monitor.verdict)
         self._photograph("run")
 
         self._press("Report", "Later")

@@ -8,6 +8,7 @@ from qtpy.QtGui import QKeyEvent
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QAbstractButton, QApplication, QFileDialog, QLabel, QMenu, QPlainTextEdit
 
+from napari_ipfs.experiment import Followed
 from napari_ipfs.gui.controllers.connection import connect_virtual
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.steps import Step
@@ -38,13 +39,18 @@ class User:
     def draft(self):
         return self.session.setup.draft
 
-    def connect(self, scene=None, docks=(MARKERS, PARAMETERS, DRIFT), **options):
-        """Open the docks on a virtual microscope that logs the truth, and never waits."""
+    def connect(self, scene=None, docks=(MARKERS, PARAMETERS, DRIFT), mark_only=True, **options):
+        """Open the docks on a virtual microscope that logs the truth, and never waits.
+
+        With `mark_only`, only the pen mark's Z is followed, which keeps a test quick.
+        """
         self.scope = VirtualMicroscope(scene or Scene(frame_shape=(128, 128)), **options)
         session = Session(self.viewer)
         session.running.speed = None
         session.microscopes.use(partial(connect_virtual, self.scope))
         self.open_all(docks)
+        if mark_only:
+            session.setup.draft = self.draft.following(Followed.MARK, sideways=False)
         return self.scope
 
     def open(self, name):

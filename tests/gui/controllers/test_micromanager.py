@@ -97,7 +97,7 @@ def test_the_plan_in_its_mda_tab_is_taken_over_on_a_small_screen(
     assert (sequence.time_plan.num_timepoints(), list(sequence.z_plan)) == (7, [-2, -1, 0, 1, 2])
     assert [(each.config, each.exposure) for each in sequence.channels] == [(preset, 33)]
     assert user.draft.positions == ours, "its tab has no positions"
-    assert dock.follows_sample.isChecked()
+    assert dock.follow.answer.currentText() == "the pen mark and the cells"
 
     with offline_icons():
         viewer.window.dock_widgets["MDA"].setValue(plan.replace(stage_positions=[(1, 2, 3)]))

@@ -25,10 +25,10 @@ def ticked(dock):
 
 
 def test_fifteen_clicks_lead_from_the_menu_to_a_run_with_two_positions(user, viewer):
-    scope = user.connect(TWO, docks=(MARKERS,), stage_um=(5000, 0, 1000))
+    scope = user.connect(TWO, docks=(MARKERS,), stage_um=(5000, 0, 1000), mark_only=False)
     scope.core.setConfig("Channel", "GFP")
     # Only what is known of any microscope when it connects: its channel, and its bright field.
-    first = Draft(focus={"channel": user.draft.focus["channel"]})
+    first = Draft(focus={k: v for k, v in user.draft.focus.items() if k != "toward_sample"})
     user.session.setup.draft = first.with_sequence(channels=user.draft.sequence.channels)
     markers = user.markers
     assert ticked(markers) == [Step.MICROSCOPE]
@@ -63,7 +63,7 @@ def test_fifteen_clicks_lead_from_the_menu_to_a_run_with_two_positions(user, vie
     assert parameters.focusWidget() is parameters.acquisition.interval.number
     user.keys(parameters, "5\n\t\t0.25\n\t\tMG1655: 37 °C")
     press(suggested(parameters), "Start")
-    assert "The sample's focus will not be measured" in user.read[-1]
+    assert "Light dose on the cells" in user.read[-1]
     assert "No frame is saturated" in user.read[-1]
     user.until(lambda: user.session.state.status.time_points_done)
 
@@ -71,6 +71,8 @@ def test_fifteen_clicks_lead_from_the_menu_to_a_run_with_two_positions(user, vie
     assert ticked(parameters) == list(Step)
     assert not viewer.window.dock_widgets[f"{DRIFT} (iPFS)"].visibleRegion().isEmpty()
     run = open_run(user.session.running.stored.path)
+    assert run.experiment.focus.correct_xy
+    assert run.experiment.focus.follow_sample.xy
     assert run.path.name.endswith("-MG1655-37-°C")
     assert run.experiment.sequence.time_plan.num_timepoints() == 4
     places = [(p.x_um, p.y_um, p.z_um) for p in run.layout.positions]
@@ -95,8 +97,8 @@ def test_the_blue_button_leads_to_a_marker_on_the_virtual_microscope(user):
     assert z_up.mapTo(markers, z_up.rect().center()) == place, "no button slides under the mouse"
 
 
-def test_the_plan_is_edited_in_view_and_the_cells_are_followed_where_that_is_free(user):
-    user.connect(TWO)
+def test_the_plan_is_edited_in_view_and_says_what_following_the_cells_costs(user):
+    user.connect(TWO, mark_only=False)
     dock = user.parameters
     dock.bring_forward()
     images = dock.images
@@ -106,24 +108,15 @@ def test_the_plan_is_edited_in_view_and_the_cells_are_followed_where_that_is_fre
     user.type(images.channels[1].exposure, "7")
     user.press(images.channels[0].remove_button)
     assert [(c.config, c.exposure) for c in user.draft.sequence.channels] == [("Phase", 7)]
-    assert not dock.follows_sample.isChecked()
     assert "three frames" in dock.following_cost.text()
 
     images.has_stack.click()
     user.type(images.spacing, "0.3")
     user.type(images.planes, "7")
     assert list(user.draft.sequence.z_plan) == pytest.approx(0.3 * np.arange(-3, 4))
-    assert user.draft.focus_settings().follow_sample is not None
-    assert dock.follows_sample.isChecked()
     assert "no extra light" in dock.following_cost.text()
-    user.type(images.planes, "2")
-    assert not dock.follows_sample.isChecked(), "it would cost light"
-
-    user.type(images.planes, "3")
-    dock.follows_sample.click()
-    images.has_stack.click()
-    images.has_stack.click()
-    assert user.draft.focus_settings().follow_sample is None, "the user's choice holds"
+    user.choose(dock.follow.answer, "the pen mark only")
+    assert user.draft.focus_settings().follow_sample is None
 
     window = user.session.window
     titles = [bar.tabText(i) for bar in window.findChildren(QTabBar) for i in range(bar.count())]
@@ -155,7 +148,7 @@ def test_the_preview_names_a_saturated_channel_and_a_position_out_of_focus(user)
     user.press(user.drift.start_button, "Preview", look)
     assert 'Channel "BF" is saturated at every position' in user.read[-1]
     assert [line for line in user.read[-1].splitlines() if '"GFP"' in line and "<b>low" in line]
-    assert "Switch on “Keep the cells in focus”" in user.read[-1]
+    assert "Switch on “Follow the cells”" in user.read[-1]
     assert len(scope.truth.sample_frames) == 4
     assert not scope.core.getShutterOpen()
     assert not user.folder.exists()
@@ -203,3 +196,55 @@ def test_a_first_start_does_not_log_damaged_settings(user, caplog):
     with caplog.at_level("INFO", logger="napari_ipfs"):
         user.connect(TWO, docks=(MARKERS,))
     assert "damaged" not in caplog.text
+
+
+def test_an_exposure_is_set_by_eye_at_a_position(user):
+    scope = user.connect(TWO)
+    user.pick_marker()
+    user.press(user.markers.next_button)
+    images, live = user.parameters.images, user.session.live
+    (line,), meter = images.channels, images.meter
+    user.type(line.exposure, "5000")
+    assert not live.layer.visible, "the pen mark is not shown for the cells' exposure"
+    user.press(line.live_button)
+    user.until(lambda: "GFP at 5000 ms. Saturated" in meter.verdict.text())
+    user.choose(images.position, "Pos1")
+    assert scope.core.getXYPosition() == pytest.approx((1300, 400))
+    while live.exposure.suggested_ms:
+        suggested_ms = live.exposure.suggested_ms
+        user.press(meter.use_button)
+        user.until(lambda: live.exposure.exposure_ms == suggested_ms)  # noqa: B023
+    assert "Good" in meter.verdict.text()
+    assert user.draft.sequence.channels[0].exposure == line.exposure.value() < 5000
+    assert live.layer.data.max() < 2**16 - 1
+    user.markers.bring_forward()
+    user.settle()
+    assert not scope.core.getShutterOpen()
+
+
+def test_the_cells_alone_are_followed_in_a_region_with_no_marker(user):
+    scope = user.connect(TWO.replace(drift_per_hour=4), mark_only=False)
+    markers = user.markers
+    user.go_to_step(Step.POSITIONS)
+    markers.positions.table.selectRow(1)
+    user.press(markers.positions.region_button, "Confirm")
+    user.until(lambda: user.session.live.layer is not None)
+    user.drag_pixel((100, 110), (20, 30))
+    region = user.draft.regions["Pos1"]
+    assert (region.x, region.y, region.width, region.height) == pytest.approx(
+        (30, 20, 80, 80), abs=2
+    )
+    assert user.viewer.layers["followed region"].visible
+
+    user.press(markers.next_button)
+    user.choose(markers.follow.answer, "the cells only")
+    assert not markers.picking.isVisible()
+    assert Step.MARKERS in ticked(markers)
+    user.press(suggested(markers))
+    user.set_times(10, 50)
+    user.press(user.parameters.start_button, "Start")
+    user.until_state("FINISHED")
+    run = open_run(user.session.running.stored.path)
+    assert not run.experiment.markers
+    assert run.experiment.focus.follow_sample.regions == {"Pos1": region}
+    assert scope.truth.sample_frames["focus_error_um"].tail(2).abs().max() < 1

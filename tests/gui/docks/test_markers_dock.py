@@ -106,10 +106,10 @@ def test_a_marker_is_judged_mended_dragged_and_removed(user, viewer):
     markers.positions.table.selectRow(0)
     user.press(markers.positions.go_button)
     assert scope.core.getXYPosition() == pytest.approx((900, 400))
-    assert not viewer.layers["marker region"].visible
+    assert not viewer.layers["followed region"].visible
     user.press(card.go_button)
     assert scope.core.getZPosition() == pytest.approx(user.draft.markers[0].z, abs=0.03)
-    assert viewer.layers["marker region"].visible
+    assert viewer.layers["followed region"].visible
 
     viewer.layers.remove("live")
     user.until(lambda: not user.session.live.is_on)

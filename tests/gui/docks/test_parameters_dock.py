@@ -14,9 +14,9 @@ def test_settings_are_checked_saved_loaded_and_remembered(user, viewer, tmp_path
     dock = user.parameters
     dock.bring_forward()
     assert dock.preset.currentText().startswith("20x")
-    elsewhere = {"channel", "z_limits", "toward_sample", "follow_sample"}
+    elsewhere = {"channel", "z_limits", "toward_sample", "follow_sample", "correct_xy"}
     assert {*dock.common.fields, *dock.rare.fields, *elsewhere} == set(FocusSettings.model_fields)
-    assert set(dock.following.fields) == set(FollowSample.model_fields)
+    assert {*dock.following.fields, "xy", "regions"} == set(FollowSample.model_fields)
     assert {*dock.hardware.fields, "lock"} == set(HardwareSettings.model_fields)
     assert not dock.rare.isVisible() or dock.rare.visibleRegion().isEmpty()
 
@@ -48,7 +48,7 @@ def test_settings_are_checked_saved_loaded_and_remembered(user, viewer, tmp_path
     original.to_file(tmp_path / "in.yaml")
     user.press(dock.load_button, tmp_path / "in.yaml")
     assert user.session.setup.limits is None, "a file's limits are still to be confirmed"
-    assert not dock.acquisition.interval.isEnabled()
+    assert "2 phases" in dock.acquisition.phases.text()
     user.press(dock.edit_button, "Apply")
     user.press(dock.save_button, tmp_path / "out", "Confirm")
     assert Experiment.from_file(tmp_path / "out.yaml").to_yaml() == original.to_yaml()

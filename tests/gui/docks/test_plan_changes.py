@@ -99,6 +99,6 @@ def test_times_and_positions_are_changed_in_a_pause_and_after_the_end(user, view
     assert np.diff(run.time_points["due_s"])[-1] == pytest.approx(1200)
 
     timing = user.parameters.acquisition
-    assert not timing.interval.isEnabled()
+    assert timing.interval.isEnabled(), "a change in one run does not lock the next run's times"
     user.press(timing.one_interval_button)
     assert user.draft.sequence.time_plan.interval.total_seconds() == 1200

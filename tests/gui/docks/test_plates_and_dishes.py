@@ -3,11 +3,16 @@
 from dataclasses import replace
 
 import pytest
+from qtpy.QtCore import QPoint, QPointF
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QGraphicsView
 
 from napari_ipfs import open_run
+from napari_ipfs.acquisition import plan_experiment
 from napari_ipfs.experiment import Draft, Limits
 from napari_ipfs.gui.docks.steps import Step
 from napari_ipfs.simulation import Scene
+from tests.gui.user import LEFT
 
 SMALL = {"frame_shape": (128, 128), "drift_per_hour": 0, "wander": 0}
 WELLS = [(900 + 9000 * c, 400 - 9000 * r) for r in range(3) for c in range(4)]
@@ -59,6 +64,7 @@ def test_three_focused_wells_give_a_plate_its_z_and_the_run_refines_it(user, tmp
     user.press(positions.import_button, path, "Import")
     user.until(lambda: "Z is missing for 12" in panel.status.text())
     assert z_column(user) == ["none"] * 12
+    assert not user.markers.steps.buttons[Step.POSITIONS].text().startswith("✓")
     for well in (0, 3, 9):
         user.joystick(*scope.truth.position(well))
         positions.table.selectRow(well)
@@ -145,3 +151,55 @@ def test_the_user_can_override_the_proposal(user):
     assert user.draft.position_carriers is None
     user.until(lambda: not user.markers.map.carrier_labels)
     assert not panel.accept_button.isVisible()
+
+
+def test_a_24_well_plate_with_four_fields_is_set_up_by_mouse(user, web_requests):
+    scope = user.connect(Scene(**SMALL))
+    markers = user.markers
+    user.joystick(*(a1 := scope.truth.position(0)))
+    user.go_to_step(Step.SAMPLE)
+    user.press(markers.next_button, "Confirm")
+    user.press(markers.positions.plate_button)
+    panel = markers.positions.open_plate
+    assert not markers.next_button.isEnabled()
+    user.qtbot.wait(100)  # for the layout
+    view = panel.wells.findChild(QGraphicsView).viewport()
+    QTest.mousePress(view, LEFT, pos=QPoint(3, 3))
+    QTest.mouseMove(view, end := view.rect().bottomRight() - QPoint(3, 3))
+    QTest.mouseRelease(view, LEFT, pos=end)
+    for field in (panel.rows, panel.columns):
+        user.type(field, "2")
+    user.press(panel.set_button)
+    user.press(panel.set_button)
+    assert "0.0 mm from well A1" in markers.message.text(), "the stage has not moved"
+    user.press(panel.virtual_button, "Confirm")  # the tilt leads beyond the first limits
+    user.press(panel.set_button)
+    user.press(panel.virtual_button)
+    user.press(panel.set_button)
+    assert markers.scroll_area.verticalScrollBar().maximum() == 0
+    user.press(markers.next_button)
+    assert markers.steps.buttons[Step.POSITIONS].text().startswith("✓")
+
+    experiment = user.draft.likely_experiment()
+    tiles = plan_experiment(experiment, user.session.setup.field_of_view_um).positions
+    assert len(tiles) == 96
+    true_um = [a1.z + 0.002 * (p.x_um - a1.x) - 0.001 * (p.y_um - a1.y) for p in tiles]
+    assert [p.z_um for p in tiles] == pytest.approx(true_um, abs=0.1)
+    low, high = user.session.setup.limits.z_limits
+    assert scope.truth.moves["z_um"].between(low, high).all()
+
+    user.qtbot.wait(300)
+    plot = markers.map.findChild(QGraphicsView)
+    on_screen = {
+        p.name: plot.mapFromScene(plot.view.mapViewToScene(QPointF(p.x, p.y)))
+        for p in user.draft.positions
+    }
+    assert on_screen["A1"].y() < on_screen["D1"].y()
+    assert on_screen["A1"].x() < on_screen["A6"].x()
+    QTest.mouseClick(plot.viewport(), LEFT, pos=on_screen["C4"])
+    assert user.draft.positions[markers.positions.table.selected].name == "C4"
+
+    user.press(markers.positions.plate_button)
+    assert panel.is_complete, "the picker opens on the plate as it was set"
+    assert len(panel.wells.currentSelection()) == 24
+    assert web_requests == []

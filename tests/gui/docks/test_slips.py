@@ -4,7 +4,7 @@ import pytest
 from qtpy.QtCore import Qt
 
 from napari_ipfs import open_run
-from napari_ipfs.experiment import Draft
+from napari_ipfs.experiment import Draft, Limits
 from napari_ipfs.gui.docks.steps import Step
 from napari_ipfs.simulation import Scene
 from tests.gui.docks.test_drift_dock import start_slowly
@@ -72,7 +72,6 @@ def test_the_table_follows_the_stage_and_keeps_its_names(user):
 
     user.press(panel.remove_button)
     assert names(user) == ["Pos0", "Pos2"]
-    assert not panel.remove_button.isEnabled(), "a double click removes only one"
     user.press(panel.add_button)
     assert names(user) == ["Pos0", "Pos2", "Pos3"]
     assert not model.setData(model.index(0, 0), "Pos2")
@@ -151,3 +150,83 @@ def test_starting_with_the_mark_does_not_leave_the_sample_outside_the_limits(use
     verdict = markers.markers.cards[0].verdict.text()
     assert "out of focus" in verdict
     assert "limits" not in verdict
+
+
+def test_remove_takes_the_next_row_or_several_and_can_be_undone(user):
+    scope = user.connect(Scene(frame_shape=(128, 128)))
+    panel, undo = user.markers.positions, user.markers.status.undo_button
+    user.joystick(*scope.truth.position(0))
+    user.go_to_step(Step.POSITIONS)
+    user.press(panel.add_button, "Refocus it")
+    before = user.draft
+    panel.table.selectRow(3)
+    user.press(panel.remove_button)
+    user.press(panel.remove_button)
+    assert names(user) == ["Pos0", "Pos1", "Pos2", "Pos5"]
+    panel.table.selectAll()
+    assert not panel.go_button.isEnabled()
+    user.press(panel.remove_button)
+    assert names(user) == []
+    for _ in range(3):
+        user.press(undo)
+    assert user.draft is before
+    assert not undo.isVisible()
+
+
+def test_the_cells_beside_a_position_are_not_taken_for_the_mark_without_a_question(user):
+    scope = user.connect(STEADY)
+    user.go_to_step(Step.MARKERS)
+    user.start_live()
+    x, y, z = scope.truth.position(0)
+    for place in ((x + 100, y, z), (0, 0, z)):  # the sample, and the mark's blurred shadow
+        user.joystick(*place)
+        user.click_pixel(64, 64, "Cancel")
+        assert "at the height of your cells" in user.read[-1]
+    assert not user.draft.markers
+
+
+def test_set_here_out_of_focus_asks_and_in_focus_makes_no_sweep(user):
+    scope = user.connect(STEADY)
+    user.session.setup.confirm(Limits((1200, 1450), "up"))
+    user.go_to_step(Step.POSITIONS)
+    panel, (x, y, z) = user.markers.positions, scope.truth.position(1)
+    panel.table.selectRow(1)
+    user.joystick(x, y, z)
+    user.press(panel.set_button)
+    assert len(scope.truth.frames) < 10  # with those that test the camera; a sweep takes 26
+    for error_um, answer, kept_um in ((6, "Keep my Z", 6), (-6, "Use the sharpest Z", 0)):
+        user.session.setup.draft = user.draft.with_position(1, user.draft.positions[1].replace(z=z))
+        user.joystick(x, y, z + error_um)
+        user.press(panel.set_button, answer)
+        assert user.draft.positions[1].z == pytest.approx(z + kept_um, abs=0.5)
+        assert scope.core.getZPosition() == pytest.approx(z + kept_um, abs=0.5)
+    assert not scope.core.getShutterOpen()
+
+
+def test_the_next_day_asks_about_the_slide_and_shows_what_was_changed_under_advanced(user, viewer):
+    user.connect(STEADY)
+    user.pick_marker()
+    user.choose(user.parameters.common.fields["method"].native, "none: correct nothing")
+
+    def restart():
+        viewer.window.remove_dock_widget("all")
+        user.session.close()
+        user.connect(STEADY, mark_only=False)
+        user.markers.bring_forward()
+        assert not user.markers.steps.buttons[Step.POSITIONS].text().startswith("✓")
+
+    restart()
+    assert "Method: none" in user.parameters.unusual.text()
+    user.press(user.markers.next_button, "Cancel")
+    assert (user.markers.step, user.session.live.is_on) == (Step.MICROSCOPE, False)
+    user.press(user.drift.start_button, "Same slide: keep them", "Cancel")
+    assert "2 positions and 1 marker are remembered from" in user.read[-2]
+    assert user.markers.steps.buttons[Step.POSITIONS].text().startswith("✓")
+
+    restart()
+    user.press(user.markers.steps.buttons[Step.MARKERS], "New slide: remove them")
+    assert not user.draft.markers
+    assert "Nothing will be kept in focus" in user.markers.instruction.text()
+    user.pick_marker()
+    assert user.draft.experiment().followed_markers
+    assert user.session.setup.unusual_settings == []

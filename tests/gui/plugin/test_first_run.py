@@ -52,7 +52,7 @@ def test_from_the_plugins_menu_to_a_finished_run(user, viewer, web_requests):
     ink = viewer.layers["live"].data[marker.region.slices] < viewer.layers["live"].data.mean()
     assert 0.2 < ink.mean() < 0.8, "the region straddles the mark's edge"
     assert marker.region.x > 100, "on the side that was clicked"
-    corners = viewer.layers["marker region"].data[0] + 0.5
+    corners = viewer.layers["followed region"].data[0] + 0.5
     assert corners.min(axis=0) == pytest.approx([marker.region.y, marker.region.x])
     (card,) = user.markers.markers.cards
     assert "is good" in card.verdict.text()

@@ -12,13 +12,14 @@ from napari_ipfs.acquisition.planning.carriers import propose_carriers
 from napari_ipfs.acquisition.planning.marker_advice import advise_markers
 from napari_ipfs.acquisition.planning.plan import make_plan, plan_experiment
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import Draft, Marker, chosen_carrier, nearest_carrier
+from napari_ipfs.experiment import Draft, Marker, Stack, chosen_carrier, nearest_carrier
 
 XY = tuple[float, float]
 
 _FEWEST_TO_ADVISE = 3
 _WIDER_THAN_A_DISH_UM = 20_000.0
 _FEWEST_SHARING_Z = 4
+_FEWEST_FOCUSED = 3
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,15 @@ def starting_heights(draft: Draft, field_um: XY | None) -> StartingHeights:
     return StartingHeights(len(tiles), filled_um, plan.warnings)
 
 
+def has_starting_z(draft: Draft) -> bool:
+    """Return whether each position has a Z, or there are enough focused points to give it one."""
+    heights = [Stack.at(position, draft.sequence).heights_um()[0] for position in draft.positions]
+    focused = sum(height is not None for height in heights)
+    if focused == len(heights) or draft.starting_z is None:
+        return focused == len(heights)
+    return (len(draft.starting_z.points) or focused) >= _FEWEST_FOCUSED
+
+
 def sharing_one_z(draft: Draft) -> list[int]:
     """Return the positions that have the most common Z, if they are too many to be focused."""
     by_z = defaultdict(list)
@@ -84,6 +94,8 @@ class MarkerLayout:
     """The draft names no carrier, and these are what the gaps suggest."""
     advised: Sequence[Site]
     """A marker should go beside each of these positions."""
+    tiles: Sequence[tuple[float, float, float, float]] = ()
+    """The least X and Y, the width and the height of each field that is imaged."""
 
 
 def marker_layout(draft: Draft, field_um: XY | None, *, propose: bool = True) -> MarkerLayout:
@@ -106,7 +118,9 @@ def marker_layout(draft: Draft, field_um: XY | None, *, propose: bool = True) ->
         carriers[carrier] = [*((marker.x, marker.y) for marker in own_markers), *own_places]
         if _is_worth_advice(own_places, has_marker=bool(own_markers)):
             advised += [own[index] for index in advise_markers(own_places, own_markers).positions]
-    return MarkerLayout(carriers, markers, any(proposed), advised)
+    width, height = field_um or (0.0, 0.0)
+    tiles = [(x - width / 2, y - height / 2, width, height) for x, y in places]
+    return MarkerLayout(carriers, markers, any(proposed), advised, tiles)
 
 
 def with_carriers(

@@ -10,7 +10,7 @@ from pymmcore_plus import CMMCorePlus
 from qtpy.compat import isalive
 
 from napari_ipfs.clock import Clock, SystemClock
-from napari_ipfs.experiment import Draft
+from napari_ipfs.experiment import Draft, Followed
 from napari_ipfs.hardware import load_microscope
 from napari_ipfs.simulation import VirtualClock, VirtualMicroscope
 
@@ -37,11 +37,12 @@ class Connection:
 
     def first_draft(self) -> Draft:
         """Return the initial draft. For the virtual microscope, it has positions already."""
-        if self.virtual is None:
-            return Draft()
-        ready = Draft.of(self.virtual.experiment())
-        focus = {name: ready.focus[name] for name in ("channel", "toward_sample")}
-        return Draft(ready.sequence, (), focus, ready.hardware)
+        draft = Draft()
+        if self.virtual is not None:
+            ready = Draft.of(self.virtual.experiment())
+            focus = {name: ready.focus[name] for name in ("channel", "toward_sample")}
+            draft = Draft(ready.sequence, (), focus, ready.hardware)
+        return draft.following(Followed.BOTH, sideways=bool(self.core.getXYStageDevice()))
 
     def set_speed(self, speed: float | None) -> None:
         """Set how fast a virtual microscope's time passes. A real one keeps real time."""

@@ -4,16 +4,17 @@ import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
-import useq
 from qtpy.QtCore import QObject, QStandardPaths, Signal  # type: ignore[attr-defined]
 
-from napari_ipfs.acquisition import Site, carrier_for_marker, field_width_um, has_focus_stacks
+from napari_ipfs.acquisition import Site, carrier_for_marker, field_width_um
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import Draft, Experiment, Limits, Marker, preset_for
+from napari_ipfs.experiment import Draft, Experiment, Followed, Limits, Marker, preset_for
 from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.connection import Connection
+from napari_ipfs.gui.controllers.labels import setting_label, value_label
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
 from napari_ipfs.gui.workers.job_queue import log_and_continue
 from napari_ipfs.gui.workers.timers import delayed
@@ -43,7 +44,9 @@ class ExperimentModel(QObject):
         self.is_acquisition_seen = False
         """The user has looked at what will be imaged. Defaults alone do not finish that step."""
         self._thumbnails: dict[tuple[float, float], Image] = {}
-        self._has_chosen_following = False
+        self.places_from = ""
+        """When the positions and markers were set, until the user says that they still apply."""
+        self._undo: list[Draft] = []
         self._draft = Draft()
         self._settings_store = settings_store
         self._confirmed: object = None
@@ -59,7 +62,23 @@ class ExperimentModel(QObject):
 
     @draft.setter
     def draft(self, draft: Draft) -> None:
-        self._draft = draft
+        self._change(draft, undo=[])
+
+    def change_undoably(self, draft: Draft) -> None:
+        """Make a change that loses something. It can be undone until any other change is made."""
+        self._change(draft, undo=[*self._undo, self._draft])
+
+    @property
+    def can_undo(self) -> bool:
+        """Whether the latest change can be undone."""
+        return bool(self._undo)
+
+    def undo(self) -> None:
+        """Take back the latest change."""
+        self._change(self._undo[-1], undo=self._undo[:-1])
+
+    def _change(self, draft: Draft, undo: list[Draft]) -> None:
+        self._draft, self._undo = draft, undo
         self._save_timer.start()
         self.changed.emit()
 
@@ -90,17 +109,26 @@ class ExperimentModel(QObject):
             return None
         return frame.shape[1] * size, frame.shape[0] * size
 
-    def set_sequence(self, sequence: useq.MDASequence) -> None:
-        """Change the plan. Unless the user chose, the sample is followed if that costs no light."""
-        draft, is_free = replace(self._draft, sequence=sequence), has_focus_stacks(sequence)
-        if not self._has_chosen_following and is_free != has_focus_stacks(self._draft.sequence):
-            draft = _with_following(draft, is_free)
-        self.draft = draft
+    @property
+    def unusual_settings(self) -> list[str]:
+        """A text such as "Run up: 5" for each setting that is not at its default."""
+        preset = preset_for(self.microscope_info.objective if self.microscope_info else None)
+        unusual = self._draft.unusual_settings(preset.focus_settings if preset else {})
+        names = {path: path.rpartition(".")[2] for path in unusual} | {
+            "hardware.lock": "hardware.lock"
+        }
+        return [f"{setting_label(names[path])}: {value_label(v)}" for path, v in unusual.items()]
 
-    def choose_following(self, is_on: bool) -> None:
-        """Record the user's choice of whether each position's own sample is followed."""
-        self._has_chosen_following = True
-        self.draft = _with_following(self._draft, is_on)
+    def confirm_places(self, *, still_apply: bool) -> None:
+        """Keep the positions and markers of an earlier session, or remove them."""
+        self.places_from = ""
+        if still_apply or self.connection is None:
+            self.changed.emit()
+            return
+        first = self.connection.first_draft().positions
+        draft = self._draft.with_markers(()).with_other_positions(first)
+        focus = {name: value for name, value in draft.focus.items() if name != "z_limits"}
+        self.draft = replace(draft, focus=focus, starting_z=None)
 
     def note_acquisition_seen(self) -> None:
         """Record that the user has looked at what will be imaged."""
@@ -148,7 +176,6 @@ class ExperimentModel(QObject):
     def load(self, experiment: Experiment) -> None:
         """Replace the draft with an experiment. Its limits still have to be confirmed."""
         self._clear_checks_and_limits()
-        self._has_chosen_following = experiment.focus.follow_sample is not None
         self.draft = self._loaded = Draft.of(experiment)
 
     def use(self, connection: Connection, microscope_info: MicroscopeInfo) -> None:
@@ -162,7 +189,10 @@ class ExperimentModel(QObject):
             return
         stored = self._settings_store.get("draft", connection.key)
         try:
-            draft = Draft.from_json(stored)
+            draft, first = Draft.from_json(stored), connection.first_draft()
+            if draft.markers or (draft.positions and draft.positions != first.positions):
+                stored_on = self._settings_store.get("stored on", connection.key)
+                self.places_from = stored_on or "an earlier session"
         except InputError as error:
             if stored:
                 _logger.info("No usable settings are stored for %s: %s", connection.name, error)
@@ -196,7 +226,10 @@ class ExperimentModel(QObject):
         self._checks[_unnamed(marker)] = check
         if picked:
             self._picked.add(_unnamed(marker))
-        self.draft = self._draft.with_marker(index, marker)
+        draft = self._draft
+        if picked and draft.focus.get("method") == "none":  # or the marker would be ignored
+            draft = draft.following(Followed.BOTH, sideways=draft.follows_sideways)
+        self.draft = draft.with_marker(index, marker)
 
     def note_check(self, marker: Marker, check: MarkerCheck) -> None:
         """Keep a marker's latest check."""
@@ -217,12 +250,16 @@ class ExperimentModel(QObject):
         if self.connection and self.microscope_info and not self._draft.problems():
             with log_and_continue("The settings could not be stored for the next session."):
                 self._settings_store.set("draft", self._draft.to_json(), self.connection.key)
+                if not self.places_from:
+                    now = datetime.now()
+                    stored_on = f"{now:%A} {now.day} {now:%B at %H:%M}"
+                    self._settings_store.set("stored on", stored_on, self.connection.key)
                 self._settings_store.set(
                     "objective", self.microscope_info.objective, self.connection.key
                 )
 
     def _clear_checks_and_limits(self) -> None:
-        self._confirmed = None
+        self._confirmed, self.places_from = None, ""
         self._checks.clear()
         self._picked.clear()
         self._thumbnails.clear()
@@ -245,12 +282,6 @@ def _default_folder() -> Path:
 
 def _unnamed(marker: Marker) -> Marker:
     return marker.model_copy(update={"name": None, "carrier": None})
-
-
-def _with_following(draft: Draft, is_on: bool) -> Draft:
-    return draft.with_focus(
-        follow_sample=(draft.focus.get("follow_sample") or {}) if is_on else None
-    )
 
 
 def _with_preset(draft: Draft, microscope_info: MicroscopeInfo) -> Draft:

@@ -8,15 +8,22 @@ _LABELS = {
     "z_range": "Marker scan range",
     "z_step": "Marker scan step",
     "max_drift": "Largest correction",
-    "correct_xy": "Correct XY drift",
+    "correct_xy": "Follow sideways too",
     "metric": "Sharpness metric",
     "dead_after": "Recovery time",
-    "follow_sample": "Keep the cells in focus",
+    "follow_sample": "Follow the cells",
+    "max_xy_offset": "Largest XY offset",
+    "fit_peak": "Fit the sharpest Z",
     "channel": "Cells' channel",
     "probe": "Probe the cells",
     "max_offset": "Largest offset",
     "toward_sample": "Direction toward the sample",
     "hardware.lock": "Work with a hardware focus lock",
+}
+_VALUES = {
+    "lock": "lock: match reference images",
+    "scan": "scan: as in the paper",
+    "none": "none: correct nothing",
 }
 _KEYS = [
     name
@@ -40,3 +47,12 @@ def setting_label(key: str) -> str:
 def with_labels(message: str) -> str:
     """Return a message in which each key of the experiment file is replaced by its label."""
     return _KEY.sub(lambda key: f"“{setting_label(key[1])}”" if key[1] else key[0], message)
+
+
+def value_label(value: object) -> str:
+    """Return a setting's value in words."""
+    if isinstance(value, str):
+        return _VALUES.get(value, value)
+    if isinstance(value, float | int) and not isinstance(value, bool):
+        return f"{value:g}"
+    return "on" if value else "off"

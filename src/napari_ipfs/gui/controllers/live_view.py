@@ -10,13 +10,19 @@ from napari.layers import Image
 from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ipfs.acquisition import ManualControl
+from napari_ipfs.acquisition import (
+    ExposureReading,
+    ManualControl,
+    read_exposure,
+    site_near,
+    sites_of,
+)
 from napari_ipfs.errors import InputError
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
 from napari_ipfs.gui.controllers.state import StateStore
 from napari_ipfs.gui.workers.timers import delayed
-from napari_ipfs.hardware import ChannelSetup, StagePosition
+from napari_ipfs.hardware import ChannelSetup, MicroscopeInfo, StagePosition
 
 _logger = logging.getLogger(__name__)
 
@@ -28,6 +34,8 @@ class _LiveFrame(NamedTuple):
     image: NDArray[Any]
     contrast: tuple[float, float]
     place: StagePosition | None
+    channel: ChannelSetup
+    exposure: ExposureReading
 
 
 class LiveView(QObject):
@@ -43,8 +51,10 @@ class LiveView(QObject):
     ) -> None:
         super().__init__()
         self.is_on = False
-        self.channel: ChannelSetup | None = None
-        """The channel to show. None means the marker channel."""
+        self.channel: int | None = None
+        """Which of the sequence's channels is shown. None means the marker channel."""
+        self.exposure: ExposureReading | None = None
+        """The verdict on the frame that is shown, if that is of one of the sequence's channels."""
         self._viewer, self._setup, self._devices, self._store = viewer, setup, devices, store
         self._is_waiting = self._needs_zoom = False
         self._frame_count = 0
@@ -63,9 +73,28 @@ class LiveView(QObject):
     @property
     def channel_setup(self) -> ChannelSetup:
         """How the live view sets the light path."""
-        marker_channel = self._setup.draft.marker_channel
-        usual = ChannelSetup.for_markers(marker_channel) if marker_channel else ChannelSetup()
-        return self.channel or usual
+        draft = self._setup.draft
+        if self.channel is not None and self.channel < len(draft.sequence.channels):
+            channel = draft.sequence.channels[self.channel]
+            return ChannelSetup((channel.group, channel.config), channel.exposure)
+        marker_channel = draft.marker_channel
+        return ChannelSetup.for_markers(marker_channel) if marker_channel else ChannelSetup()
+
+    def select(self, channel: int | None) -> None:
+        """Choose the channel of the next frames."""
+        if channel != self.channel:
+            self.channel, self.exposure = channel, None
+            self.changed.emit()
+
+    def show_channel(self, channel: int) -> None:
+        """Show a channel that was edited. Away from the positions, the old frame is only hidden."""
+        self.select(channel)
+        state, setup = self._store.state, self._setup
+        sites = state.sites if state.has_run else sites_of(setup.draft)
+        if state.place and site_near(sites, state.place, setup.field_um / 2) is not None:
+            self.refresh()
+        elif not self.is_on:
+            self.hide()
 
     def start(self) -> None:
         """Start showing frames continuously."""
@@ -105,6 +134,9 @@ class LiveView(QObject):
         """Hide the layer, and restore the viewer's earlier centre and zoom."""
         if (layer := self.layer) is not None:
             layer.visible = False
+        if self.exposure is not None:
+            self.exposure = None
+            self.changed.emit()
         if self._view_before:
             camera = self._viewer.scene.camera
             (camera.center, camera.zoom), self._view_before = self._view_before, None
@@ -119,12 +151,12 @@ class LiveView(QObject):
             self.stop()
 
     def _request_frame(self) -> None:
-        if self._is_waiting or self._setup.connection is None:
+        if self._is_waiting or (info := self._setup.microscope_info) is None:
             return
         reads_place = self._frame_count % _FRAMES_PER_READING == 0
         self._is_waiting = True
         self._frame_count += 1
-        work = partial(_snap_frame, channel=self.channel_setup, reads_place=reads_place)
+        work = partial(_snap_frame, channel=self.channel_setup, info=info, reads_place=reads_place)
         self._devices.submit_live(work, self._show, self._fail)
 
     def _fail(self, error: Exception) -> None:
@@ -155,9 +187,15 @@ class LiveView(QObject):
             self._devices.set_place(frame.place)
         if frame.place:
             self.located.emit(frame.place, frame.image)
+        is_of_sample = (
+            frame.channel.preset == self.channel_setup.preset and frame.channel.role != "marker"
+        )
+        self.exposure = frame.exposure if is_of_sample and self.channel is not None else None
         self.shown.emit()
         if self.is_on:
             self._next.start()
+        elif frame.channel != self.channel_setup:  # it was edited while this frame was taken
+            self.refresh()
 
     def _set_layer_data(self, image: NDArray[Any], pixel_um: float | None) -> Image:
         layer, scale = self.layer, (pixel_um or 1.0,) * 2
@@ -193,11 +231,15 @@ class LiveView(QObject):
         return bool(np.abs(np.subtract(contrast, self._contrast)).max() > span / 3)
 
 
-def _snap_frame(control: ManualControl, channel: ChannelSetup, reads_place: bool) -> _LiveFrame:
-    if control.core.isSequenceRunning():
+def _snap_frame(
+    control: ManualControl, channel: ChannelSetup, info: MicroscopeInfo, reads_place: bool
+) -> _LiveFrame:
+    if control.borrow.run(control.core.isSequenceRunning):
         raise InputError("Another live view has taken over the camera.")
     image = control.look(channel)
     step = max(len(image) // 256, 1)
     low, high = np.percentile(image[::step, ::step], (0.05, 99.95))
     contrast = float(low), float(max(high, low + 1))
-    return _LiveFrame(image, contrast, control.place() if reads_place else None)
+    exposure_ms = channel.exposure_ms or (info.channel and info.channel.exposure) or 0.0
+    exposure = read_exposure(image, info.frame.bit_depth, exposure_ms)
+    return _LiveFrame(image, contrast, control.place() if reads_place else None, channel, exposure)

@@ -163,10 +163,11 @@ class RunController(QObject):
                 "Checking the change…", lambda _: work(change), on_accepted, failed
             )
 
-    def drop_position(self, index: int) -> None:
-        """While paused, have one of the `sites` left out from now on."""
-        message = f'Position "{self._store.state.sites[index].name}" will not be imaged again.'
-        self.change_plan(PlanChange(drop_positions=[self._indices[index]]), message)
+    def drop_position(self, *indices: int) -> None:
+        """While paused, have some of the `sites` left out from now on."""
+        names = ", ".join(f'"{self._store.state.sites[index].name}"' for index in indices)
+        change = PlanChange(drop_positions=[self._indices[index] for index in indices])
+        self.change_plan(change, f"{names} will not be imaged again.")
 
     def used_names(self) -> set[str]:
         """Return the names of all the run's positions, even of those that were dropped."""

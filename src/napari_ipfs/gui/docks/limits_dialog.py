@@ -1,6 +1,6 @@
 """Asks the user to confirm the Z limits and the direction, before the plugin moves anything."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from qtpy.QtWidgets import QDoubleSpinBox, QRadioButton, QWidget
 
@@ -10,10 +10,12 @@ from napari_ipfs.experiment import Direction, Draft, Limits, propose_limits
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import Text, button, row
-from napari_ipfs.gui.widgets.dialogs import Question, tell
+from napari_ipfs.gui.widgets.dialogs import Question, ask, tell
 from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.storage import counted
 
 _CONFIRM = "Confirm"
+_NEW_SLIDE, _SAME_SLIDE = "New slide: remove them", "Same slide: keep them"
 _FAR_UM = 1e6
 
 
@@ -25,9 +27,31 @@ def with_limits(session: Session, then: Callable[[], object]) -> None:
         then()
 
 
-def review_limits(session: Session, then: Callable[[], object] = lambda: None) -> None:
-    """Show the limits, proposed from the Z of the stage, the markers and the positions."""
+def ask_about_old_places(session: Session) -> bool:
+    """Ask once whether remembered positions and markers still apply. Return False for a cancel."""
+    setup, draft = session.setup, session.setup.draft
+    if not setup.places_from or session.state.has_run:
+        return True
+    text = (
+        f"{counted(len(draft.positions), 'position')} and {counted(len(draft.markers), 'marker')} "
+        f"are remembered from {setup.places_from}. They apply only if the same slide is on the "
+        "microscope, and it has not been moved. The channels and times are kept in either case."
+    )
+    answer = ask(
+        session.window, "Is this the same slide?", text, _NEW_SLIDE, _SAME_SLIDE, is_risky=True
+    )
+    if answer:
+        setup.confirm_places(still_apply=answer == _SAME_SLIDE)
+    return answer is not None
+
+
+def review_limits(
+    session: Session, then: Callable[[], object] = lambda: None, also_um: Sequence[float] = ()
+) -> None:
+    """Show the limits, proposed from the Z of the stage, markers and positions, and `also_um`."""
     setup = session.setup
+    if not ask_about_old_places(session):
+        return
 
     def read(control: ManualControl) -> tuple[float, float]:
         return control.place().z, control.stack_height_um
@@ -38,7 +62,7 @@ def review_limits(session: Session, then: Callable[[], object] = lambda: None) -
         drive = setup.focus_drive
         configured = setup.microscope_info.directions.get(drive)
         try:
-            dialog = LimitsDialog(session.window, setup.draft, drive, configured, *heights)
+            dialog = LimitsDialog(session.window, setup.draft, drive, configured, *heights, also_um)
         except InputError as error:
             refuse(error)
             return
@@ -71,10 +95,11 @@ class LimitsDialog(Question):
         configured: Direction | None,
         stage_um: float,
         stack_um: float,
+        also_um: Sequence[float] = (),
     ) -> None:
         self._max_drift_um = draft.focus_settings().max_drift
         self._stage_um = stage_um + stack_um
-        self._sites_um = [height + stack_um for height in draft.heights_um()]
+        self._sites_um = [height + stack_um for height in (*draft.heights_um(), *also_um)]
         text = f'"{drive}" is at {self._stage_um:.1f} µm'
         text += ", with the stack drive added." if stack_um else "."
         if self._sites_um:
@@ -113,7 +138,7 @@ class LimitsDialog(Question):
             choice.setEnabled(configured is None)
             choice.clicked.connect(self._propose)
         self._propose()
-        if direction and (stored := draft.focus.get("z_limits")):
+        if direction and not also_um and (stored := draft.focus.get("z_limits")):
             self._show(*stored)
         self.low.valueChanged.connect(self._validate)
         self.high.valueChanged.connect(self._validate)

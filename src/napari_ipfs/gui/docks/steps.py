@@ -1,4 +1,4 @@
-"""The steps of a set-up, and the bar that shows which of them are done."""
+"""The steps of a set-up, the bar that shows which are done, and the line that reports."""
 
 from enum import Enum
 from functools import partial
@@ -6,10 +6,11 @@ from pkgutil import resolve_name
 
 from qtpy.QtWidgets import QGridLayout, QSizePolicy, QWidget
 
-from napari_ipfs.acquisition import marker_on_sample, sites_of
-from napari_ipfs.experiment import Marker
+from napari_ipfs.acquisition import has_starting_z, marker_on_sample, sites_of
+from napari_ipfs.experiment import Followed, Marker
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import button
+from napari_ipfs.gui.docks.limits_dialog import ask_about_old_places
+from napari_ipfs.gui.widgets.basic import Text, button, row
 from napari_ipfs.hardware import StagePosition
 
 _COLUMNS = 3
@@ -27,7 +28,7 @@ class Step(Enum):
     MICROSCOPE = "Microscope"
     SAMPLE = "Sample, limits"
     POSITIONS = "Positions"
-    MARKERS = "Markers"
+    MARKERS = "What to follow"
     ACQUISITION = "Acquisition"
     START = "Start"
 
@@ -41,13 +42,14 @@ def is_done(step: Step, session: Session) -> bool:
         case Step.SAMPLE:
             return setup.limits is not None
         case Step.POSITIONS:
-            return bool(draft.positions)
+            return bool(draft.positions) and not setup.places_from and has_starting_z(draft)
         case Step.MARKERS:
-            if draft.focus.get("method") == "none":
-                return True
+            if draft.followed is Followed.CELLS:
+                return draft.marker_channel is not None
             checks = [setup.check_of(marker) for marker in draft.markers]
             return (
                 bool(checks)
+                and draft.followed is not Followed.NOTHING
                 and all(check and check.good for check in checks)
                 and not any(marker_objection(session, marker) for marker in draft.markers)
             )
@@ -65,6 +67,8 @@ def marker_objection(session: Session, marker: Marker) -> str | None:
 
 def open_step(session: Session, step: Step) -> None:
     """Show a step, in the dock that holds it."""
+    if step is not Step.MICROSCOPE and not ask_about_old_places(session):
+        return
     is_late = step in (Step.ACQUISITION, Step.START)
     name = "parameters.dock:ParametersDock" if is_late else "markers.dock:MarkersDock"
     # The docks lead to each other, so neither can import the other.
@@ -103,3 +107,29 @@ class StepBar(QWidget):
         for number, (step, each) in enumerate(self.buttons.items(), 1):
             each.setText(f"{'✓' if is_done(step, self._session) else number} {step.value}")
             each.setChecked(step is self._current)
+
+
+class StatusLine(QWidget):
+    """What is under way or has just happened, with the buttons that stop it or take it back."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = session
+        self.message = Text()
+        self.undo_button = button("Undo", "Bring back what was removed or replaced.", self._undo)
+        self.stop_button = button("Stop", "Stop what is under way.", session.devices.cancel)
+        self.setLayout(row(self.message, self.undo_button, self.stop_button, stretch=self.message))
+        session.state_changed.connect(self._show)
+        session.setup.changed.connect(self._show)
+        self._show()
+
+    def _undo(self) -> None:
+        self._session.setup.undo()
+        self._session.devices.show_message("It is back as it was.")
+
+    def _show(self) -> None:
+        state = self._session.state
+        is_problem = state.message_is_problem and not state.busy_text
+        self.message.set_message(state.busy_text or state.message, is_problem=is_problem)
+        self.undo_button.setVisible(self._session.setup.can_undo and state.can_edit)
+        self.stop_button.setVisible(bool(state.busy_text))

@@ -14,6 +14,7 @@ from qtpy.QtWidgets import (
     QLayout,
     QPushButton,
     QSizePolicy,
+    QSpinBox,
     QVBoxLayout,
     QWidget,
 )
@@ -93,6 +94,16 @@ def length_box(value: float, least: float, most: float, tip: str) -> QDoubleSpin
     box.setValue(value)
     box.setSuffix(" µm")
     box.setFixedWidth(124)
+    box.setKeyboardTracking(False)
+    box.setToolTip(tooltip(tip))
+    return box
+
+
+def count_box(value: int, least: int, most: int, tip: str) -> QSpinBox:
+    """Return a field for a whole number."""
+    box = ignoring_wheel(QSpinBox())
+    box.setRange(least, most)
+    box.setValue(value)
     box.setKeyboardTracking(False)
     box.setToolTip(tooltip(tip))
     return box

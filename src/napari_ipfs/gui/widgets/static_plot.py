@@ -1,14 +1,17 @@
 """A small pyqtgraph plot for a dock."""
 
-from qtpy.QtCore import QSize
-from qtpy.QtGui import QWheelEvent
+from qtpy.QtCore import QPointF, QSize, Signal  # type: ignore[attr-defined]
+from qtpy.QtGui import QMouseEvent, QWheelEvent
 
 # pyqtgraph uses whichever Qt binding is loaded, so qtpy has to choose first.
 import pyqtgraph as pg  # isort: skip
 
 
 class StaticPlot(pg.GraphicsView):  # type: ignore[misc]
-    """A plot without axes that fits its range to its items, and ignores the mouse."""
+    """A plot without axes that fits its range to its items, and cannot be panned or zoomed."""
+
+    clicked = Signal(QPointF)
+    """A press of the mouse, in the plot's coordinates."""
 
     def __init__(self, *items: pg.GraphicsObject) -> None:
         super().__init__(background=(128, 128, 128, 40))  # visible in both themes
@@ -23,6 +26,10 @@ class StaticPlot(pg.GraphicsView):  # type: ignore[misc]
     def sizeHint(self) -> QSize:  # noqa: N802
         """Ask for little room, so that the dock fits a small screen."""
         return QSize(84, 56)
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:  # noqa: N802
+        """Report a press."""
+        self.clicked.emit(self.view.mapSceneToView(self.mapToScene(event.pos())))
 
     def wheelEvent(self, event: QWheelEvent) -> None:  # noqa: N802
         """Let the wheel scroll the dock."""

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ipfs.acquisition import ManualControl, marker_on_sample, sites_of
+from napari_ipfs.acquisition import ManualControl, is_at_sample_height, marker_on_sample, sites_of
 from napari_ipfs.errors import InputError, IPFSError
 from napari_ipfs.experiment import FocusSettings, Marker, Region
 from napari_ipfs.gui.controllers.labels import with_labels
@@ -104,12 +104,17 @@ class MarkerActions(QObject):
     def _pick_at(self, column: float, row: float, place: StagePosition) -> None:
         markers, in_run = self._setup.draft.markers, self._session.state.has_run
         sites = self._session.state.sites if in_run else sites_of(self._setup.draft)
-        if (objection := marker_on_sample(sites, place, self._setup.field_um)) and not ask(
-            self._session.window,
-            "A marker on the sample?",
-            f"This place {objection}",
-            "Use it anyway",
-            is_risky=True,
+        if objection := marker_on_sample(sites, place, self._setup.field_um):
+            objection = f"This place {objection}"
+        elif is_at_sample_height(sites, place):
+            objection = (
+                "This is at the height of your cells, so it is probably the cells that are sharp, "
+                "and not the pen mark. Press Find mark first. Use this place only if your mark is "
+                "on the cells' side of the glass."
+            )
+        title = "A marker on the sample?"
+        if objection and not ask(
+            self._session.window, title, objection, "Use it anyway", is_risky=True
         ):
             return
         found = self._choose_replaced() if in_run else _marker_at(markers, place)

@@ -1,4 +1,4 @@
-"""Clicks on the live layer, and the marker's region drawn over it."""
+"""Clicks on the live layer, and the region of a marker or a position drawn over it."""
 
 import math
 from collections.abc import Iterator
@@ -12,31 +12,37 @@ from qtpy.QtCore import QObject, QTimer
 from napari_ipfs.experiment import Region
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.actions import MarkerActions
+from napari_ipfs.gui.docks.markers.position_actions import PositionActions
+from napari_ipfs.gui.docks.steps import Step
 
-REGION_LAYER = "marker region"
+REGION_LAYER = "followed region"
 
 _CLICK_PX = 4  # a longer mouse movement is a drag
 _LEFT_BUTTON = 1
+_SMALLEST_REGION_PX = 16
 _COLOUR = "#ffb000"
 
 
 class CanvasClicks(QObject):
     """Listens to the viewer and not to a layer, so it does not matter which layer is active."""
 
-    def __init__(self, session: Session, actions: MarkerActions) -> None:
+    def __init__(self, session: Session, actions: MarkerActions, places: PositionActions) -> None:
         super().__init__()
         self._session, self._actions, self._viewer = session, actions, session.viewer
+        self._places = places
+        self._step: Step | None = None
         self._drawn: object = None
         session.setup.changed.connect(self._redraw)
         session.state_changed.connect(self._redraw)
         session.live.shown.connect(self._redraw)
 
-    def listen(self, is_listening: bool) -> None:
-        """Start or stop taking clicks."""
+    def listen(self, step: Step | None) -> None:
+        """Take the clicks that a step needs, or with None take none."""
+        self._step = step
         callbacks = self._viewer.mouse_drag_callbacks
         if self._on_press in callbacks:
             callbacks.remove(self._on_press)
-        if is_listening:
+        if step in (Step.POSITIONS, Step.MARKERS):
             callbacks.append(self._on_press)
             self._redraw()
         elif REGION_LAYER in self._viewer.layers:
@@ -51,8 +57,10 @@ class CanvasClicks(QObject):
         if not (0 <= row < height and 0 <= column < width):
             return
         index, region = self._region_here()
+        drawing = self._places.drawing
         holds_region = (
             region is not None
+            and index is not None
             and not self._session.state.has_run
             and 0 <= column - region.x < region.width
             and 0 <= row - region.y < region.height
@@ -60,19 +68,24 @@ class CanvasClicks(QObject):
         pressed_at, dragged = tuple(event.pos), None
         camera = viewer.scene.camera
         could_pan, has_moved = camera.mouse_pan, False
-        camera.mouse_pan = could_pan and not holds_region
+        camera.mouse_pan = could_pan and not holds_region and not drawing
         try:
             yield
             while event.type == "mouse_move":
                 has_moved |= math.dist(event.pos, pressed_at) > _CLICK_PX
                 if has_moved and holds_region and region:
                     dragged = _moved(region, _pixel(live, event) - start, (height, width))
+                elif has_moved and drawing:
+                    dragged = _between(start, _pixel(live, event), (height, width))
+                if dragged:
                     self._draw(live, dragged)
                 yield
         finally:
             camera.mouse_pan = could_pan
         # Dialogs may follow, and must not open inside napari's handling of the release.
-        if dragged is not None and index is not None:
+        if dragged is not None and drawing:
+            QTimer.singleShot(0, lambda: self._places.set_region(drawing, dragged))
+        elif dragged is not None and index is not None:
             QTimer.singleShot(0, lambda: self._actions.set_region(index, dragged))
         elif not has_moved and self._actions.is_armed:
             QTimer.singleShot(0, lambda: self._actions.pick(float(column), float(row)))
@@ -89,6 +102,13 @@ class CanvasClicks(QObject):
         )
 
     def _region_here(self) -> tuple[int | None, Region | None]:
+        """Return the marker that is in view, and its region or that of the position in view."""
+        if self._step is Step.POSITIONS:
+            state = self._session.state
+            # In a run, a region moves with its content.
+            site = self._places.in_view(state.place) if state.place and not state.has_run else None
+            regions = self._session.setup.draft.regions
+            return None, None if site is None else regions.get(self._places.sites[site].name)
         if (index := self._actions.marker_here()) is None:
             return None, None
         marker = self._session.setup.draft.markers[index]
@@ -131,6 +151,14 @@ class CanvasClicks(QObject):
 def _pixel(live: Image, event: Any) -> Any:
     """Return the row and column under the mouse, counted from the frame's corner."""
     return np.asarray(live.world_to_data(event.position))[-2:] + 0.5
+
+
+def _between(start: Any, end: Any, shape: tuple[int, int]) -> Region:
+    """Return the rectangle between two pixels, inside the frame and no smaller than is allowed."""
+    low, high = np.sort(np.clip(np.rint([start, end]), 0, shape).astype(int), axis=0)
+    size = np.maximum(high - low, _SMALLEST_REGION_PX)
+    (y, x), (height, width) = np.minimum(low, shape - size).tolist(), size.tolist()
+    return Region(x=x, y=y, width=width, height=height)
 
 
 def _moved(region: Region, by: Any, shape: tuple[int, int]) -> Region:

@@ -56,7 +56,7 @@ class CarriersDialog(Question):
             [(site.name, (site.x or 0.0, site.y or 0.0)) for site in self._sites],
         )
         self.map.show_advice(False)
-        self.map.show_selection(None, None)
+        self.map.show_selection([], None)
         self._show()
 
     def _put(self) -> None:

@@ -3,8 +3,11 @@
 import napari
 from qtpy.QtWidgets import QPushButton
 
+from napari_ipfs.experiment import Followed
 from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.drift.dock import DriftDock
+from napari_ipfs.gui.docks.exposure import ExposureMeter
+from napari_ipfs.gui.docks.follow_panel import FollowPanel
 from napari_ipfs.gui.docks.limits_dialog import review_limits
 from napari_ipfs.gui.docks.markers.actions import MarkerActions
 from napari_ipfs.gui.docks.markers.canvas_clicks import CanvasClicks
@@ -12,16 +15,17 @@ from napari_ipfs.gui.docks.markers.carriers_panel import CarriersPanel
 from napari_ipfs.gui.docks.markers.marker_cards import MarkerCards
 from napari_ipfs.gui.docks.markers.microscope_panel import MicroscopePanel
 from napari_ipfs.gui.docks.markers.pick_panel import PickPanel
+from napari_ipfs.gui.docks.markers.plate_panel import PlatePanel
 from napari_ipfs.gui.docks.markers.position_actions import PositionActions
 from napari_ipfs.gui.docks.markers.positions_panel import PositionsPanel
 from napari_ipfs.gui.docks.markers.stage_panel import StagePanel
-from napari_ipfs.gui.docks.steps import Step, StepBar, is_done, open_step
-from napari_ipfs.gui.widgets.basic import Text, button, set_highlighted
+from napari_ipfs.gui.docks.steps import StatusLine, Step, StepBar, is_done, open_step
+from napari_ipfs.gui.widgets.basic import Text, button, holding, row, set_highlighted
 
 _NEXT = {
     Step.MICROSCOPE: (Step.SAMPLE, "Start live view →"),
     Step.SAMPLE: (Step.POSITIONS, "Next: positions →"),
-    Step.POSITIONS: (Step.MARKERS, "Next: markers →"),
+    Step.POSITIONS: (Step.MARKERS, "Next: what to follow →"),
     Step.MARKERS: (Step.ACQUISITION, "Next: acquisition →"),
 }
 
@@ -45,25 +49,31 @@ class MarkersDock(Dock):
         self.stage = StagePanel(session, actions)
         self.picking = PickPanel(session, actions)
         self.markers = MarkerCards(session, actions)
-        self.positions = PositionsPanel(session, PositionActions(session, actions))
+        self._position_actions = places = PositionActions(session, actions)
+        self.positions = PositionsPanel(session, places)
+        self.follow = FollowPanel(session)
+        self.meter = holding(row(ExposureMeter(session)))
         self.map = self.positions.map
         self.carriers = CarriersPanel(session, self.map)
-        self.message = Text()
-        self.cancel_button = button("Stop", "Stop what is under way.", session.devices.cancel)
+        self.status = StatusLine(session)
+        self.message, self.cancel_button = self.status.message, self.status.stop_button
         self.next_button = button("", "", self._next)
-        self._canvas = CanvasClicks(session, actions)
+        self._canvas = CanvasClicks(session, actions, places)
+        self._marker_parts = self.picking, self.markers, self.carriers
         self.add_header(self.steps, self.instruction)
-        for part in (self.source, self.stage, self.picking, self.markers, self.carriers):
+        for part in (self.follow, self.source, self.meter, self.stage, *self._marker_parts):
             self.column.addWidget(part)
-        self.column.addWidget(self.positions, 30)
+        self.column.addWidget(self.positions, 40)
         self.column.addWidget(self.map, 20)
         self.column.addStretch(1)
-        self.add_footer(self.message, self.cancel_button)
+        self.add_footer(self.status)
         self.add_footer(self.next_button)
         session.state_changed.connect(self._show_positions_in_a_pause)
+        self.follow.answer.activated.connect(self._arm_for_first_marker)
         for signal in (session.state_changed, session.setup.changed, session.live.changed):
             signal.connect(self._show)
-        actions.changed.connect(self._show)
+        for signal in (actions.changed, places.changed, self.positions.changed):
+            signal.connect(self._show)
         self.show_step(Step.POSITIONS if session.state.has_run else self.step)
 
     def show_step(self, step: Step) -> None:
@@ -73,25 +83,37 @@ class MarkersDock(Dock):
         self.source.show_step(step)
         self.stage.show_step(step)
         self.positions.setVisible(step is Step.POSITIONS)
-        self.map.show_advice(step is Step.MARKERS)
-        self.map.setVisible(step in (Step.POSITIONS, Step.MARKERS))
-        for part in (self.picking, self.markers, self.carriers):
-            part.setVisible(step is Step.MARKERS)
-        self._canvas.listen(step is Step.MARKERS)
-        is_first_marker = not session.setup.draft.markers and not session.state.has_run
-        self._actions.arm(step is Step.MARKERS and is_first_marker)
+        self.meter.setVisible(step is Step.SAMPLE)
+        self.follow.setVisible(step is Step.MARKERS)
+        self._position_actions.draw_region(None)
+        self._canvas.listen(step)
+        self._arm_for_first_marker()
         session.devices.show_message("")
+
+    def _arm_for_first_marker(self) -> None:
+        draft, has_run = self.session.setup.draft, self.session.state.has_run
+        is_first = draft.uses_markers and not draft.markers and not has_run
+        self._actions.arm(self.step is Step.MARKERS and is_first)
 
     def on_raised(self, is_raised: bool) -> None:
         """Take clicks, and leave the light on, only while this dock's controls are in view."""
-        self._canvas.listen(is_raised and self.step is Step.MARKERS)
-        if not is_raised:
+        self._canvas.listen(self.step if is_raised else None)
+        if is_raised:
+            self.source.show_step(self.step)
+        else:
             self.session.live.stop()
+
+    @property
+    def _plate(self) -> PlatePanel | None:
+        """The plate picker, while it is in use."""
+        return self.positions.open_plate if self.step is Step.POSITIONS else None
 
     def _next(self) -> None:
         session = self.session
         if session.state.has_run:
             DriftDock.open_in(session.viewer)
+        elif self._plate:
+            self.positions.use_plate()
         elif self.step is Step.SAMPLE and session.setup.limits is None:
             review_limits(session, self._next)
         elif self.step is Step.MARKERS and self._actions.needs_sample_first:
@@ -99,7 +121,7 @@ class MarkersDock(Dock):
         else:
             starts_live_view, leaves_dock = self.step is Step.MICROSCOPE, self.step is Step.MARKERS
             open_step(session, _NEXT[self.step][0])
-            if starts_live_view:
+            if starts_live_view and self.step is Step.SAMPLE:
                 session.live.start()
             elif leaves_dock:
                 session.live.stop()
@@ -113,6 +135,11 @@ class MarkersDock(Dock):
         session, state = self.session, self.session.state
         instruction, suggested = self._advice()
         self.instruction.setText(instruction)
+        plate, picks = self._plate, self.step is Step.MARKERS and session.setup.draft.uses_markers
+        self.map.show_advice(picks)
+        self.map.setVisible(self.step in (Step.POSITIONS, Step.MARKERS) and not plate)
+        for part in self._marker_parts:
+            part.setVisible(picks)
         for each in (
             self.next_button,
             self.source.load_button,
@@ -121,16 +148,16 @@ class MarkersDock(Dock):
             self.picking.virtual_button,
             self.picking.find_button,
             self.picking.pick_button,
+            *([plate.set_button] if plate else []),
         ):
             set_highlighted(each, each is suggested)
-        text = state.busy_text or state.message
-        self.message.set_message(
-            text, is_problem=state.message_is_problem and text == state.message
+        self.next_button.setEnabled(
+            state.has_run or (state.can_use_devices and (not plate or plate.is_complete))
         )
-        self.cancel_button.setVisible(bool(state.busy_text))
-        self.next_button.setEnabled(state.can_use_devices or state.has_run)
         if session.state.has_run:
             self.next_button.setText("Back to the run →")
+        elif plate:
+            self.next_button.setText("Use these wells")
         elif self.step is Step.SAMPLE and session.setup.limits is None:
             self.next_button.setText("The sample is in focus: set the Z limits…")
         elif self.step is Step.MARKERS and self._actions.needs_sample_first:
@@ -153,6 +180,8 @@ class MarkersDock(Dock):
             text = "This is the microscope that will be used. Put your slide on it."
             if connection.kind == "virtual":
                 text = "This microscope is simulated, for practice. Load .cfg… connects your own."
+            if session.setup.places_from:
+                text += f" Positions are remembered from {session.setup.places_from}."
             return text, self.next_button
         if self.step is Step.SAMPLE:
             text = (
@@ -162,10 +191,21 @@ class MarkersDock(Dock):
             can_go_on = session.live.is_on or is_done(Step.SAMPLE, session)
             return text, self.next_button if can_go_on else self.source.live_button
         if self.step is Step.POSITIONS:
-            text = "Move to each place that you want to image, focus on it, and press Add here."
-            has_any = is_done(Step.POSITIONS, session)
-            return text, self.next_button if has_any else self.positions.add_button
+            return self._advice_on_positions()
         return self._advice_on_markers()
+
+    def _advice_on_positions(self) -> tuple[str, QPushButton | None]:
+        if plate := self._plate:
+            needs_well = plate.plate.wells and not plate.is_complete
+            return plate.instruction, plate.set_button if needs_well else self.next_button
+        if self._position_actions.drawing:
+            return "Drag a rectangle around what should be followed, in the live image.", None
+        text = "Move to each place that you want to image, focus on it, and press Add here."
+        if is_done(Step.POSITIONS, self.session):
+            return text, self.next_button
+        if self.session.setup.draft.positions:
+            return "Some positions have no Z. Go to one, focus, and press Set here.", None
+        return f"{text} For a multi-well plate, press Plate….", self.positions.add_button
 
     def _advice_on_markers(self) -> tuple[str, QPushButton | None]:
         session, actions, draft = self.session, self._actions, self.session.setup.draft
@@ -174,6 +214,14 @@ class MarkersDock(Dock):
             return text, self.next_button
         if draft.marker_channel is None:
             return "Choose the marker light. A pen mark needs transmitted light.", None
+        if draft.followed is Followed.CELLS:
+            text = (
+                "No pen mark is needed. The cells are followed in their Z stacks, or else "
+                "in a few frames in the marker light. Each position needs cells from the start."
+            )
+            return text, self.next_button
+        if draft.followed is Followed.NOTHING:
+            return "Nothing will be kept in focus. Choose what to follow, or pick a marker.", None
         if actions.is_armed and not session.live.is_on:
             return "Start the live view, to look for the pen mark.", self.source.live_button
         if actions.is_armed and actions.virtual_mark_elsewhere and not draft.markers:
@@ -191,10 +239,7 @@ class MarkersDock(Dock):
         is_checked = all(session.setup.check_of(marker) for marker in draft.markers)
         if is_checked and not is_done(Step.MARKERS, session):
             return "Follow the advice on the marker's card, or remove the marker.", None
-        text = (
-            "One marker follows the slide's height. Three or more also follow its tilt. The "
-            "scatter on a card is that of the marker, and not of your cells."
-        )
+        text = "One marker follows the slide's height. Three or more also follow its tilt."
         return text, self.next_button
 
     def _advice_in_a_run(self) -> tuple[str, QPushButton | None]:

@@ -104,7 +104,10 @@ class MarkerCard(QWidget):
             setup.draft = setup.draft.with_marker(self._index, renamed)
 
     def _remove(self) -> None:
-        self._session.setup.draft = self._session.setup.draft.with_marker(self._index, None)
+        setup = self._session.setup
+        label = setup.draft.markers[self._index].label(self._index)
+        setup.change_undoably(setup.draft.with_marker(self._index, None))
+        self._session.devices.show_message(f"{label} was removed.")
 
     def _use_exposure(self) -> None:
         if self._better_ms is not None:

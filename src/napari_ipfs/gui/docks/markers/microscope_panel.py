@@ -6,6 +6,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_ipfs.gui.controllers.connection import connect_virtual
 from napari_ipfs.gui.controllers.session import Session
+from napari_ipfs.gui.docks.exposure import set_exposure
 from napari_ipfs.gui.docks.steps import Step
 from napari_ipfs.gui.widgets.basic import (
     Text,
@@ -19,7 +20,7 @@ from napari_ipfs.gui.widgets.basic import (
     show_value,
 )
 from napari_ipfs.gui.widgets.dialogs import choose_file
-from napari_ipfs.hardware import ChannelSetup, MicroscopeInfo
+from napari_ipfs.hardware import MicroscopeInfo
 
 
 class MicroscopePanel(QWidget):
@@ -29,7 +30,8 @@ class MicroscopePanel(QWidget):
         super().__init__()
         self._session = session
         self._step = Step.MICROSCOPE
-        self._chosen_view: str | None = None
+        self._view: int | None = 0
+        """The channel that the user looks at the sample in. None is the marker light."""
         self.description = Text()
         self.microscope = combo("The microscope that the three docks drive.")
         self.load_button = button(
@@ -44,7 +46,8 @@ class MicroscopePanel(QWidget):
         self._light_row = holding(
             row("Marker light", self.channel, self.exposure, stretch=self.channel)
         )
-        self._view_row = holding(row("in", self.view, stretch=self.view))
+        self.view_exposure = exposure_box("This channel's exposure, in the run too.")
+        self._view_row = holding(row("in", self.view, self.view_exposure, stretch=self.view))
         live = row(self.live_button, self._view_row, stretch=self._view_row)
         self.setLayout(column(self._choice_row, self.description, self._light_row, live))
 
@@ -52,6 +55,7 @@ class MicroscopePanel(QWidget):
         self.channel.activated.connect(self._set_channel)
         self.exposure.valueChanged.connect(self._set_channel)
         self.view.activated.connect(self._choose_view)
+        self.view_exposure.valueChanged.connect(self._set_view_exposure)
         session.setup.changed.connect(self._show_setup)
         session.state_changed.connect(self._show_state)
         session.live.changed.connect(self._show_state)
@@ -65,6 +69,7 @@ class MicroscopePanel(QWidget):
         self._light_row.setVisible(step is Step.MARKERS)
         self._view_row.setVisible(step in (Step.SAMPLE, Step.POSITIONS))
         self.live_button.setVisible(step is not Step.MICROSCOPE)
+        self._session.live.select(None if step is Step.MARKERS else self._view)
         self._show_setup()
 
     def _show_setup(self) -> None:
@@ -84,14 +89,14 @@ class MicroscopePanel(QWidget):
         in_place = setup.microscope_info.channel if setup.microscope_info else None
         exposure = (channel and channel.exposure) or (in_place and in_place.exposure)
         show_value(self.exposure, exposure or self.exposure.value())
-        self._views = [
-            ChannelSetup((each.group, each.config), each.exposure)
-            for each in setup.draft.sequence.channels
-        ]
-        names = [*(view.name for view in self._views), "the marker light"]
-        shown = names.index(self._chosen_view) if self._chosen_view in names else 0
+        channels = setup.draft.sequence.channels
+        shown = len(channels) if self._view is None else min(self._view, len(channels))
+        names = [*(each.config for each in channels), "the marker light"]
         fill(self.view, [(name, None) for name in names], shown)
-        self._set_view()
+        self.view_exposure.setVisible(shown < len(channels))
+        if shown < len(channels):
+            camera_ms = in_place and in_place.exposure
+            show_value(self.view_exposure, channels[shown].exposure or camera_ms or 0.0)
         self.description.setText(_describe(setup.microscope_info, setup.focus_drive))
         self._show_state()
 
@@ -108,7 +113,7 @@ class MicroscopePanel(QWidget):
         fill(self.microscope, items, kinds.index(connection.kind) if connection else -1)
         for widget in (self.microscope, self.load_button):
             widget.setEnabled(session.state.can_edit)
-        for field in (self.channel, self.exposure):
+        for field in (self.channel, self.exposure, self.view_exposure):
             field.setEnabled(session.state.can_set_up)
         self.live_button.setEnabled(session.live.is_on or session.state.can_use_devices)
         self.live_button.setText("Stop live view" if session.live.is_on else "Start live view")
@@ -117,14 +122,12 @@ class MicroscopePanel(QWidget):
         live = self._session.live
         (live.stop if live.is_on else live.start)()
 
-    def _choose_view(self) -> None:
-        self._chosen_view = self.view.currentText()
-        self._set_view()
+    def _choose_view(self, index: int) -> None:
+        self._view = index if index < self.view.count() - 1 else None
+        self.show_step(self._step)
 
-    def _set_view(self) -> None:
-        index = self.view.currentIndex()
-        shows_sample = self._step is not Step.MARKERS and index < len(self._views)
-        self._session.live.channel = self._views[index] if shows_sample else None
+    def _set_view_exposure(self, exposure_ms: float) -> None:
+        set_exposure(self._session, self.view.currentIndex(), exposure_ms)
 
     def _set_channel(self) -> None:
         if (chosen := self.channel.currentData()) is not None:

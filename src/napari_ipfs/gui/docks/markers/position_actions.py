@@ -1,7 +1,9 @@
 """What the buttons of the positions table do. In a paused run, changes go to the run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+
+from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition import (
     ManualControl,
@@ -16,6 +18,7 @@ from napari_ipfs.acquisition import (
 )
 from napari_ipfs.analysis import shrink
 from napari_ipfs.errors import InputError
+from napari_ipfs.experiment import Region
 from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.experiment_model import THUMBNAIL_REACH_UM
 from napari_ipfs.gui.controllers.session import Session
@@ -24,21 +27,28 @@ from napari_ipfs.gui.docks.markers.actions import MarkerActions
 from napari_ipfs.gui.widgets.dialogs import ask
 from napari_ipfs.hardware import StagePosition
 
-THUMBNAIL_PX = 40
+THUMBNAIL_PX = 26
 
 _SAME_PLACE_SHARE = 0.1  # of the field of view
 _SAME_PLANE_UM = 1.0
 _SET_IN_VIEW, _MOVE_SELECTED = "Set the one in view", "Move the selected one"
 _SET_EXISTING, _ADD_ANOTHER = "Refocus it", "Add another"
 
+_USE_SHARPEST, _KEEP_Z = "Use the sharpest Z", "Keep my Z"
+
 _Reading = tuple[StagePosition, Image | None]
 
 
-class PositionActions:
+class PositionActions(QObject):
     """Each action reads the stage afresh, because the joystick may have moved it."""
 
+    changed = Signal()
+
     def __init__(self, session: Session, moves: MarkerActions) -> None:
-        self._session, self._moves = session, moves
+        super().__init__()
+        self.drawing: str | None = None
+        """The name of the position whose region the next drag on the live image draws."""
+        self._session, self.moves = session, moves
         self._setup, self._devices, self._running = session.setup, session.devices, session.running
 
     @property
@@ -51,7 +61,9 @@ class PositionActions:
         """Return the position that is under the objective at this place."""
         return site_near(self.sites, place, self._setup.field_um / 2)
 
-    def go_to(self, index: int, filled_z: float | None = None) -> None:
+    def go_to(
+        self, index: int, filled_z: float | None = None, then: Callable[[], object] = lambda: None
+    ) -> None:
         """Move to a position. If it has no Z, use `filled_z`, or else stay at the present Z."""
         (_, x, y, z), in_run, read = self.sites[index], self._session.state.has_run, self._reader()
         z = filled_z if z is None else z
@@ -66,7 +78,11 @@ class PositionActions:
                 control.go_to(x, y, control.place().z if z is None else z)
             return read(control)
 
-        self._moves.move("Moving…", work, lambda reading: self._keep_thumbnail(*reading))
+        def arrive(reading: _Reading) -> None:
+            self._keep_thumbnail(*reading)
+            then()
+
+        self.moves.move("Moving…", work, arrive)
 
     def add(self) -> None:
         """Record the stage's place as a new position, and ask first if one is there already."""
@@ -78,20 +94,81 @@ class PositionActions:
             "Reading the stage…", self._reader(), lambda found: self._set(index, *found)
         )
 
-    def remove(self, index: int) -> None:
-        """Leave a position out. In a run this cannot be undone, so it asks first."""
-        name = self.sites[index].name
+    def remove(self, indices: Sequence[int]) -> None:
+        """Leave positions out. In a run this cannot be undone, so it asks first."""
+        is_one = len(indices) == 1
+        subject = (
+            f'Position "{self.sites[indices[0]].name}"' if is_one else f"{len(indices)} positions"
+        )
         if not self._session.state.has_run:
-            self._setup.draft = without_position(self._setup.draft, index)
-            self._devices.show_message(f'Position "{name}" was removed.')
+            self._setup.change_undoably(without_position(self._setup.draft, *indices))
+            self._devices.show_message(f"{subject} {'was' if is_one else 'were'} removed.")
         elif ask(
             self._session.window,
-            "Drop the position from the run?",
-            f'"{name}" will not be imaged again in this run. Its frames so far are kept.',
-            "Drop it",
+            "Drop from the run?",
+            f"{subject} will not be imaged again in this run. The frames so far are kept.",
+            "Drop it" if is_one else "Drop them",
             is_risky=True,
         ):
-            self._running.drop_position(index)
+            self._running.drop_position(*indices)
+
+    def draw_region(self, name: str | None) -> None:
+        """Let the next drag on the live image draw a position's region, or with None stop that."""
+        self.drawing = name
+        self.changed.emit()
+
+    def set_region(self, name: str, region: Region | None) -> None:
+        """Follow only this part of a position's frame, or with None the whole frame."""
+        self.draw_region(None)
+        self._setup.change_undoably(self._setup.draft.with_regions({name: region}))
+        part = "the rectangle's content" if region else "the whole image"
+        self._devices.show_message(f'At position "{name}", {part} will be followed.')
+
+    def confirm_focus(self, place: StagePosition, then: Callable[[StagePosition], object]) -> None:
+        """Call `then` with the stage's place, but ask first if another Z is sharper."""
+        draft, limits, channel = (
+            self._setup.draft,
+            self._setup.limits,
+            self._session.live.channel_setup,
+        )
+        is_inside = limits is not None and limits.z_limits[0] <= place.z <= limits.z_limits[1]
+        if not is_inside or draft.hardware.get("lock"):  # a move in Z would switch that lock off
+            then(place)
+            return
+
+        def offer(z_um: float | None) -> None:
+            if z_um is None:
+                then(place)
+                return
+            text = (
+                f"In {channel.name}, the sample is sharpest at Z = {z_um:.1f} µm, which is "
+                f"{abs(z_um - place.z):.1f} µm from here. The run will image the Z that you choose."
+            )
+            answer = ask(self._session.window, "Out of focus?", text, _USE_SHARPEST, _KEEP_Z)
+            if answer == _KEEP_Z:
+                then(place)
+            elif answer:
+                better = place._replace(z=round(z_um, 2))
+                self.moves.move(
+                    "Moving…", lambda c, _: c.go_to(*better[:3]), lambda _: then(better)
+                )
+
+        self.moves.move(
+            "Checking the focus…", lambda c, focus: c.sharper_z_um(channel, focus), offer
+        )
+
+    def report_set(self, subject: str, place: StagePosition) -> None:
+        """Say that a position or a well has been set, and offer new limits if it needs them."""
+        limits = self._setup.limits
+        self._devices.show_message(f"{subject} is set at Z = {place.z:.2f} µm.")
+        if limits is None or limits.z_limits[0] <= place.z <= limits.z_limits[1]:
+            return
+        text = (
+            f"{subject} is at Z = {place.z:.1f} µm, outside the Z limits, so a run cannot image "
+            "it. A tilted plate can cause this, or limits that were set with the pen mark in focus."
+        )
+        if ask(self._session.window, "Outside the Z limits", text, "Review the limits…"):
+            review_limits(self._session, also_um=[place.z])
 
     def fill_in_thumbnail(self, place: StagePosition, frame: Image) -> None:
         """Make a live frame the thumbnail of the position that it shows, if that has none."""
@@ -156,24 +233,18 @@ class PositionActions:
 
     def _record(self, index: int, place: StagePosition, image: Image | None) -> None:
         self._keep_thumbnail(place, image)
+        self.confirm_focus(place, partial(self._store, index))
+
+    def _store(self, index: int, place: StagePosition) -> None:
         if self._session.state.has_run and index == len(self.sites):
             self._add_to_run(place)
             return
         if self._session.state.has_run:
             change = partial(self._running.move_position, index, place)
-            self._moves.send_to_run(change, f'Position "{self.sites[index].name}"')
+            self.moves.send_to_run(change, f'Position "{self.sites[index].name}"')
             return
         self._setup.draft = with_position_at(self._setup.draft, index, place)
-        name, limits = self.sites[index].name, self._setup.limits
-        self._devices.show_message(f'Position "{name}" is set at Z = {place.z:.2f} µm.')
-        if limits is None or limits.z_limits[0] <= place.z <= limits.z_limits[1]:
-            return
-        text = (
-            f'Position "{name}" is at Z = {place.z:.1f} µm, outside the Z limits, so a run cannot '
-            "image it. This happens if the limits were set while the pen mark was in focus."
-        )
-        if ask(self._session.window, "Outside the Z limits", text, "Review the limits…"):
-            review_limits(self._session)
+        self.report_set(f'Position "{self.sites[index].name}"', place)
 
     def _keep_thumbnail(self, place: StagePosition, image: Image | None) -> None:
         if image is not None:

@@ -1,21 +1,24 @@
 """The positions: going to one, recording one, and importing a list."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
-from qtpy.QtWidgets import QWidget
+from qtpy.QtCore import QItemSelectionModel, Qt, Signal  # type: ignore[attr-defined]
+from qtpy.QtWidgets import QApplication, QWidget
 
-from napari_ipfs.acquisition import Site, sites_of
+from napari_ipfs.acquisition import Site, site_near
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import SUFFIXES, PositionList, read_position_list, split_marker
 from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.session import Session
+from napari_ipfs.gui.docks.markers.plate_panel import PlatePanel
 from napari_ipfs.gui.docks.markers.position_actions import PositionActions
 from napari_ipfs.gui.docks.markers.positions_table import PositionsModel, PositionsTable
 from napari_ipfs.gui.docks.markers.slide_map import XY, SlideMap
 from napari_ipfs.gui.docks.markers.starting_z_panel import StartingZPanel
-from napari_ipfs.gui.widgets.basic import button, column, row
+from napari_ipfs.gui.widgets.basic import button, column, holding, row
 from napari_ipfs.gui.widgets.dialogs import ask, choose_file, tell
 from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.hardware import StagePosition
@@ -27,16 +30,22 @@ _ALL_POSITIONS = "All are positions"
 class PositionsPanel(QWidget):
     """The table of positions, whose selection follows the stage. The dock places its `map`."""
 
+    changed = Signal()
+    """The plate picker has opened, closed or changed."""
+
     def __init__(self, session: Session, actions: PositionActions) -> None:
         super().__init__()
         self._session, self._actions = session, actions
         self._listed: tuple[object, object] = None, None
-        self._followed: StagePosition | None = None
+        self._name_in_view: str | None = None
+        self._plate: PlatePanel | None = None
         self.model = PositionsModel(session)
         self.table = PositionsTable(self.model)
         self.add_button = button(
             "Add here", "Record this place, in focus, as a new position.", actions.add
         )
+        self.plate_button = button("Plate…", "Choose the wells of a plate.", self._toggle_plate)
+        self.plate_button.setCheckable(True)
         self.import_button = button(
             "Import…",
             "Read a position list from another program or a spreadsheet.",
@@ -46,13 +55,21 @@ class PositionsPanel(QWidget):
         self.set_button = button(
             "Set here", "Move or refocus the selected position to here.", self._set
         )
-        self.remove_button = button("Remove", "Do not image the selected position.", self._remove)
+        self.region_button = button(
+            "Region", "Follow only a part of the selected position's image.", self._toggle_region
+        )
+        self.remove_button = button("Remove", "Do not image the selected positions.", self._remove)
         self.starting_z = StartingZPanel(session)
         self.starting_z.fitted.connect(self._use_filled_z)
         self.map = SlideMap()
-        adding = row(self.add_button, self.import_button, stretch=self.add_button)
-        editing = row(self.go_button, self.set_button, self.remove_button)
-        self.setLayout(column(adding, self.table, editing, self.starting_z, stretch=self.table))
+        self.map.clicked.connect(self._select_near)
+        adding = row(
+            self.add_button, self.plate_button, self.import_button, stretch=self.add_button
+        )
+        editing = row(self.go_button, self.set_button, self.region_button, self.remove_button)
+        self._list_part = holding(column(self.table, editing, self.starting_z, stretch=self.table))
+        self._column = column(adding, self._list_part, stretch=self._list_part)
+        self.setLayout(self._column)
         selection = self.table.selectionModel()
         assert selection is not None
         selection.selectionChanged.connect(self._show_selection)
@@ -60,6 +77,30 @@ class PositionsPanel(QWidget):
         session.setup.changed.connect(self._show)
         session.state_changed.connect(self._show)
         self._show()
+
+    @property
+    def open_plate(self) -> PlatePanel | None:
+        """The plate picker, while it is open."""
+        return self._plate if self.plate_button.isChecked() else None
+
+    def use_plate(self) -> None:
+        """Take the positions from the plate picker, and close it."""
+        if self._plate and self._plate.apply():
+            self.plate_button.click()
+
+    def _toggle_plate(self) -> None:
+        if self._plate is None:
+            self._plate = PlatePanel(self._session, self._actions)
+            self._plate.changed.connect(self.changed)
+            self._column.addWidget(self._plate, 1)
+        is_open = self.plate_button.isChecked()
+        self.plate_button.setText("Back to the list" if is_open else "Plate…")
+        self._plate.setVisible(is_open)
+        for part in (self._list_part, self.add_button, self.import_button):
+            part.setVisible(not is_open)
+        if is_open:
+            self._plate.read_draft()
+        self.changed.emit()
 
     def import_list(self, path: Path) -> None:
         """Read a position list, and ask how to import it."""
@@ -84,26 +125,45 @@ class PositionsPanel(QWidget):
         session = self._session
         listed = session.setup.draft, session.state.has_run and session.state.sites
         if any(new is not old for new, old in zip(listed, self._listed, strict=True)):
-            self._listed, self._followed = listed, None
+            self._listed = listed
             self._list(self._actions.sites)
-        place = None if session.state.is_used_by_run else session.state.place
-        if place != self._followed:
-            self._followed = place
-            self.model.in_view = self._actions.in_view(place) if place else None
-            is_renaming = self.table.state() == self.table.State.EditingState
-            if self.model.in_view is not None and not is_renaming:
-                self.table.selectRow(self.model.in_view)
-                self.table.scrollTo(self.model.index(self.model.in_view, 0))
+        if session.state.has_run and self.open_plate:
+            self.plate_button.setChecked(False)
+            self._toggle_plate()
+        self.model.in_view = in_view = self._actions.in_view(self._place) if self._place else None
+        name = None if in_view is None else self.model.sites[in_view].name
+        if name != self._name_in_view:
+            self._name_in_view = name
+            if in_view is not None and self.table.state() != self.table.State.EditingState:
+                self._select(in_view)
         if viewport := self.table.viewport():
             viewport.update()
         self._show_selection()
 
+    @property
+    def _place(self) -> StagePosition | None:
+        return None if self._session.state.is_used_by_run else self._session.state.place
+
+    def _select(self, index: int, *, adds: bool = False) -> None:
+        flags, cell = QItemSelectionModel.SelectionFlag, self.model.index(index, 0)
+        if selection := self.table.selectionModel():
+            selection.setCurrentIndex(
+                cell, (flags.Toggle if adds else flags.ClearAndSelect) | flags.Rows
+            )
+        self.table.scrollTo(cell)
+
+    def _select_near(self, x: float, y: float) -> None:
+        if (index := site_near(self.model.sites, StagePosition(x, y, 0.0), math.inf)) is not None:
+            adds = QApplication.keyboardModifiers() & Qt.KeyboardModifier.ControlModifier
+            self._select(index, adds=bool(adds))
+
     def _list(self, sites: list[Site]) -> None:
         if sites != self.model.sites:
-            selected, has_same_rows = self.table.selected, len(sites) == len(self.model.sites)
+            selected = self.table.selected_rows
             self.model.set_sites(sites)
-            if selected is not None and has_same_rows:
-                self.table.selectRow(selected)
+            if selected and sites:  # after Remove, this is the next row
+                self._select(min(selected[0], len(sites) - 1))
+        self.map.show_plate(self._session.setup.draft)
         markers = self._session.setup.draft.markers
         self.map.show_sites(
             [(m.name or f"Marker {index}", (m.x, m.y)) for index, m in enumerate(markers)],
@@ -111,15 +171,36 @@ class PositionsPanel(QWidget):
         )
 
     def _show_selection(self) -> None:
-        index, place = self.table.selected, self._followed
-        is_ready = self._session.state.can_use_devices
-        can_edit = self._session.state.can_set_up
-        self.add_button.setEnabled(is_ready)
-        self.import_button.setEnabled(can_edit)
-        for control in (self.go_button, self.set_button, self.remove_button):
-            control.setEnabled(is_ready and index is not None)
-        chosen = None if index is None else _xy(self.model.sites[index])
-        self.map.show_selection(chosen, (place.x, place.y) if place else None)
+        state, draft, place = self._session.state, self._session.setup.draft, self._place
+        chosen = [self.model.sites[index] for index in self.table.selected_rows]
+        self.add_button.setEnabled(state.can_use_devices)
+        for control in (self.import_button, self.plate_button):
+            control.setEnabled(state.can_set_up)
+        for control in (self.go_button, self.set_button):
+            control.setEnabled(state.can_use_devices and len(chosen) == 1)
+        self.remove_button.setEnabled(state.can_use_devices and bool(chosen))
+        follows_cells = draft.focus.get("follow_sample") is not None
+        self.region_button.setVisible(follows_cells and draft.sequence.grid_plan is None)
+        self.region_button.setEnabled(state.can_set_up and len(chosen) == 1)
+        has_region = len(chosen) == 1 and chosen[0].name in draft.regions
+        self.region_button.setText("Clear region" if has_region else "Region")
+        self.map.show_selection(
+            [_xy(site) for site in chosen], (place.x, place.y) if place else None
+        )
+
+    def _toggle_region(self) -> None:
+        if (index := self.table.selected) is None:
+            return
+        name, actions = self.model.sites[index].name, self._actions
+
+        def draw() -> None:
+            self._session.live.start()
+            actions.draw_region(name)
+
+        if name in self._session.setup.draft.regions:
+            actions.set_region(name, None)
+        else:
+            actions.go_to(index, self.model.filled_z(index), draw)
 
     def _go(self) -> None:
         if (index := self.table.selected) is not None:
@@ -130,8 +211,8 @@ class PositionsPanel(QWidget):
             self._actions.set(index)
 
     def _remove(self) -> None:
-        if (index := self.table.selected) is not None:
-            self._actions.remove(index)
+        if indices := self.table.selected_rows:
+            self._actions.remove(indices)
 
     def _choose_list(self) -> None:
         kinds = f"Position lists ({' '.join(f'*{suffix}' for suffix in SUFFIXES)})"
@@ -164,10 +245,11 @@ class PositionsPanel(QWidget):
         answer = ask(self._session.window, "Import positions", "\n\n".join(lines), *choices)
         if answer is None or self._session.state.has_run:
             return
-        draft = setup.draft.without_references({site.name for site in sites_of(setup.draft)})
+        draft = setup.draft
         if answer == _FIRST_IS_MARKER:
             draft, positions = draft.with_markers([marker]), rest
-        setup.draft = draft.with_sequence(stage_positions=positions)
+        setup.change_undoably(draft.with_other_positions(positions))
+        self._session.devices.show_message(f'The positions of "{path.name}" were imported.')
 
 
 def _xy(site: Site) -> XY | None:

@@ -15,6 +15,7 @@ from napari_ipfs.gui.widgets.pictures import thumbnail
 
 _HEADERS = "Name", "X (µm)", "Y (µm)", "Z (µm)"
 _NUMBER_WIDTH_PX = 68
+_FEWEST_ROWS = 4
 _NO_PARENT = QModelIndex()
 _Role = Qt.ItemDataRole
 
@@ -104,14 +105,14 @@ class PositionsTable(QTableView):
         super().__init__()
         self.setModel(model)
         self.setSelectionBehavior(QTableView.SelectionBehavior.SelectRows)
-        self.setSelectionMode(QTableView.SelectionMode.SingleSelection)
+        self.setSelectionMode(QTableView.SelectionMode.ExtendedSelection)
         self.setEditTriggers(
             QTableView.EditTrigger.DoubleClicked | QTableView.EditTrigger.EditKeyPressed
         )
         self.setIconSize(QSize(THUMBNAIL_PX, THUMBNAIL_PX))
         self.setShowGrid(False)
         self.setWordWrap(False)
-        self.setMinimumHeight(2 * THUMBNAIL_PX + 34)
+        self.setMinimumHeight(_FEWEST_ROWS * (THUMBNAIL_PX + 2) + 28)
         rows, columns = self.verticalHeader(), self.horizontalHeader()
         assert rows is not None
         assert columns is not None
@@ -127,5 +128,10 @@ class PositionsTable(QTableView):
 
     @property
     def selected(self) -> int | None:
-        """The selected row."""
-        return next((index.row() for index in self.selectedIndexes()), None)
+        """The selected row, if only one is."""
+        return rows[0] if len(rows := self.selected_rows) == 1 else None
+
+    @property
+    def selected_rows(self) -> list[int]:
+        """The selected rows, in their order."""
+        return sorted({index.row() for index in self.selectedIndexes()})

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-from qtpy.QtCore import QPointF, Qt
+from qtpy.QtCore import QPointF, QRectF, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QPainterPath, QPolygonF
 from qtpy.QtWidgets import QGraphicsPathItem, QLabel, QWidget
 from scipy.spatial import ConvexHull, QhullError
 
 import pyqtgraph as pg  # isort: skip  (after qtpy, which chooses the Qt binding)
 
-from napari_ipfs.acquisition import MarkerLayout
+from napari_ipfs.acquisition import MarkerLayout, Plate, well_centres
+from napari_ipfs.experiment import Draft
 from napari_ipfs.gui.widgets.basic import row, tooltip
 from napari_ipfs.gui.widgets.static_plot import StaticPlot
 
@@ -26,13 +27,16 @@ _LONGEST_BAR_PX = 80
 _MOST_LABELS = 24  # more would hide each other
 _LONGEST_LABEL = 14
 _TIP = (
-    "One marker follows the slide's height. Three or more around the positions also follow its "
-    "tilt and bend, inside the shaded area."
+    "Click a position to select it. Three or more markers follow the slide's tilt and bend inside "
+    "the shaded area."
 )
 
 
 class SlideMap(QWidget):
-    """Drawn in stage coordinates, with Y running down."""
+    """Drawn in stage coordinates, with Y running down. A plate has its well A1 at the top left."""
+
+    clicked = Signal(float, float)
+    """The stage's X and Y under a click."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -53,8 +57,14 @@ class SlideMap(QWidget):
         self._advised = pg.ScatterPlotItem(
             symbol="d", size=15, pen=pg.mkPen(_ORANGE, width=1.5), brush=None
         )
-        areas, sites = (self._covered, self._outlines), (self._positions, self._advised)
+        self._wells, self._tiles = QGraphicsPathItem(), QGraphicsPathItem()
+        self._wells.setPen(pg.mkPen(_GREY))
+        self._tiles.setPen(pg.mkPen(_BLUE))
+        self._has_wells = False
+        areas = self._wells, self._tiles, self._covered, self._outlines
+        sites = self._positions, self._advised
         plot = StaticPlot(*areas, *sites, self._chosen, self._stage, self._markers)
+        plot.clicked.connect(lambda point: self.clicked.emit(point.x(), point.y()))
         self._view = plot.view
         self._view.setAspectLocked()
         self._view.invertY()
@@ -65,10 +75,30 @@ class SlideMap(QWidget):
         lines = (f'<font color="{colour}">{sign}</font> {name}' for colour, sign, name in _LEGEND)
         self.setLayout(row(plot, QLabel("<br>".join(lines)), stretch=plot))
 
+    def show_plate(self, draft: Draft) -> None:
+        """Draw the wells of a draft, if it has any. Call it before `show_sites`."""
+        centres, plate, outlines = well_centres(draft), Plate.of(draft), QPainterPath()
+        self._has_wells = bool(centres)
+        if plate is not None:
+            size_um = np.multiply(plate.kind.well_size, 1000)
+            draw = outlines.addEllipse if plate.kind.circular_wells else outlines.addRect
+            for centre in centres.values():
+                draw(QRectF(*(centre - size_um / 2), *size_um))
+        self._wells.setPath(outlines)
+        x_per_column, y_per_row = 0.0, 0.0
+        if len(centres) > 1:
+            wells, places = (np.array(list(each), float) for each in (centres, centres.values()))
+            slopes = np.linalg.lstsq(wells - wells.mean(axis=0), places - places.mean(axis=0))[0]
+            x_per_column, y_per_row = slopes[1, 0], slopes[0, 1]
+        self._view.invertX(bool(x_per_column < 0))
+        self._view.invertY(bool(y_per_row >= 0))
+
     def show_sites(self, named_markers: Named, named_positions: Named) -> None:
         """Draw the markers and the positions, with their names."""
         self.markers = markers = [place for _, place in named_markers]
         self.positions = positions = [place for _, place in named_positions]
+        if self._has_wells:  # the first and the last show which way the plate lies
+            named_positions = [*named_positions[:1], *named_positions[1:][-1:]]
         named = [
             (_shortened(name), place, colour)
             for sites, colour in ((named_markers, _ORANGE), (named_positions, _BLUE))
@@ -98,6 +128,10 @@ class SlideMap(QWidget):
         self._outlines.setPen(pg.mkPen(_GREEN, width=1.5, style=style))
         self._outlines.setPath(outlines)
         self._covered.setPath(covered)
+        tiles = QPainterPath()
+        for tile in layout.tiles:
+            tiles.addRect(*tile)
+        self._tiles.setPath(tiles)
         self.advised = [(site.x or 0.0, site.y or 0.0) for site in layout.advised]
         self._advised.setData(*_columns(self.advised))
 
@@ -105,15 +139,19 @@ class SlideMap(QWidget):
         """Show or hide the places that are advised for markers."""
         self._advised.setVisible(is_shown)
 
-    def show_selection(self, chosen: XY | None, stage: XY | None) -> None:
-        """Mark the chosen position and the stage, and fit the map to all that it shows."""
-        self._chosen.setData(*_columns([chosen]))
+    def show_selection(self, chosen: Sequence[XY | None], stage: XY | None) -> None:
+        """Mark the chosen positions and the stage, and fit the map to all that it shows."""
+        self._chosen.setData(*_columns(chosen))
         self._stage.setData(*_columns([stage]))
-        if (sites := _columns([*self.markers, *self.positions, stage])).size:
+        box = self._wells.path().boundingRect().united(self._tiles.path().boundingRect())
+        corners = [] if box.isNull() else [(box.left(), box.top()), (box.right(), box.bottom())]
+        if (sites := _columns([*self.markers, *self.positions, *corners, stage])).size:
             centre = (sites.min(axis=1) + sites.max(axis=1)) / 2
             half = np.maximum(np.ptp(sites, axis=1), _SMALLEST_SPAN_UM) / 2
             x_range, y_range = np.column_stack([centre - half, centre + half])
-            self._view.setRange(xRange=x_range, yRange=y_range, padding=0.3)
+            self._view.setRange(
+                xRange=x_range, yRange=y_range, padding=0.08 if self._has_wells else 0.3
+            )
 
     def _replace_labels(
         self, labels: list[pg.TextItem], named: Sequence[tuple[str, XY, str]], anchor_y: float

@@ -17,6 +17,7 @@ from napari_ipfs.experiment import (
     Draft,
     Experiment,
     FocusSettings,
+    Followed,
     FollowSample,
     HardwareLock,
     HardwareSettings,
@@ -29,11 +30,12 @@ from napari_ipfs.gui.docks.calibration import CalibrationRow
 from napari_ipfs.gui.docks.destination import Destination
 from napari_ipfs.gui.docks.drift.dock import DriftDock
 from napari_ipfs.gui.docks.drift.start_flow import StartFlow
+from napari_ipfs.gui.docks.follow_panel import FollowPanel
 from napari_ipfs.gui.docks.limits_dialog import describe_limits, review_limits, with_limits
 from napari_ipfs.gui.docks.parameters.images_panel import ImagesPanel
 from napari_ipfs.gui.docks.parameters.settings_form import SettingsForm
 from napari_ipfs.gui.docks.parameters.timing_panel import EstimateLabel, TimingPanel
-from napari_ipfs.gui.docks.steps import Step, StepBar
+from napari_ipfs.gui.docks.steps import StatusLine, Step, StepBar
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
@@ -49,8 +51,8 @@ from napari_ipfs.gui.widgets.dialogs import ask, choose_file, tell
 from napari_ipfs.gui.widgets.icons import glyph
 from napari_ipfs.gui.workers.job_queue import error_message
 
-_COMMON = ("method", "z_range", "z_step", "max_drift", "correct_xy")
-_ELSEWHERE = ("channel", "z_limits", "toward_sample", "lock", "follow_sample")
+_COMMON = ("method", "z_range", "z_step", "max_drift")
+_ELSEWHERE = ("toward_sample", "correct_xy", "xy")
 _KINDS = "Experiments (*.yaml *.yml *.json)"
 
 
@@ -58,6 +60,7 @@ class ParametersDock(Dock):
     """What to image, and how to follow the markers."""
 
     title = "iPFS parameters"
+    _is_raised = False
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
@@ -75,12 +78,10 @@ class ParametersDock(Dock):
             "Use the plan that you made in napari-micromanager.",
             self._take_over,
         )
-        self.follows_sample = QCheckBox("Keep the cells in focus, not only the marker")
-        self.follows_sample.setToolTip(
-            tooltip("Cells can move against the glass, for example on a pad that dries.")
-        )
+        self.follow = FollowPanel(session)
         self.following_cost = Text()
-        self.following = SettingsForm(FollowSample, FollowSample.model_fields)
+        self.following = SettingsForm(FollowSample, _other_fields(FollowSample.model_fields))
+        self.unusual = Text()
         self.destination = Destination(session)
         self.preset = combo(
             "Sets the markers' scan and the largest correction to suit an objective."
@@ -107,9 +108,7 @@ class ParametersDock(Dock):
             partial(self._start_flow.start, with_preview=True),
         )
         set_highlighted(self.start_button, True)
-        self.cancel_button = button("Stop", "Stop what is under way.", session.devices.cancel)
-        self._busy = Text()
-        self._note = Text()
+        self.status = StatusLine(session)
         limits_row = holding(row(self.limits, self.limits_button, stretch=self.limits))
         self._folds = {
             "focus": _folded(
@@ -123,7 +122,6 @@ class ParametersDock(Dock):
         self.rare.edited.connect(self._set_focus)
         self.hardware.edited.connect(self._set_hardware)
         self.lock.edited.connect(self._set_lock)
-        self.follows_sample.clicked.connect(session.setup.choose_following)
         self.following.edited.connect(self._set_following)
         self.has_lock.clicked.connect(self._toggle_lock)
         session.setup.changed.connect(self._show)
@@ -140,6 +138,9 @@ class ParametersDock(Dock):
 
     def on_raised(self, is_raised: bool) -> None:
         """Count the acquisition as done once the user has had it in view."""
+        if not is_raised and self._is_raised:
+            self.session.live.stop()
+        self._is_raised = is_raised
         if is_raised:
             self.session.setup.note_acquisition_seen()
             self._show_state()
@@ -150,7 +151,7 @@ class ParametersDock(Dock):
         def use(experiment: Experiment) -> None:
             if not self.session.state.has_run:
                 self.session.setup.load(experiment)
-                self._note.set_message(f'Loaded "{path.name}".')
+                self.session.devices.show_message(f'Loaded "{path.name}".')
 
         fail = partial(self._refuse, "The experiment cannot be loaded")
         self.session.files.submit(partial(Experiment.from_file, path), use, fail)
@@ -162,7 +163,7 @@ class ParametersDock(Dock):
             draft = self.session.setup.draft
             self.session.files.submit(
                 lambda: draft.experiment().to_file(path),
-                lambda _: self._note.set_message(f'Saved "{path.name}".'),
+                lambda _: self.session.devices.show_message(f'Saved "{path.name}".'),
                 partial(self._refuse, "The experiment cannot be saved"),
             )
 
@@ -176,17 +177,17 @@ class ParametersDock(Dock):
         column.addWidget(self.acquisition)
         column.addWidget(self.destination)
         column.addLayout(row(title, self.images.add_button, self.edit_button, stretch=title))
-        for part in (self.images, heading("Focus"), self.follows_sample, self.following_cost):
+        for part in (self.images, heading("Focus"), self.follow, self.following_cost):
             column.addWidget(part)
         column.addLayout(row("Objective", self.preset, stretch=self.preset))
         column.addWidget(self.calibration)
         column.addWidget(heading("What to expect"))
         column.addWidget(self.figures)
+        column.addWidget(self.unusual)
         for fold in self._folds.values():
             column.addWidget(fold)
         column.addStretch()
-        self.add_footer(self._note)
-        self.add_footer(self._busy, self.cancel_button)
+        self.add_footer(self.status)
         self.add_footer(self.start_button, self.load_button, self.save_button)
 
     def _show(self) -> None:
@@ -204,12 +205,12 @@ class ParametersDock(Dock):
             if _under(part, problems):
                 fold.expand(animate=False)
         following = draft.focus.get("follow_sample")
-        self.follows_sample.setChecked(following is not None)
         self.following.show_values(following or {}, _under("focus.follow_sample", problems))
         self.following.setVisible(following is not None)
         self.following_cost.setText(_following_cost(draft))
         self.limits.setText(describe_limits(setup.limits))
-        self._note.set_message("")
+        unusual = "; ".join(setup.unusual_settings)
+        self.unusual.set_message(unusual and f"Changed under Advanced: {unusual}.")
         self._show_presets(
             setup.microscope_info.objective if setup.microscope_info else "", draft.focus
         )
@@ -227,16 +228,14 @@ class ParametersDock(Dock):
     def _show_state(self) -> None:
         session = self.session
         can_edit = session.state.can_edit
-        plan = self.acquisition, self.images, self.edit_button, self.take_over_button
+        plan = self.acquisition, self.edit_button, self.take_over_button
         forms = self.common, self.rare, self.following, self.hardware, self.lock
-        choices = self.preset, self.follows_sample, self.has_lock, self.destination
+        choices = self.preset, self.has_lock, self.destination
         for control in (*plan, *forms, *choices, self.load_button):
             control.setEnabled(can_edit)
         self.images.add_button.setVisible(not session.state.has_run)
         self.take_over_button.setVisible(micromanager_window(session.viewer) is not None)
         self.start_button.setEnabled(session.state.can_set_up)
-        self._busy.set_message(session.state.busy_text)
-        self.cancel_button.setVisible(bool(session.state.busy_text))
         self.limits_button.setEnabled(session.state.can_set_up)
         self.save_button.setEnabled(
             session.state.can_use_devices or session.setup.limits is not None
@@ -250,7 +249,7 @@ class ParametersDock(Dock):
         presets = info.presets if info else {}
         sequence = edit_sequence(self.session.window, setup.draft.sequence, presets, field_um)
         if sequence is not None:
-            setup.set_sequence(sequence)
+            setup.draft = replace(setup.draft, sequence=sequence)
 
     def _take_over(self) -> None:
         from napari_ipfs.gui.docks.parameters.sequence_editor import take_over  # slow to import
@@ -278,7 +277,7 @@ class ParametersDock(Dock):
             "does not keep the focus."
         )
         if ask(window, "Take over the plan?", text, "Take it over"):
-            setup.set_sequence(sequence)
+            setup.draft = replace(setup.draft, sequence=sequence)
 
     def _use_preset(self, index: int) -> None:
         if index < len(self._presets):
@@ -286,7 +285,13 @@ class ParametersDock(Dock):
             setup.draft = setup.draft.with_focus(**self._presets[index].focus_settings)
 
     def _set_focus(self, name: str, value: object) -> None:
-        self.session.setup.draft = self.session.setup.draft.with_focus(**{name: value})
+        before = self.session.setup.draft
+        draft = before.with_focus(**{name: value})
+        if name == "method":
+            followed = Followed.BOTH if before.followed is Followed.NOTHING else before.followed
+            followed = Followed.NOTHING if value == "none" else followed
+            draft = draft.following(followed, sideways=before.follows_sideways)
+        self.session.setup.draft = draft
 
     def _set_following(self, name: str, value: object) -> None:
         following = self.session.setup.draft.focus["follow_sample"]
@@ -321,12 +326,14 @@ class ParametersDock(Dock):
 
 
 def _following_cost(draft: Draft) -> str:
+    if draft.followed in (Followed.MARK, Followed.NOTHING):
+        return "Cells that move against the glass will not be kept in focus."
     probe = (draft.focus.get("follow_sample") or {}).get("probe", "auto")
     if probe != "always" and has_focus_stacks(draft.sequence):
-        return "This uses the Z stacks, so it costs no extra light."
+        return "The cells are followed in their Z stacks, with no extra light."
     if probe == "never":
-        return "This needs a Z stack of three planes or more, because probes are switched off."
-    return "This costs about three frames in the marker light at each visit to a position."
+        return "Following the cells needs a Z stack of three planes or more."
+    return "Following the cells costs about three frames in the marker light at each visit."
 
 
 def _other_fields(names: Iterable[str]) -> list[str]:

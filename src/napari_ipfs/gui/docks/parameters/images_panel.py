@@ -1,23 +1,27 @@
 """What is imaged at each position: the channels and the Z stack."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import useq
 from qtpy.QtCore import QSignalBlocker
-from qtpy.QtWidgets import QCheckBox, QSpinBox, QWidget
+from qtpy.QtWidgets import QCheckBox, QPushButton, QWidget
 
-from napari_ipfs.experiment import changed, preset_for
+from napari_ipfs.experiment import preset_for
 from napari_ipfs.gui.controllers.session import Session
+from napari_ipfs.gui.docks.exposure import ExposureMeter, set_exposure
+from napari_ipfs.gui.docks.markers.actions import MarkerActions
+from napari_ipfs.gui.docks.markers.position_actions import PositionActions
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
     column,
     combo,
+    count_box,
     exposure_box,
     fill,
-    ignoring_wheel,
+    holding,
     length_box,
     row,
     set_count,
@@ -34,22 +38,28 @@ class ImagesPanel(QWidget):
 
     def __init__(self, session: Session) -> None:
         super().__init__()
-        self._setup = session.setup
+        self._session, self._setup, self._live = session, session.setup, session.live
+        self._places = PositionActions(session, MarkerActions(session))
         self.channels: list[ChannelRow] = []
         self.add_button = button("Add channel", "Add one more channel.", self._add_channel)
         self.has_stack = QCheckBox("Z stack")
         self.has_stack.setToolTip(tooltip("Image several planes around each position's Z."))
-        self.planes = ignoring_wheel(QSpinBox())
-        self.planes.setRange(2, _MOST_PLANES)
-        self.planes.setValue(_USUAL_PLANES)
+        self.planes = count_box(_USUAL_PLANES, 2, _MOST_PLANES, "The number of planes.")
         self.planes.setSuffix(" planes")
-        self.planes.setKeyboardTracking(False)
         self.spacing = length_box(1, 0.01, 1000, "The distance between the planes of the stack.")
         self._apart = Text("apart", wrap=False)
         self.details = Text()
         self._rows = column()
         stack = row(self.has_stack, self.planes, self.spacing, self._apart, stretch=self.has_stack)
-        self.setLayout(column(self._rows, stack, self.details))
+        self._stack_row = holding(stack)
+        self.position = combo("The position at which the live view shows the channel.")
+        self._position_row = holding(row("Live at", self.position, stretch=self.position))
+        self.meter = ExposureMeter(session)
+        parts = self._position_row, self.meter, self._stack_row, self.details
+        self.setLayout(column(self._rows, *parts))
+        self.position.activated.connect(lambda: self._go_and_look(self.position.currentData()))
+        self._live.changed.connect(self._show_state)
+        session.state_changed.connect(self._show_state)
         self.has_stack.clicked.connect(self._toggle_stack)
         self.planes.valueChanged.connect(self._set_stack)
         self.spacing.valueChanged.connect(self._set_stack)
@@ -66,16 +76,11 @@ class ImagesPanel(QWidget):
 
     def _show(self) -> None:
         sequence, info = self._setup.draft.sequence, self._setup.microscope_info
-        set_count(
-            self.channels,
-            len(sequence.channels),
-            self._rows,
-            lambda index: ChannelRow(partial(self._change_channel, index)),
-        )
+        set_count(self.channels, len(sequence.channels), self._rows, self._make_row)
         camera_ms = info and info.channel and info.channel.exposure
         for line, channel in zip(self.channels, sequence.channels, strict=True):
             line.show_channel(channel, self._presets, camera_ms or 0.0)
-        self.add_button.setEnabled(bool(self._unused_presets()))
+        self._show_state()
 
         z_plan = sequence.z_plan
         self.has_stack.setChecked(z_plan is not None)
@@ -88,12 +93,62 @@ class ImagesPanel(QWidget):
                 self.spacing.setValue(z_plan.step)
         self.details.set_message(" ".join(_details(sequence, is_simple)))
 
+    def _show_state(self) -> None:
+        state, live = self._session.state, self._live
+        self.add_button.setEnabled(state.can_edit and bool(self._unused_presets()))
+        self._stack_row.setEnabled(state.can_edit)
+        for index, line in enumerate(self.channels):
+            for control in (line.preset, line.exposure, line.remove_button):
+                control.setEnabled(state.can_edit)
+            line.live_button.setEnabled(state.can_use_devices)
+            line.live_button.setChecked(live.is_on and live.channel == index)
+        self._position_row.setVisible(
+            live.is_on and live.channel is not None and bool(self._focused)
+        )
+        if not self._position_row.isHidden():
+            sites, focused, in_view = self._places.sites, self._focused, self._in_view
+            items: list[tuple[str, object]] = [(sites[index].name, index) for index in focused]
+            fill(self.position, items, focused.index(in_view) if in_view in focused else -1)
+            self.position.setEnabled(state.can_use_devices)
+
+    @property
+    def _focused(self) -> list[int]:
+        """The positions that have a Z of their own."""
+        return [index for index, site in enumerate(self._places.sites) if site.z is not None]
+
+    @property
+    def _in_view(self) -> int | None:
+        place = self._session.state.place
+        return self._places.in_view(place) if place else None
+
+    def _make_row(self, index: int) -> "ChannelRow":
+        line = ChannelRow()
+        line.preset.activated.connect(lambda: self._set_preset(index, line.preset.currentText()))
+        line.exposure.valueChanged.connect(partial(set_exposure, self._session, index))
+        line.live_button.clicked.connect(lambda: self._toggle_live(index))
+        line.remove_button.clicked.connect(lambda: self._remove_channel(index))
+        return line
+
+    def _toggle_live(self, channel: int) -> None:
+        if self._live.is_on and self._live.channel == channel:
+            self._live.stop()
+            return
+        self._live.select(channel)
+        if self._in_view is None and self._focused:
+            self._go_and_look(self._focused[0])
+        else:
+            self._live.start()
+        self._show_state()
+
+    def _go_and_look(self, position: int) -> None:
+        self._places.go_to(position, then=self._live.start)
+
     def _unused_presets(self) -> list[tuple[str, str]]:
         used = {(each.group, each.config) for each in self._setup.draft.sequence.channels}
         return [preset for preset in self._presets if preset not in used]
 
     def _set(self, **changes: Any) -> None:
-        self._setup.set_sequence(changed(self._setup.draft.sequence, **changes))
+        self._setup.draft = self._setup.draft.with_sequence(**changes)
 
     def _add_channel(self) -> None:
         (group, name), *_ = self._unused_presets()
@@ -102,12 +157,17 @@ class ImagesPanel(QWidget):
         new = useq.Channel(group=group, config=name, exposure=exposure)
         self._set(channels=[*self._setup.draft.sequence.channels, new])
 
-    def _change_channel(self, index: int, changes: dict[str, Any] | None) -> None:
+    def _set_preset(self, index: int, name: str) -> None:
+        self._setup.draft = self._setup.draft.with_channel(index, config=name)
+        self._live.show_channel(index)
+
+    def _remove_channel(self, index: int) -> None:
         channels = list(self._setup.draft.sequence.channels)
-        channels[index : index + 1] = (
-            [] if changes is None else [channels[index].replace(**changes)]
-        )
-        self._set(channels=channels)
+        name = channels.pop(index).config
+        self._live.stop()
+        self._live.hide()
+        self._setup.change_undoably(self._setup.draft.with_sequence(channels=channels))
+        self._session.devices.show_message(f'Channel "{name}" was removed.')
 
     def _toggle_stack(self, is_on: bool) -> None:
         if not is_on:
@@ -125,16 +185,20 @@ class ImagesPanel(QWidget):
 
 
 class ChannelRow(QWidget):
-    """One channel. `change` gets the fields that the user edited, or None to remove it."""
+    """The fields of one channel."""
 
-    def __init__(self, change: Callable[[dict[str, Any] | None], None]) -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.preset = combo("The light to image the sample in.")
         self.exposure = exposure_box("This channel's exposure.")
-        self.remove_button = button("✕", "Do not image this channel.", partial(change, None))
-        self.setLayout(row(self.preset, self.exposure, self.remove_button, stretch=self.preset))
-        self.preset.activated.connect(lambda: change({"config": self.preset.currentText()}))
-        self.exposure.valueChanged.connect(lambda value: change({"exposure": value}))
+        self.live_button, self.remove_button = QPushButton("Live"), QPushButton("✕")
+        self.live_button.setCheckable(True)
+        self.live_button.setToolTip(
+            tooltip("Go to a position and show this channel, to set its exposure.")
+        )
+        self.remove_button.setToolTip(tooltip("Do not image this channel."))
+        fields = self.preset, self.exposure, self.live_button, self.remove_button
+        self.setLayout(row(*fields, stretch=self.preset))
 
     def show_channel(
         self, channel: useq.Channel, presets: list[tuple[str, str]], camera_ms: float

@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 import useq
-from pymmcore_widgets.useq_widgets import MDASequenceWidget
 from qtpy.QtWidgets import QPushButton, QWidget
 
 from napari_ipfs.experiment import changed
 from napari_ipfs.gui.widgets.basic import Text
 from napari_ipfs.gui.widgets.dialogs import Question, tell
 from napari_ipfs.gui.widgets.icons import offline_icons
+from napari_ipfs.gui.widgets.useq_widgets import MDASequenceWidget
 
 _APPLY = "Apply"
 _USUAL_STACK = useq.ZRangeAround(range=10, step=1)

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, get_args, get_origin
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
 
 from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit, SpinBox
 from magicgui.widgets.bases import ValueWidget
 from pydantic.fields import FieldInfo
 from qtpy.QtCore import Signal  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QGridLayout, QWidget
+from qtpy.QtWidgets import QGridLayout, QSizePolicy, QWidget
 
 from napari_ipfs.experiment import Settings
-from napari_ipfs.gui.controllers.labels import setting_label, with_labels
+from napari_ipfs.gui.controllers.labels import setting_label, value_label, with_labels
 from napari_ipfs.gui.widgets.basic import Text, ignoring_wheel, tooltip
 
 _UNIT = re.compile(r"\((µm|s|ms)\)")
@@ -26,6 +27,7 @@ class SettingsForm(QWidget):
 
     def __init__(self, model: type[Settings], names: Iterable[str]) -> None:
         super().__init__()
+        names = [name for name in names if _is_simple(model.model_fields[name])]
         self._model = model
         self.fields: dict[str, ValueWidget[Any]] = {}
         self.errors: dict[str, Text] = {}
@@ -37,6 +39,8 @@ class SettingsForm(QWidget):
         for line, name in enumerate(names):
             info = model.model_fields[name]
             self.fields[name] = field = _field(name, info)
+            if isinstance(field, ComboBox):  # long choices must not widen the dock
+                field.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             self.errors[name] = Text()
             self.errors[name].hide()
             label = Text(setting_label(name), wrap=False)
@@ -73,6 +77,13 @@ class SettingsForm(QWidget):
         self.edited.emit(name, None if is_absent else value)
 
 
+def _is_simple(info: FieldInfo) -> bool:
+    """Return whether one field can show a setting. Lists and nested settings have other editors."""
+    origin = get_origin(info.annotation)
+    kinds = get_args(info.annotation) if origin in (Union, UnionType) else (info.annotation,)
+    return origin is Literal or all(kind in (bool, int, float, str, NoneType) for kind in kinds)
+
+
 def _is_drive(name: str) -> bool:
     return name.endswith("_drive")
 
@@ -80,7 +91,7 @@ def _is_drive(name: str) -> bool:
 def _field(name: str, info: FieldInfo) -> ValueWidget[Any]:
     kinds = get_args(info.annotation) or (info.annotation,)
     if get_origin(info.annotation) is Literal:
-        return ComboBox(choices=kinds)
+        return ComboBox(choices=[(value_label(kind), kind) for kind in kinds])
     if bool in kinds:
         return CheckBox(text="")
     if int in kinds:

@@ -47,8 +47,6 @@ class TimingPanel(QWidget):
     def _show(self) -> None:
         draft = self._session.setup.draft
         plan = draft.sequence.time_plan
-        for field in (self.interval, self.duration):
-            field.setEnabled(not isinstance(plan, useq.MultiPhaseTimePlan))
         if plan is None:
             self.duration.show_seconds(0)
         elif isinstance(plan, useq.MultiPhaseTimePlan):
@@ -60,7 +58,9 @@ class TimingPanel(QWidget):
                 self.interval.show_seconds(plan.interval.total_seconds())
             self.duration.show_seconds(plan.duration.total_seconds())
         count = len(plan.phases) if isinstance(plan, useq.MultiPhaseTimePlan) else 0
-        self.phases.set_message(f"Time has {count} phases. Edit… changes them." if count else "")
+        self.phases.set_message(
+            f"Time has {count} phases. A change above replaces them." if count else ""
+        )
         self.one_interval_button.setVisible(count > 0)
 
     def _set_times(self) -> None:

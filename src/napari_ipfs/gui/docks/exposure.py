@@ -1,0 +1,55 @@
+"""Setting an exposure by eye: the live view's saturation, and the exposure that it suggests."""
+
+from qtpy.QtWidgets import QProgressBar, QWidget
+
+from napari_ipfs.gui.controllers.session import Session
+from napari_ipfs.gui.widgets.basic import Text, button, column, row, tooltip
+
+_BAR_STYLE = "QProgressBar::chunk {{ background: {}; }}"
+_GOOD, _POOR, _SATURATED = "#2fa365", "#d98e00", "#e5484d"
+
+
+def set_exposure(session: Session, channel: int, exposure_ms: float) -> None:
+    """Change the exposure of one of the sequence's channels, and show a frame with it."""
+    session.setup.draft = session.setup.draft.with_channel(channel, exposure=exposure_ms)
+    session.live.show_channel(channel)
+
+
+class ExposureMeter(QWidget):
+    """How bright the newest frame of a sample's channel is. It is hidden while there is none."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self._live = session, session.live
+        self.bar = QProgressBar()
+        self.bar.setTextVisible(False)
+        self.bar.setFixedHeight(10)
+        self.bar.setToolTip(tooltip("The brightest parts of the image, in the camera's range."))
+        self.use_button = button("", "Set the channel's exposure to this value.", self._use)
+        self.verdict = Text()
+        self.verdict.reserve_lines(2)
+        reading = column(self.bar, self.verdict)
+        self.setLayout(row(reading, self.use_button, stretch=reading))
+        for signal in (self._live.shown, self._live.changed, session.state_changed):
+            signal.connect(self._show)
+        self._show()
+
+    def _show(self) -> None:
+        reading, state = self._live.exposure, self._session.state
+        self.setVisible(reading is not None)
+        if reading is None:
+            return
+        colour = _SATURATED if reading.saturated_share else _POOR if reading.suggested_ms else _GOOD
+        if (style := _BAR_STYLE.format(colour)) != self.bar.styleSheet():
+            self.bar.setStyleSheet(style)
+        self.bar.setValue(round(100 * reading.level))
+        name = self._live.channel_setup.name
+        self.verdict.setText(f"{name} at {reading.exposure_ms:g} ms. {reading.describe()}")
+        self.use_button.setVisible(reading.suggested_ms is not None)
+        self.use_button.setEnabled(state.can_set_up)
+        self.use_button.setText(f"Use {reading.suggested_ms or 0:g} ms")
+
+    def _use(self) -> None:
+        reading, channel = self._live.exposure, self._live.channel
+        if reading and reading.suggested_ms and channel is not None:
+            set_exposure(self._session, channel, reading.suggested_ms)
