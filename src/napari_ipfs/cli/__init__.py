@@ -63,13 +63,29 @@ def check(
     experiment: ExperimentFile,
     config: Config,
     output: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder to check.")] = None,
+    adapters: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A Micro-Manager folder to try, and to keep if it works."),
+    ] = None,
 ) -> None:
     """Load the configuration, check an experiment and say what it will cost."""
     from napari_ipfs import Experiment
     from napari_ipfs.acquisition import check_experiment
-    from napari_ipfs.hardware import load_microscope
+    from napari_ipfs.hardware import AdapterError, load_microscope, remember_adapters
 
-    result = check_experiment(Experiment.from_file(experiment), load_microscope(config), output)
+    loaded = Experiment.from_file(experiment)
+    try:
+        core = load_microscope(config, adapters)
+    except AdapterError as problem:
+        if not (problem.fitting and sys.stdin and sys.stdin.isatty()):
+            raise
+        _print_error(problem)
+        adapters = problem.fitting[0]
+        typer.confirm(f'Use "{printable(str(adapters))}" from now on?', abort=True)
+        core = load_microscope(config, adapters)
+    if adapters:
+        typer.echo(printable(remember_adapters(adapters)))
+    result = check_experiment(loaded, core, output)
     for line in result.estimate.describe() if result.estimate else ():
         typer.echo(line)
     for warning in result.warnings:

@@ -9,7 +9,12 @@ them is done inside a `borrow`, whose `watchdog` notices a call that does not re
 from napari_ipfs.hardware import watchdog
 from napari_ipfs.hardware.borrow import Borrow, UnattendedRun
 from napari_ipfs.hardware.camera import Frame, FrameFormat, allowed_binnings
-from napari_ipfs.hardware.connect import explain_load_failure, load_microscope
+from napari_ipfs.hardware.connect import (
+    AdapterError,
+    explain_load_failure,
+    load_microscope,
+    remember_adapters,
+)
 from napari_ipfs.hardware.core_logging import limit_core_logging
 from napari_ipfs.hardware.discovery import (
     MicroscopeInfo,
@@ -29,6 +34,7 @@ limit_core_logging()
 
 __all__ = [
     "CAMERA",
+    "AdapterError",
     "BadResponseError",
     "Borrow",
     "ChannelSetup",
@@ -49,6 +55,7 @@ __all__ = [
     "load_microscope",
     "objective_in_place",
     "read_microscope_info",
+    "remember_adapters",
     "require_name",
     "settling_of",
     "toward_sample_sign",
