@@ -12,6 +12,8 @@ class Inbox:
         self.messages, self.beats, self.refused = [], 0, 0
         self.status_for = lambda message: 200
         """Gives the status to answer with. None drops the connection. It may block."""
+        self.reply = None
+        """The body to answer with. By default it is the path, as on a server's error page."""
         self._changed = threading.Condition()
         inbox = self
 
@@ -28,7 +30,7 @@ class Inbox:
                 if status:
                     self.send_response(status)
                     self.end_headers()
-                    self.wfile.write(self.path.encode())  # as a server's error page may
+                    self.wfile.write(inbox.reply or self.path.encode())
 
             def log_message(self, *args):
                 pass

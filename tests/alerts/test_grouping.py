@@ -78,6 +78,6 @@ def test_every_warning_is_sent_or_counted_by_the_end(steps):
 @given(st.lists(st.text(min_size=1), min_size=1, max_size=80), st.integers(100, 3000))
 def test_a_body_fits_its_service_and_has_no_line_that_a_name_began(lines, max_length):
     body = Message.joined([Message("Run", "info", tuple(lines))]).body(max_length)
-    assert len(body) <= max_length
+    assert len(body.encode()) <= max_length
     assert all(line.isprintable() for line in body.replace("\u200b", "").split("\n"))
     assert body.count("\n") <= len(lines) + 1

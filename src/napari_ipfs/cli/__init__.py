@@ -4,6 +4,7 @@ Each command imports what it needs when it is called, so that `--help` is quick.
 """
 
 import logging
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -267,10 +268,30 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {printable(str(message))}\n"
     try:
+        _refuse_stray_urls(sys.argv[1:])
         app(prog_name="napari-ipfs")
     except (IPFSError, OSError) as error:
         _print_error(error)
         sys.exit(2 if isinstance(error, InputError | FileExistsError) else 1)
+
+
+def _refuse_stray_urls(words: list[str]) -> None:
+    """Raise for a URL that no option takes, which a later error would print with its password."""
+    option = ""  # the one that takes the next word
+    for number, word in enumerate(words, 1):
+        value = word
+        if word.startswith("-") and not option:
+            option, has_value, value = word.partition("=")
+            if not has_value:
+                option = "" if option == "--trust-coordinates" else option
+                continue
+        is_url = re.match(r"(-[\w-]*=)?[A-Za-z][\w+.-]+://", value.strip())
+        if is_url and option not in ("--notify", "--heartbeat", "--scheduler"):
+            raise InputError(
+                f"Argument {number} is a URL in a place that takes none. It is not shown here, "
+                "since it may hold a password. Put --notify or --heartbeat before each URL."
+            )
+        option = ""
 
 
 def _print_error(error: Exception) -> None:
