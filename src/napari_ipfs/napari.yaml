@@ -4,11 +4,14 @@ visibility: public
 categories: [Acquisition]
 contributions:
   commands:
+    - id: napari-ipfs.set_up
+      title: Set up a time-lapse
+      python_name: napari_ipfs.gui.plugin.launcher:SetUpLauncher
     - id: napari-ipfs.markers
       title: Pick markers
       python_name: napari_ipfs.gui.docks.markers.dock:MarkersDock
     - id: napari-ipfs.parameters
-      title: Set up a tracked time-lapse
+      title: Choose the channels and the times
       python_name: napari_ipfs.gui.docks.parameters.dock:ParametersDock
     - id: napari-ipfs.drift
       title: Run and watch a tracked time-lapse
@@ -20,6 +23,8 @@ contributions:
       title: Simulate a tracked time-lapse
       python_name: napari_ipfs.gui.plugin.demo:make_sample_data
   widgets:
+    - command: napari-ipfs.set_up
+      display_name: Set up a time-lapse
     - command: napari-ipfs.markers
       display_name: Markers
     - command: napari-ipfs.parameters

@@ -61,6 +61,7 @@ class Recording:
         markers=("left",),
         pixel_size_um=0.5,
         count=12,
+        conditions=None,
         **focus,
     ):
         experiment = Experiment.model_validate(
@@ -70,6 +71,7 @@ class Recording:
                     {"x": 300 * i, "y": 0, "z": 1300, "name": name}
                     for i, name in enumerate(markers)
                 ],
+                "conditions": conditions or {},
                 "focus": {
                     "channel": {"config": "BF"},
                     "z_limits": [1200, 1500],

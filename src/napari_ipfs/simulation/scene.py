@@ -100,6 +100,9 @@ class Scene(Settings):
     pad_shrinkage: float = Field(
         0.0, description="How far the sample leaves the glass over the duration."
     )
+    colony_age: float = Field(
+        0.0, ge=0, le=1, description="How much of a colony's growth has happened before the start."
+    )
     crawl: Pair = Field(
         (0, 0), description="How far the sample moves across the glass over the duration."
     )

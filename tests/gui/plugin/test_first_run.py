@@ -206,7 +206,12 @@ def test_the_manifest_is_valid_and_names_the_docks_as_they_name_themselves():
     manifest = PluginManifest.from_distribution("napari-ipfs")
     manifest.validate_imports()
     widgets = manifest.contributions.widgets
-    assert [widget.display_name for widget in widgets] == [MARKERS, PARAMETERS, DRIFT]
+    assert [widget.display_name for widget in widgets] == [
+        "Set up a time-lapse",
+        MARKERS,
+        PARAMETERS,
+        DRIFT,
+    ]
     commands = {command.id: command.python_name for command in manifest.contributions.commands}
     for widget in widgets:
         assert resolve_name(commands[widget.command]).title == widget.display_name

@@ -105,9 +105,10 @@ def test_an_opened_run_uses_the_drift_dock_and_replaces_the_last(user, viewer, r
     until(lambda: "out of focus (<b>é {x}" in drift.panel.summary.text())
     assert "Drift" not in viewer.window.dock_widgets
     assert (list(viewer.layers), added[-1].name, viewer.dims.nsteps[0]) == (added, "GFP", 3)
-    assert (drift.banner.word.text(), drift.banner.detail.text()) == ("VIEWING", '"run 1".')
+    assert drift.banner.word.text() == "VIEWING"
+    assert drift.banner.detail.text() == '"run 1". It is still going.'
     tiles = drift.panel.focus_map
     user.qtbot.mouseClick(tiles, Qt.MouseButton.LeftButton, pos=tiles.tile(0).center())
     assert viewer.dims.current_step[:2] == (1, 0)
     user.press(drift.report_button, "Later")
-    until(lambda: "out of focus" in drift.banner.detail.text())
+    assert (runs[1].path / "report.html").exists()

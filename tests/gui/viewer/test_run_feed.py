@@ -101,10 +101,11 @@ def test_the_mosaic_keeps_a_tile_until_its_turn_and_stays_small(record, monkeypa
     tiling = Tiling(feed.read(FOLLOW).contents.axes)
 
     def stamps(update):
-        return [update.mosaics["GFP"][tuple(tiling.corner(p))] for p in range(7)]
+        return [update.mosaics["GFP"][tuple(tiling.corners[p])] for p in range(7)]
 
     assert feed.read(request).is_behind
     assert max(tiling.shape) <= 64
     assert stamps(feed.read(request)) == [run.stamp(p < 2, p, 0, 0) for p in range(7)]
     assert stamps(feed.read(request._replace(following=False)))[2:] == [0] * 5
-    assert [tiling.position_at(*tiling.corner(p) + 3) for p in range(9)] == [*range(7), None, None]
+    assert [tiling.position_at(*corner + 3) for corner in tiling.corners] == [*range(7)]
+    assert tiling.position_at(*np.subtract(tiling.shape, 1)) is None

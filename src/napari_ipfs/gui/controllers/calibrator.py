@@ -6,6 +6,7 @@ from datetime import UTC, date, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
+from napari.utils.theme import get_theme
 from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
@@ -70,14 +71,16 @@ class Calibrator(QObject):
         return self._calibrated_hardware() == self._setup.draft.hardware
 
     def start(
-        self, done: Callable[[Result], object], failed: Callable[[Exception], object]
+        self, theme: str, done: Callable[[Result], object], failed: Callable[[Exception], object]
     ) -> None:
-        """Calibrate on the first marker, and apply the settings."""
-        draft, key = self._setup.draft, self._key()
+        """Calibrate on the first marker, and apply the settings. Plots suit the theme."""
+        draft, key, colours = self._setup.draft, self._key(), get_theme(theme)
 
         def work(control: ManualControl) -> Result:
             found = control.calibrate(draft.experiment(), self._progressed.emit)
-            return Result(found, found.plots_as_array())
+            return Result(
+                found, found.plots_as_array(colours.background.as_hex(), colours.text.as_hex())
+            )
 
         def keep(result: Result) -> None:
             found, lock = result.calibration, result.calibration.hardware.lock

@@ -149,7 +149,7 @@ class Dock(QWidget):
 
     def _is_earlier(self, other: QWidget | None, mda: QWidget | None) -> bool:
         """Return whether a widget is one of our docks that opened first, or the tall MDA tab."""
-        return other.rank < self.rank if isinstance(other, Dock) else bool(mda and other is mda)
+        return getattr(other, "rank", self.rank) < self.rank or bool(mda and other is mda)
 
     def _tabify(self) -> None:
         """Make this dock a tab. napari stacks docks, which leaves no room on a small screen."""

@@ -42,7 +42,7 @@ def start_calibration(session: Session, then: Callable[[], object] = lambda: Non
 
     if draft.markers:
         session.live.stop()
-        with_limits(session, partial(session.calibrator.start, show, refuse))
+        with_limits(session, partial(session.calibrator.start, session.viewer.theme, show, refuse))
         return
     text = "Calibration uses a marker as its ruler. Pick one on a pen mark first."
     if ask(session.window, title, text, "Go to the markers", cancel="OK"):

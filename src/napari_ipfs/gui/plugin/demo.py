@@ -29,6 +29,7 @@ from napari_ipfs.storage import check_unused
 # A stack, so that the sample's own kymograph can show that it stays in focus.
 _PLANES_IN_Z_RANGE = 3
 _POSITIONS = 2
+_COLONY_AGE = 0.7  # a younger colony is a speck in the first seconds
 _WATCH_INTERVAL_S = 300.0
 _SPEED = 1800.0
 _WINDOW = 1500, 850
@@ -60,7 +61,8 @@ def open_demo(scenario_name: str, output: Path | None) -> None:
 def start_demo(viewer: napari.Viewer, scenario_name: str, output: Path, scratch: Path) -> Session:
     """Open the three docks in a viewer, and run a scenario beside its untracked twin."""
     scenario = SCENARIOS[scenario_name]
-    microscope = VirtualMicroscope(scenario.scene, log=False)
+    scene = scenario.scene.replace(colony_age=_COLONY_AGE)
+    microscope = VirtualMicroscope(scene, log=False)
     step_um = round(scenario.experiment(microscope).focus.z_range / _PLANES_IN_Z_RANGE, 1)
     settings: dict[str, Any] = {
         "sequence": {
@@ -80,13 +82,13 @@ def start_demo(viewer: napari.Viewer, scenario_name: str, output: Path, scratch:
     comparison = Comparison(session)
 
     def simulate_twin() -> Untracked:
-        twin = VirtualMicroscope(scenario.scene)
+        twin = VirtualMicroscope(scene)
         changes = settings | {"method": "none", "correct_xy": False, "follow_sample": None}
         return run_untracked(twin, scenario.experiment(twin, **changes), scratch / "untracked")
 
     def start() -> None:
         session.setup.load(experiment)
-        session.setup.confirm(Limits(experiment.focus.z_limits, scenario.scene.toward_sample))
+        session.setup.confirm(Limits(experiment.focus.z_limits, scene.toward_sample))
         StartFlow(session).begin(output)
 
     def connect(untracked: Untracked) -> None:

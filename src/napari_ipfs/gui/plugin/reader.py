@@ -42,8 +42,7 @@ def read_layers(path: str | Path) -> list[Any]:
 
 
 def _attach_live_updates(viewer: "Viewer", source: "Source", *, has_layers: bool) -> None:
-    from napari.utils.notifications import show_warning
-
+    from napari_ipfs.gui.docks.base import Dock
     from napari_ipfs.gui.docks.drift.dock import DriftDock
     from napari_ipfs.gui.docks.drift.run_panel import open_standalone_panel
     from napari_ipfs.gui.viewer.display.layer_specs import owner_of
@@ -53,9 +52,8 @@ def _attach_live_updates(viewer: "Viewer", source: "Source", *, has_layers: bool
     if has_layers and not any(owner and owner[0] == source.path for owner in owners):
         return  # they were read for another purpose
     layers = RunLayers(viewer, source)
-    layers.warning.connect(show_warning)
     layers.hidden.connect(layers.close)
-    if any(isinstance(each, DriftDock) for each in viewer.window.dock_widgets.values()):
+    if any(isinstance(each, Dock) for each in viewer.window.dock_widgets.values()):
         DriftDock.open_in(viewer)
     else:
         open_standalone_panel(viewer, layers)

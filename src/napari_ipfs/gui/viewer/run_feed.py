@@ -110,7 +110,10 @@ class RunFeed:
         self._channels = {
             name: ChannelFrames(self._reader, self._axes, name) for name in self._axes.channels
         }
-        self._mosaics = {name: Mosaic(self._axes, each) for name, each in self._channels.items()}
+        assert self._contents.tiling is not None
+        self._mosaics = {
+            name: Mosaic(self._contents.tiling, each) for name, each in self._channels.items()
+        }
         self._stacks = StackQueue(run)
         self._markers = MarkerKymographs(run)
         self._begun_s = np.full(run.layout.time_point_count, np.nan)
@@ -121,6 +124,7 @@ class RunFeed:
         self._marker_frames: MarkerFrames | None = None
         self._limits: dict[Subject, Limits] = {}
         self._ready: dict[Subject, ReadFrame] = {}
+        self._check_layout()  # a resume may have changed the plan while these parts were made
 
     def read(self, request: ViewRequest) -> ViewUpdate:
         """Read what was written since the last call."""
@@ -209,7 +213,7 @@ class RunFeed:
         return rows[is_planned]
 
     def _check_layout(self) -> None:
-        self.is_outdated = Run(self._path).layout != self._layout
+        self.is_outdated |= Run(self._path).layout != self._layout
 
     def _newest(self, level: int) -> tuple[int, int] | None:
         """Return the latest visit, but not before its frames at this level are all there."""

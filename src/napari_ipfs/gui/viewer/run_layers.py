@@ -93,6 +93,7 @@ class RunLayers(QObject):
         self._fitting = delayed(self, 0, self._fit)
         self._annotating = delayed(self, 0, self._annotate)
         self.show()
+        self.monitor.changed.connect(self._annotating.start)
         controls.chosen.connect(self.choose)
         controls.plot.clicked.connect(self._show_kymograph_point)
         controls.follow.toggled.connect(lambda on: self._change_request(following=on))
@@ -139,11 +140,11 @@ class RunLayers(QObject):
             last = newest[0] if newest else axes.shape[0] - 1
             self._stay_at(self._place._replace(time_point=min(max(time_point, 0), last)))
 
-    def show_position(self, position: int) -> None:
-        """Show the latest images of a position, and stay there."""
+    def show_visit(self, time_point: int | None, position: int) -> None:
+        """Show a position at a time point, by default at its latest, and stay there."""
         self.show()
         self.choose(View.KYMOGRAPHS if self.view is View.KYMOGRAPHS else View.SAMPLE)
-        time_point = self._latest_visit(position)
+        time_point = self._latest_visit(position) if time_point is None else time_point
         self._stay_at(Sliders(time_point, position, self._place.level))
 
     def close(self) -> None:
@@ -226,7 +227,7 @@ class RunLayers(QObject):
         self._poller.wake()
 
     def _read(self) -> ViewUpdate:
-        if self._feed is None or self._feed.is_outdated:
+        while self._feed is None or self._feed.is_outdated:
             source = self.contents.source
             self._feed = RunFeed(Run(source.path)) if isinstance(source, Run) else LogFeed(source)
         return self._feed.read(self._request)
@@ -267,7 +268,8 @@ class RunLayers(QObject):
         overlays.text.visible = bool(update and self._set.visible()) and not self.is_covered
         if update is None:
             return
-        overlays.text.text = caption(update, shown, self._place, self._set.has_frames(self._place))
+        place, visit = self._place, self.monitor.overview.visit(*self._place[:2])
+        overlays.text.text = caption(update, shown, place, self._set.has_frames(place), visit)
         if self.view is View.KYMOGRAPHS:
             layers = {
                 subject: layer

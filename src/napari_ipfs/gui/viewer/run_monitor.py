@@ -19,6 +19,7 @@ from napari_ipfs.analysis import (
     latest_visits,
     verdict_of,
 )
+from napari_ipfs.gui.viewer.data.source import position_labels
 from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.gui.workers.poller import Poller
 from napari_ipfs.gui.workers.task_worker import Progress, Task, TaskWorker
@@ -68,6 +69,14 @@ class Overview:
     outcome: Outcome | None = None
     """How the run ended. It is "unfinished" if it was killed, and None while it goes on."""
     share_judged: float = 0.0
+    time_point_count: int = 0
+
+    def visit(self, time_point: int, position: int) -> Any:
+        """Return a row of `visits` as a named tuple, or None if there was no such visit."""
+        if (visits := self.visits).empty:
+            return None
+        found = visits[(visits["time_point"] == time_point) & (visits["position"] == position)]
+        return next(found.itertuples(index=False), None)
 
 
 class OverviewReader:
@@ -87,8 +96,13 @@ class OverviewReader:
             is_alive = outcome == "unfinished" and (overview.notices or not overview.outcome)
             overview = replace(overview, notices=notices, outcome=None if is_alive else outcome)
         if (visits := self._table.read(_BATCH_S)) is not overview.visits:
-            statuses, share = _statuses(visits, self._run), self._table.share_done
-            overview = replace(overview, visits=visits, statuses=statuses, share_judged=share)
+            overview = replace(
+                overview,
+                visits=visits,
+                statuses=_statuses(visits, self._run),
+                share_judged=self._table.share_done,
+                time_point_count=self._run.layout.time_point_count,
+            )
         self._overview = overview
         return overview
 
@@ -150,7 +164,7 @@ class RunMonitor(QObject):
 def _statuses(visits: pd.DataFrame, run: Run) -> tuple[PositionStatus, ...]:
     judged: dict[Any, Any] = {v.position: v for v in latest_visits(visits).itertuples(index=False)}
     last = visits.groupby("position")["time_point"].max()
-    statuses = []
+    names, statuses = position_labels(run), []
     for index, position in enumerate(run.layout.positions):
         focus, reason = Focus.WAITING, ""
         if position.dropped_at is not None:
@@ -160,5 +174,5 @@ def _statuses(visits: pd.DataFrame, run: Run) -> tuple[PositionStatus, ...]:
             focus = Focus(visit.judgement)
             focus = Focus.CHECK if visit.image_fault and focus is not Focus.OUT else focus
             reason = f"Time point {visit.time_point}: {describe_visit(visit)}"
-        statuses.append(PositionStatus(position.name, focus, reason, int(last.get(index, -1))))
+        statuses.append(PositionStatus(names[index], focus, reason, int(last.get(index, -1))))
     return tuple(statuses)

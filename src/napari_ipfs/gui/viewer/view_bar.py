@@ -25,7 +25,7 @@ class View(Enum):
 
 _TIPS = {
     View.SAMPLE: "One position, filling the canvas.",
-    View.ALL_POSITIONS: "Every position side by side. Click one to open it.",
+    View.ALL_POSITIONS: "Every position, with the tiles of a grid joined. Click one to open it.",
     View.KYMOGRAPHS: "Sharpness against time and Z. Click a point to see its frame.",
     View.MARKER: "The marker, in the frame nearest focus at each time point.",
 }
@@ -81,6 +81,8 @@ class ViewBar(QWidget):
         ]
         fill(self.marker, markers, max(self.marker.currentIndex(), 0))
         self.buttons[view].setChecked(True)
+        has_grid = contents.tiling and contents.tiling.has_grid
+        self.buttons[View.ALL_POSITIONS].setText("Mosaic" if has_grid else View.ALL_POSITIONS.value)
         for widget, is_useful in (
             (self.buttons[View.SAMPLE], contents.channels),
             (self.buttons[View.ALL_POSITIONS], axes and axes.shape[1] > 1),

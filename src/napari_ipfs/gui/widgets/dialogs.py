@@ -60,13 +60,23 @@ class Question(QDialog):
         area.setFrameShape(QFrame.Shape.NoFrame)
         area.setWidget(page)
         self.body.addWidget(area)
+        self.ensurePolished()
         height = page.heightForWidth(width_px) + _HEADING_AND_BUTTONS_PX
         self.setMinimumSize(QSize(width_px + _MARGIN_PX, height).boundedTo(self._room()))
 
+    def fit_height(self) -> None:
+        """Grow until all the text shows. Qt does not do that for text that wraps."""
+        self.ensurePolished()  # the theme's font is larger than the default one
+        layout = self.layout()
+        assert layout is not None
+        layout.invalidate()
+        layout.activate()
+        self.resize(self.width(), max(self.height(), self.heightForWidth(self.width())))
+
     def ask(self) -> str | None:
         """Wait for the answer, which is None for a cancel."""
-        width = max(self.minimumWidth(), self.minimumSizeHint().width())
-        self.resize(width, max(self.heightForWidth(width), self.minimumHeight()))
+        self.resize(max(self.minimumWidth(), self.minimumSizeHint().width()), 0)
+        self.fit_height()
         self.exec()
         self.deleteLater()
         return self.answer

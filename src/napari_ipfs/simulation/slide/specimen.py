@@ -118,7 +118,8 @@ class Specimen:
         for index in positions:
             site_um, is_empty = scene.positions[index], index in scene.empty_positions
             if scene.sample == "colony" and not is_empty:
-                yield Colony(seed + index, site_um, Colony.cells_at(age)), 0, 1
+                growth = scene.colony_age + (1 - scene.colony_age) * age
+                yield Colony(seed + index, site_um, Colony.cells_at(growth)), 0, 1
             if scene.second_layer and not is_empty:
                 start, height_um = scene.second_layer
                 if growth := _growth(start, age):

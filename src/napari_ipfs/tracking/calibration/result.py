@@ -27,7 +27,7 @@ _FORMAT = 1
 _MAX_BYTES = 64_000_000
 _PLOT_FORMATS = ("png", "pdf", "svg")
 _GUIDE_COLOUR = "#888888"
-_BAND_COLOUR = "#dff0e0"
+_BAND_COLOUR = "#3c9a4630"
 
 MEASURED_SETTINGS = "run_up", "xy_settle_time", "z_settle_time", "lamp_settle_time", "sequencing"
 """The hardware settings that a calibration sets, besides a hardware lock's `settle_time`."""
@@ -126,9 +126,23 @@ class Calibration(BaseModel):
         """Draw the measurements. This needs no window, and works on any thread."""
         return _draw(self)
 
-    def plots_as_array(self) -> NDArray[np.uint8]:
-        """Return the figure as an RGB picture."""
+    def plots_as_array(self, background: str = "white", text: str = "black") -> NDArray[np.uint8]:
+        """Return the figure as an RGB picture.
+
+        Parameters
+        ----------
+        background, text
+            The colours, as names or as "#rrggbb".
+        """
         figure, pixels = self.figure(), io.BytesIO()
+        figure.set_facecolor(background)
+        for title in figure.texts:
+            title.set_color(text)
+        for axes in figure.axes:
+            axes.set_facecolor(background)
+            axes.tick_params(colors=text)
+            for part in (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.spines.values()):
+                part.set_color(text)
         figure.savefig(pixels, format="rgba", dpi="figure")
         width, height = figure.canvas.get_width_height()
         return np.frombuffer(pixels.getvalue(), np.uint8).reshape(height, width, 4)[..., :3]

@@ -111,7 +111,7 @@ class AlertsDialog(Question):
         self.result_text.set_message(text, is_problem=is_problem)
         for control in (self.test_button, self.buttons[_SAVE]):
             control.setEnabled(not is_busy)
-        self.resize(self.width(), max(self.height(), self.heightForWidth(self.width())))
+        self.fit_height()
 
     def _reveal(self, is_shown: bool) -> None:
         for field in (self.notify, self.heartbeat):

@@ -1,14 +1,10 @@
 """The Drift dock."""
 
 from functools import partial
-from pathlib import Path
 
 import napari
-from qtpy.QtCore import QUrl
-from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QProgressBar
 
-from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.controllers.state import Owner
 from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.destination import Destination
@@ -20,10 +16,8 @@ from napari_ipfs.gui.docks.drift.start_flow import StartFlow
 from napari_ipfs.gui.docks.drift.times_form import change_times
 from napari_ipfs.gui.viewer.run_layers import ShownRun
 from napari_ipfs.gui.widgets.basic import Text, button, combo, holding, row, set_highlighted
-from napari_ipfs.gui.widgets.dialogs import ask, choose_folder, tell
-from napari_ipfs.gui.workers.job_queue import error_message
-from napari_ipfs.gui.workers.task_worker import Progress
-from napari_ipfs.storage import Run, format_duration
+from napari_ipfs.gui.widgets.dialogs import ask, choose_folder
+from napari_ipfs.storage import format_duration
 
 _SPEEDS = (1.0, 60.0, 600.0, 1800.0)
 _THIS_RUN, _ANOTHER_RUN = "This run", "Another run…"
@@ -44,9 +38,10 @@ class DriftDock(Dock):
         self.progress = QProgressBar()
         self.times = Text()
         self.alerts_button = AlertsButton(session)
-        self.panel = RunPanel()
+        self.panel = RunPanel(session.viewer)
         self.plot = self.panel.plot
         self.notices = self.panel.notices
+        self.report_button = self.panel.outputs.report_button
         self.destination = Destination(session)
         self.folder = self.destination.folder
         self.speed = combo("How fast time passes on the virtual microscope.")
@@ -54,13 +49,13 @@ class DriftDock(Dock):
             self.speed.addItem(f"{speed:g} × real time" if speed > 1 else "real time", speed)
         self._make_buttons()
         self._speed_row = holding(row("Virtual microscope at", self.speed, stretch=self.speed))
-        self.column.addWidget(self.banner)
-        self.column.addWidget(self.destination)
         self._while_idle = self.start_button, self.resume_button
         self._while_running = self.pause_button, self.retract_button
-        self.column.addLayout(
-            row(*self._while_idle, *self._while_running, self.report_button, self.stop_button)
-        )
+        # Above the banner, whose height varies, so that these never move or scroll away.
+        buttons = holding(row(*self._while_idle, *self._while_running, self.stop_button))
+        self.add_header(buttons)
+        self.column.addWidget(self.banner)
+        self.column.addWidget(self.destination)
         self.column.addLayout(row(self.progress, self.times_button, stretch=self.progress))
         self.column.addLayout(row(self.times, self.alerts_button, stretch=self.times))
         self.column.addWidget(self.show_button)
@@ -71,7 +66,6 @@ class DriftDock(Dock):
         self._shown_run.changed.connect(self._show_state)
         self.panel.changed.connect(self._show_progress)
         session.state_changed.connect(self._show_state)
-        self._shown_run.worker.changed.connect(self._show_state)
         running.shown.connect(self._show_state)
         session.store.ticked.connect(self._show_progress)
         close_standalone_panel(session.viewer)
@@ -84,9 +78,6 @@ class DriftDock(Dock):
             "Resume…",
             "Continue a run that stopped, or add time points to a finished one.",
             self._resume,
-        )
-        self.report_button = button(
-            "Report", "Write a page on how well a run kept focus.", self._report
         )
         self.pause_button = button(
             "Pause",
@@ -109,12 +100,13 @@ class DriftDock(Dock):
         )
 
     @property
-    def _opened(self) -> Path | None:
-        """The run that the user has opened, which the dock describes unless its own is active."""
-        shown, running = self._shown_run.layers, self.session.running
-        if self.session.state.has_run or shown is None or shown is running.layers:
-            return None
-        return shown.contents.source.path
+    def _opened(self) -> bool:
+        """Whether the dock describes a run that the user has opened. An active run comes first."""
+        session = self.session
+        return not session.state.has_run and self._shown_run.layers not in (
+            None,
+            session.running.layers,
+        )
 
     def _show_state(self) -> None:
         session, running = self.session, self.session.running
@@ -129,21 +121,19 @@ class DriftDock(Dock):
         set_highlighted(self.pause_button, state.is_paused)
         can_stop = state.owner is not Owner.STOPPING if state.has_run else state.is_busy
         self.stop_button.setEnabled(can_stop)
-        for control in (self.destination, *self._while_idle, *self._while_running):
+        for control in (*self._while_idle, *self._while_running):
             control.setVisible(state.has_run == (control in self._while_running))
         self._speed_row.setVisible(connection is not None and connection.kind == "virtual")
         self.speed.setCurrentIndex(self.speed.findData(running.speed))
-        tasks = [task for task in self._shown_run.worker.tasks if task.label]
-        self.report_button.setEnabled(not tasks)
-        self.report_button.setText(f"Report {tasks[0].percent}%" if tasks else "Report")
         own = running.layers if running.stored else None
         self.panel.show_run(self._shown_run.layers if self._opened else own)
+        self.destination.setVisible(not state.has_run and self.panel.layers is None)
         self.show_button.setVisible(own is not None and not own.is_shown and not self._opened)
         self._show_progress()
 
     def _show_progress(self) -> None:
         state, status, layers = self.session.state, self.session.state.status, self.panel.layers
-        self.banner.show_state(state, layers.monitor if layers else None, self._opened)
+        self.banner.show_state(layers, None if self._opened else state)
         self.progress.setVisible(status.time_point_count > 0 and not self._opened)
         self.progress.setMaximum(max(len(state.times_s), 1))
         self.progress.setValue(status.time_points_done)
@@ -162,11 +152,11 @@ class DriftDock(Dock):
         self._start_flow.start()
 
     def _resume(self) -> None:
-        if shown := self._shown_folder():
-            text = f'The run that is shown here is "{shown.name}".'
+        if shown := self.panel.outputs.run:
+            text = f'The run that is shown here is "{shown.path.name}".'
             answer = ask(self, "Resume which run?", text, _THIS_RUN, _ANOTHER_RUN)
             if answer == _THIS_RUN:
-                self._resume_flow.resume(shown)
+                self._resume_flow.resume(shown.path)
             if answer != _ANOTHER_RUN:
                 return
         if folder := choose_folder(self, "Choose the run to resume", self.folder.text()):
@@ -179,7 +169,7 @@ class DriftDock(Dock):
         elif self.session.state.owner is not Owner.RETRACTED or ask(
             self,
             "Is the slide back?",
-            "The objective will return to the sample, and look for the markers.",
+            "The objective will return to the sample, and look for its focus.",
             "Continue",
             is_risky=True,
         ):
@@ -192,15 +182,6 @@ class DriftDock(Dock):
         elif ask(self, "Stop the run?", text, "Stop", cancel="Keep running", is_risky=True):
             self.session.running.stop()
 
-    def _shown_folder(self) -> Path | None:
-        source = self.panel.layers.contents.source if self.panel.layers else None
-        return source.path if isinstance(source, Run) else None
-
-    def _report(self) -> None:
-        folder = self._shown_folder() or choose_folder(self, "Choose a run", self.folder.text())
-        if folder:
-            _write_report(self.session, folder)
-
     def _set_speed(self) -> None:
         self.session.running.speed = self.speed.currentData()
 
@@ -209,24 +190,10 @@ class DriftDock(Dock):
             layers.show()
 
 
-def _write_report(session: Session, folder: Path) -> None:
-    """Write a run's report, and offer to open it."""
-
-    def offer(path: Path) -> None:
-        if ask(session.window, "The report is ready", str(path), "Open it", cancel="Later"):
-            QDesktopServices.openUrl(QUrl.fromLocalFile(str(path)))
-
-    def refuse(error: Exception) -> None:
-        tell(session.window, "The report cannot be written", error_message(error))
-
-    def work(progress: Progress) -> Path:
-        from napari_ipfs.analysis import write_report  # matplotlib is slow to import
-
-        return write_report(folder, progress=progress)
-
-    ShownRun.of(session.viewer).worker.start("Writing the report", work, offer, refuse)
-
-
 def _countdown(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes}:{rest:02}" if minutes < 100 else format_duration(seconds)
+    return (
+        f"{minutes} min {rest} s"
+        if 0 < minutes < 10
+        else format_duration(seconds if minutes else rest)
+    )

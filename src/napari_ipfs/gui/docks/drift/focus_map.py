@@ -12,7 +12,7 @@ from napari_ipfs.gui.viewer.run_monitor import Focus, PositionStatus
 from napari_ipfs.gui.widgets.basic import tooltip
 from napari_ipfs.gui.widgets.icons import glyph
 
-_STYLES = {
+STYLES = {
     Focus.OUT: ("#d92d20", "close-thick"),
     Focus.CHECK: ("#b86e00", "exclamation-thick"),
     Focus.IN: ("#1b7340", "check-bold"),
@@ -36,7 +36,7 @@ class FocusMap(QWidget):
         super().__init__()
         self.statuses: tuple[PositionStatus, ...] = ()
         self._columns, self._width_px, self._height_px = 1, 1, 1
-        self._signs = {focus: glyph(sign, "white", 32) for focus, (_, sign) in _STYLES.items()}
+        self._signs = {focus: glyph(sign, "white", 32) for focus, (_, sign) in STYLES.items()}
         self.setMouseTracking(True)
         self.setCursor(Qt.CursorShape.PointingHandCursor)
 
@@ -79,7 +79,7 @@ class FocusMap(QWidget):
             self.position_clicked.emit(position)
 
     def _paint_tile(self, painter: QPainter, tile: QRect, status: PositionStatus) -> None:
-        painter.fillRect(tile, QColor(_STYLES[status.focus][0]))
+        painter.fillRect(tile, QColor(STYLES[status.focus][0]))
         if self._height_px >= _SMALLEST_SIGN_PX:
             sign = QRect(tile.x(), tile.y(), tile.height(), tile.height())
             painter.drawPixmap(sign.adjusted(1, 1, -1, -1), self._signs[status.focus])

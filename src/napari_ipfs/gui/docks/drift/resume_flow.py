@@ -47,7 +47,7 @@ class ResumeFlow:
         if limits := self._limits_of(run.experiment):
             lines.append(f"{describe_limits(limits)}.")
         lines.append(
-            "\nThe stage will move to its markers. Its settings replace those in the docks. To "
+            "\nThe stage will move to its places. Its settings replace those in the docks. To "
             f"add, drop or refocus positions first, press {_RESUME_PAUSED}."
         )
         if run.is_edited:

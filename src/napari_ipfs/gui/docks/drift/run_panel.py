@@ -1,16 +1,21 @@
 """The focus of each position, the drift plot and the notices of a run, under way or opened."""
 
+from typing import cast
+
 from napari import Viewer
 from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QColor, QIcon
 from qtpy.QtWidgets import QListWidget, QListWidgetItem, QVBoxLayout, QWidget
 
 from napari_ipfs.gui.controllers.labels import with_labels
+from napari_ipfs.gui.docks.drift.banner import Banner
 from napari_ipfs.gui.docks.drift.focus_map import FocusMap, summary
+from napari_ipfs.gui.docks.drift.outputs import Outputs
+from napari_ipfs.gui.docks.drift.visit_map import VisitMap
 from napari_ipfs.gui.drift_plot.widget import DriftPlot
 from napari_ipfs.gui.viewer.run_layers import RunLayers
 from napari_ipfs.gui.viewer.run_monitor import Overview
-from napari_ipfs.gui.widgets.basic import Text
+from napari_ipfs.gui.widgets.basic import Text, column
 from napari_ipfs.gui.widgets.icons import glyph
 from napari_ipfs.storage import NoticeRow
 
@@ -25,23 +30,19 @@ _MOST_NOTICES = 200
 
 
 class RunPanel(QWidget):
-    """A click on a tile or on the plot shows that position or that time point on the canvas."""
+    """A click on a tile, the map or the plot shows that position or time point on the canvas."""
 
     changed = Signal()
 
-    def __init__(self) -> None:
+    def __init__(self, viewer: Viewer) -> None:
         super().__init__()
         self.layers: RunLayers | None = None
         self.summary, self.focus_map, self.plot = Text(), FocusMap(), DriftPlot()
-        self.notices = NoticeList()
-        column = QVBoxLayout(self)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.setSpacing(4)
-        column.addWidget(self.summary)
-        column.addWidget(self.focus_map)
-        column.addWidget(self.plot, 1)
-        column.addWidget(self.notices)
-        self.focus_map.position_clicked.connect(self._show_position)
+        self.visit_map, self.notices, self.outputs = VisitMap(), NoticeList(), Outputs(viewer)
+        parts = self.summary, self.focus_map, self.visit_map, self.plot, self.notices, self.outputs
+        self.setLayout(column(*parts, stretch=self.plot))
+        self.focus_map.position_clicked.connect(lambda position: self._show_visit(None, position))
+        self.visit_map.visit_clicked.connect(self._show_visit)
         self.plot.time_point_clicked.connect(self._show_time_point)
         self._show_overview()
 
@@ -54,6 +55,7 @@ class RunPanel(QWidget):
         self.layers = layers
         if layers:
             layers.monitor.changed.connect(self._show_overview)
+        self.outputs.show_run(layers)
         self.plot.show_run(layers.contents.source if layers else None)
         self._show_overview()
 
@@ -61,12 +63,13 @@ class RunPanel(QWidget):
         overview = self.layers.monitor.overview if self.layers else Overview()
         self.summary.set_message(summary(overview.statuses))
         self.focus_map.show_statuses(overview.statuses)
+        self.visit_map.show_overview(overview)
         self.notices.show_notices(overview.notices)
         self.changed.emit()
 
-    def _show_position(self, position: int) -> None:
+    def _show_visit(self, time_point: int | None, position: int) -> None:
         if self.layers:
-            self.layers.show_position(position)
+            self.layers.show_visit(time_point, position)
 
     def _show_time_point(self, time_point: int) -> None:
         if self.layers:
@@ -86,7 +89,7 @@ class NoticeList(QListWidget):
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setVerticalScrollMode(QListWidget.ScrollMode.ScrollPerPixel)
         self.setSelectionMode(QListWidget.SelectionMode.NoSelection)
-        self.setFixedHeight(96)
+        self.setFixedHeight(80)
 
     def show_notices(self, notices: tuple[NoticeRow, ...]) -> None:
         """Show the latest notices, newest first."""
@@ -108,12 +111,23 @@ class NoticeList(QListWidget):
         self.insertItem(0, item)
 
 
+class _StandalonePanel(RunPanel):
+    rank = -1
+    """Our docks that open later join it as tabs."""
+
+    def __init__(self, viewer: Viewer, layers: RunLayers) -> None:
+        super().__init__(viewer)
+        self.banner = Banner()
+        cast("QVBoxLayout", self.layout()).insertWidget(0, self.banner)
+        self.setMinimumWidth(360)
+        self.changed.connect(lambda: self.banner.show_state(self.layers, None))
+        self.show_run(layers)
+
+
 def open_standalone_panel(viewer: Viewer, layers: RunLayers) -> None:
     """Show a run in a dock of its own. Opening the Drift dock would connect to a microscope."""
     close_standalone_panel(viewer)
-    panel = RunPanel()
-    panel.setMinimumWidth(330)
-    panel.show_run(layers)
+    panel = _StandalonePanel(viewer, layers)
     viewer.window.add_dock_widget(
         panel, name=_STANDALONE_TITLE, area="right", add_vertical_stretch=False
     )

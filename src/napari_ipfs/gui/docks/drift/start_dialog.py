@@ -12,13 +12,18 @@ from napari_ipfs.gui.widgets.basic import Text, set_highlighted, tooltip
 from napari_ipfs.gui.widgets.dialogs import Question
 from napari_ipfs.gui.widgets.pictures import to_pixmap
 
-PREVIEW = "Preview"
+PREVIEW, ALERTS = "Preview", "Set up alerts…"
 
+_TIPS = {
+    PREVIEW: "Take one frame of every position and channel, and check the frames.",
+    CALIBRATE: CALIBRATE_TIP,
+    ALERTS: "Get the run's warnings on your phone, by email or in a chat.",
+}
 _TEXT_WIDTH_PX = 500
 
 
 class StartDialog(Question):
-    """Its answer is `PREVIEW`, `CALIBRATE`, another text to start the run, or None."""
+    """Its answer is one of the `offers`, another text to start the run, or None."""
 
     def __init__(
         self,
@@ -28,18 +33,13 @@ class StartDialog(Question):
         notes: Sequence[str],
         sheet: NDArray[np.uint8] | None,
         *,
-        offers_preview: bool,
-        offers_calibration: bool,
+        offers: Sequence[str],
         is_risky: bool,
     ) -> None:
         start = "Start anyway" if is_risky else "Start"
-        choices = [start, *[PREVIEW] * offers_preview, *[CALIBRATE] * offers_calibration]
-        super().__init__(parent, "Start the run?", "", *choices)
-        if offers_preview:
-            tip = "Take one frame of every position and channel, and check the frames."
-            self.buttons[PREVIEW].setToolTip(tooltip(tip))
-        if offers_calibration:
-            self.buttons[CALIBRATE].setToolTip(tooltip(CALIBRATE_TIP))
+        super().__init__(parent, "Start the run?", "", start, *offers)
+        for offer in offers:
+            self.buttons[offer].setToolTip(tooltip(_TIPS[offer]))
         page = QWidget()
         column = QVBoxLayout(page)
         column.setContentsMargins(0, 0, 0, 0)

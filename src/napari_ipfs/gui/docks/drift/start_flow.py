@@ -25,7 +25,8 @@ from napari_ipfs.cancel import Canceled
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.calibration import CALIBRATE, calibration_note, start_calibration
-from napari_ipfs.gui.docks.drift.start_dialog import PREVIEW, StartDialog
+from napari_ipfs.gui.docks.drift.alerts_dialog import AlertsDialog
+from napari_ipfs.gui.docks.drift.start_dialog import ALERTS, PREVIEW, StartDialog
 from napari_ipfs.gui.docks.limits_dialog import describe_limits, review_limits, with_limits
 from napari_ipfs.gui.docks.steps import Step, marker_objection, open_step
 from napari_ipfs.gui.widgets.dialogs import ask, tell
@@ -35,6 +36,12 @@ from napari_ipfs.tracking import MarkerCheck
 _CANNOT = "The run cannot start"
 _SHIFT, _KEEP = "Shift the positions", "Leave them"
 _TILE_PX = 160
+_NO_ALERTS = (
+    "No alerts are set up, so nobody will be told if something goes wrong while you are away."
+)
+_UNUSED_MARKER = (
+    "The marker will not be used, because “Method” is “none” under Advanced in iPFS parameters."
+)
 
 _Previewed = tuple[Preview, NDArray[np.uint8]]
 """A preview and its contact sheet."""
@@ -50,7 +57,7 @@ class StartFlow:
     def start(self, *, with_preview: bool = False) -> None:
         """Check the draft, ask for confirmation, check the markers, and start in a new folder."""
         draft = self._setup.draft
-        if not draft.markers and draft.focus.get("method") != "none":
+        if draft.lacks_marker:
             self._send_to_markers("There is no marker to follow. Pick one on a pen mark.")
         elif draft.marker_channel is None:
             self._send_to_markers("The marker light has not been chosen.")
@@ -145,24 +152,41 @@ class StartFlow:
             for index, marker in enumerate(experiment.followed_markers)
             if (objection := marker_objection(self._session, marker))
         ]
+        if experiment.markers and not experiment.followed_markers:
+            faults.append(_UNUSED_MARKER)
         faults += preview.warnings if preview else []
         if preview and not preview.warnings:
             facts.insert(0, "✓ No frame is saturated, dark, empty or far out of focus.\n")
-        on_calibration = calibration_note(self._session) if experiment.markers else ""
+        on_calibration = calibration_note(self._session) if experiment.followed_markers else ""
+        unusual = "; ".join(setup.unusual_settings)
+        on_settings = unusual and f"These settings are not the defaults: {unusual}."
+        on_alerts = "" if self._session.alerts.is_on else _NO_ALERTS
+        offers = {
+            PREVIEW: preview is None and result.plan.positions,
+            CALIBRATE: on_calibration,
+            ALERTS: on_alerts,
+        }
         answer = StartDialog(
             self._session.window,
             facts,
             [with_labels(warning) for warning in (*faults, *result.warnings)],
-            [with_labels(unmeasured_focus_note(experiment) or ""), on_calibration],
+            [
+                with_labels(unmeasured_focus_note(experiment) or ""),
+                on_settings,
+                on_calibration,
+                on_alerts,
+            ],
             sheet,
-            offers_preview=preview is None and bool(result.plan.positions),
-            offers_calibration=bool(on_calibration),
+            offers=[choice for choice, is_offered in offers.items() if is_offered],
             is_risky=bool(faults),
         ).ask()
         if answer == PREVIEW:
             self._preview(folder, result)
         elif answer == CALIBRATE:
             start_calibration(self._session, self.start)
+        elif answer == ALERTS:
+            AlertsDialog(self._session).ask()
+            self._confirm_start(folder, result, previewed)
         elif answer:
             self._check_markers(partial(self.begin, folder))
 

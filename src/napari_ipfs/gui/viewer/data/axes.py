@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.storage import FrameIndex, Layout
 
 AXIS_LABELS = ("time point", "position", "z", "y", "x")
@@ -21,8 +22,10 @@ class Sliders(NamedTuple):
 class RunAxes:
     """Says which stored frame each channel shows at a place."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, stage_map: StageMap | None = None) -> None:
         self.layout = layout
+        self.stage_map = stage_map
+        """How the camera is turned against the stage, if the run has measured that."""
         self.channels: dict[str, dict[int, int]] = {}
         """For each channel's name, its index in each position that has it."""
         for p, position in enumerate(layout.positions):

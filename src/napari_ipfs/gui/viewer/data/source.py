@@ -5,6 +5,7 @@ from pathlib import Path
 
 from napari_ipfs.analysis import FEWEST_PLANES
 from napari_ipfs.gui.viewer.data.axes import RunAxes
+from napari_ipfs.gui.viewer.data.mosaic import Tiling
 from napari_ipfs.storage import MANIFEST, Run, ScriptLogs, is_script_log, read_script_logs
 
 Source = Run | ScriptLogs
@@ -21,7 +22,9 @@ class Contents:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.markers = marker_labels(source)
+        self.positions = position_labels(source) if isinstance(source, Run) else []
         self.axes = axes = RunAxes(source.layout) if isinstance(source, Run) else None
+        self.tiling = Tiling(axes) if axes else None
         self.channels = list(axes.channels) if axes else []
         self.kymographs: list[Subject] = [
             name for name in self.channels if axes and _has_stacks(axes, name)
@@ -46,9 +49,15 @@ def marker_labels(source: Source) -> dict[int, str]:
     """Return how to name each marker that is measured."""
     if isinstance(source, ScriptLogs):
         return {int(idx): f"Marker {idx}" for idx in sorted(source.drift["marker"].unique())}
-    experiment = source.experiment
-    markers = experiment.markers if experiment.focus.method != "none" else ()
+    markers = source.experiment.followed_markers
     return {index: marker.label(index) for index, marker in enumerate(markers)}
+
+
+def position_labels(run: Run) -> list[str]:
+    """Return each position's name, with its condition if a plate map gives one."""
+    condition_of = run.experiment.condition_of
+    pairs = ((each.name, condition_of(each.name)) for each in run.layout.positions)
+    return [f"{name} ({condition})" if condition else name for name, condition in pairs]
 
 
 def _has_stacks(axes: RunAxes, name: str) -> bool:

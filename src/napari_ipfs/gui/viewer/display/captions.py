@@ -1,18 +1,26 @@
 """The words that say what the canvas and the kymographs show."""
 
 import math
+from typing import Any
 
+from napari_ipfs.analysis import Judgement, Reason
 from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
 from napari_ipfs.gui.viewer.data.source import MARKER, Subject
 from napari_ipfs.gui.viewer.display.layer_specs import MARKER_IMAGE, Role
 from napari_ipfs.gui.viewer.display.ticks import clock_time, shorten
 from napari_ipfs.gui.viewer.run_feed import ViewUpdate
 
-_NAME_LENGTH = 24
+_NAME_LENGTH = 40
 
 
-def caption(update: ViewUpdate, shown: Role, place: Sliders, has_frames: dict[Role, bool]) -> str:
-    """Describe the canvas. `has_frames` says which visible layers have a frame at this place."""
+def caption(
+    update: ViewUpdate, shown: Role, place: Sliders, has_frames: dict[Role, bool], visit: Any
+) -> str:
+    """Describe the canvas.
+
+    `has_frames` says which visible layers have a frame at this place, and `visit` is its row of
+    `focus_by_visit`, if it has one.
+    """
     axes = update.contents.axes
     if shown.kind == "kymograph" or axes is None:
         return _describe_kymograph(update, shown.subject)
@@ -22,9 +30,16 @@ def caption(update: ViewUpdate, shown: Role, place: Sliders, has_frames: dict[Ro
     if shown == MARKER_IMAGE:
         return f"{_marker(update)}, {moment}" + "\nNo image" * (not has_frames.get(shown, True))
     if update.request.all_positions:
-        return f"All positions, {moment}"
+        is_assumed = (
+            update.contents.tiling and update.contents.tiling.has_grid and not axes.stage_map
+        )
+        note = "\nThe camera's rotation was not measured, so the tiles may not join."
+        return f"All positions, {moment}" + note * bool(is_assumed)
     position = axes.layout.positions[place.position]
-    title, plane = shorten(position.name, _NAME_LENGTH), axes.plane_at(place)
+    title, plane = (
+        shorten(update.contents.positions[place.position], _NAME_LENGTH),
+        axes.plane_at(place),
+    )
     if plane is not None and len(position.planes_um) > 1:
         title += f", z = {position.planes_um[plane]:.4g} µm"
     notes = [
@@ -32,16 +47,28 @@ def caption(update: ViewUpdate, shown: Role, place: Sliders, has_frames: dict[Ro
         for role, has_frame in has_frames.items()
         if role.subject and (note := _exception(axes, role.subject, place, has_frame))
     ]
-    return "\n".join([f"{title}, {moment}", *notes])
+    return "\n".join([f"{title}, {moment}", *notes, *_doubts(visit)])
 
 
 def kymograph_title(update: ViewUpdate, subject: Subject) -> str:
     """Name a kymograph."""
     name = _marker(update)
-    if subject is not MARKER and (axes := update.contents.axes):
-        position = axes.layout.positions[update.position].name
+    if subject is not MARKER:
+        position = update.contents.positions[update.position]
         name = f"{shorten(position, _NAME_LENGTH)}, {shorten(subject, _NAME_LENGTH)}"
     return f"{name}: {'sharpness' if subject in update.pictures else 'no stack'}"
+
+
+def _doubts(visit: Any) -> list[str]:
+    """Say why a visit's frames are doubtful. Having no stack or probe is no reason."""
+    if visit is None:
+        return []
+    doubts = [f"Warning: the images are {visit.image_fault}"] * bool(visit.image_fault)
+    if visit.judgement == Judgement.OUT_OF_FOCUS:
+        doubts.append("OUT OF FOCUS")
+    elif visit.judgement == Judgement.NOT_MEASURED and visit.reason != Reason.NO_EVIDENCE:
+        doubts.append("Focus not measured")
+    return doubts
 
 
 def _marker(update: ViewUpdate) -> str:

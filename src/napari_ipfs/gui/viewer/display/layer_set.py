@@ -156,7 +156,7 @@ class LayerSet:
     def _tile(self, channels: dict[Role, Any], all_positions: bool) -> None:
         axes = self._contents.axes
         assert axes is not None
-        self.tiling = tiling = Tiling(axes) if all_positions else None
+        self.tiling = tiling = self._contents.tiling if all_positions else None
         for role, layer in channels.items():
             self._drawn.pop(role, None)
             frames = self._frames[role]
@@ -166,7 +166,7 @@ class LayerSet:
             else:
                 _set_data(layer, frames, axes.placement(axes.pixel))
         if tiling:
-            names = Layer.create(*names_data(self._contents.source.path, axes))
+            names = Layer.create(*names_data(self._contents, axes, tiling))
             self.layers[NAMES] = self._viewer.add_layer(names)
         elif NAMES in self.layers:
             self._viewer.layers.remove(self.layers.pop(NAMES))

@@ -63,9 +63,8 @@ def layer_data(contents: Contents) -> dict[Role, LayerData]:
     return layers
 
 
-def names_data(path: Path, axes: RunAxes) -> LayerData:
+def names_data(contents: Contents, axes: RunAxes, tiling: Tiling) -> LayerData:
     """Return the layer that names the tiles of the mosaic."""
-    tiling, positions = Tiling(axes), axes.layout.positions
     inset = tiling.tile * (0.97, 0.5)
     options = {
         "name": "Position names",
@@ -77,15 +76,15 @@ def names_data(path: Path, axes: RunAxes) -> LayerData:
         "units": (axes.unit,) * 2,
         "blending": "translucent_no_depth",
         "text": {
-            "string": [shorten(position.name, 14) for position in positions],
+            "string": [shorten(name, 24) for name in contents.positions],
             "color": "#ffd54a",
             "size": 9,
             "anchor": "center",
             "translation": (-0.04 * tiling.tile[0], 0),
         },
-        "metadata": {METADATA_KEY: {"run": path, "role": NAMES}},
+        "metadata": {METADATA_KEY: {"run": contents.source.path, "role": NAMES}},
     }
-    return np.array([tiling.corner(p) + inset for p in range(len(positions))]), options, "points"
+    return tiling.corners + inset, options, "points"
 
 
 def owner_of(metadata: dict[str, Any]) -> tuple[Path, Role] | None:
