@@ -25,8 +25,9 @@ def lost_frames(run: Run, *, finished: bool = True) -> list[str]:
     on_disk = set()
     chunks = *run.path.glob("images/*/0/c.*.0.0"), *run.path.glob("images/*/0/c/*/*/*/0/0")
     for chunk in filter(Path.is_file, chunks):
-        numbers = re.findall(r"\d+", chunk.relative_to(run.path).as_posix())
-        position, _, time_point, channel, plane, _, _ = map(int, numbers)
+        name = chunk.relative_to(run.path).as_posix()
+        position, *binning, _, time_point, rank, plane, _, _ = map(int, re.findall(r"\d+", name))
+        channel = run.layout.positions[position].channels_by_binning[max([1, *binning])][rank]
         on_disk.add((time_point, position, channel, plane))
     problems = [f"{index} is listed or stored, but not both" for index in on_disk ^ set(listed)]
     accounted = listed + Counter(indices(run.skipped))

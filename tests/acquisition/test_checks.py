@@ -72,15 +72,6 @@ def test_a_preset_that_moves_a_drive_is_refused(demo_core, virtual):
     assert ['moves "Z"' in str(error) for error in errors] == [True]
 
 
-def test_channels_with_frames_of_two_sizes_are_refused(virtual, engine_for, tmp_path):
-    scope = virtual()
-    scope.core.defineConfig("Channel", "GFP", "Camera", "Binning", "2")
-    with pytest.raises(InputError, match="same region and binning"):
-        engine_for(scope, channels=["BF", "GFP"]).run()
-    assert scope.truth.moves.empty
-    assert str(scope.core.getProperty("Camera", "Binning")) == "1"
-
-
 def test_too_little_disk_is_refused(virtual, engine_for, monkeypatch):
     usage = shutil.disk_usage(".")._replace(free=30_000_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
@@ -142,11 +133,12 @@ def test_the_estimate_of_a_single_frame_is_in_the_singular(virtual):
     assert size.endswith(", 1 frame")
 
 
-def test_channels_of_one_name_and_two_sizes_are_refused(virtual, engine_for):
+def test_channels_of_one_name_keep_their_two_sizes(virtual, engine_for):
     scope = virtual()
     scope.core.defineConfig("Binned", "GFP", "Camera", "Binning", "2")
-    with pytest.raises(InputError, match="same region and binning"):
-        engine_for(scope, channels=["GFP", {"group": "Binned", "config": "GFP"}]).run()
+    channels = ["GFP", {"group": "Binned", "config": "GFP"}]
+    run = engine_for(scope, channels=channels, time_points=1).run()
+    assert [run.images(0, channel).shape[-1] for channel in (0, 1)] == [96, 48]
 
 
 def test_a_preset_that_switches_the_hardware_lock_on_is_refused(virtual, engine_for):

@@ -211,7 +211,6 @@ def test_micro_managers_multi_camera(demo_core, tmp_path, sequenced, at_start, s
         ("setup", ("Z", "Position", 5), {}, "The sequence's setup moves"),
         ("position", ("Lazer", "Power", 5), {}, 'Position "A" sets Lazer-Power.*no device'),
         ("position", ("Objective", "State", 2), {}, 'Position "A" changes the.*its properties'),
-        ("position", ("Camera", "Binning", 2), {}, 'of channel "GFP" at position "A" are 48×48'),
     ],
 )
 def test_a_refusal_names_the_source_and_what_works_for_that_device(

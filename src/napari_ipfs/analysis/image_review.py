@@ -85,7 +85,8 @@ class ImageReview:
             due, main = self.latest_due(time_point, position, channel), layout.main_plane(index)
             for plane in sorted(layout.channels[index].planes, key=lambda z: abs(z - main)):
                 if (image := self.read(due, position, channel, plane)) is not None:
-                    inspector.add(position, channel, image, is_main=plane == main)
+                    binning = layout.channels[index].binning
+                    inspector.add(position, channel, image, is_main=plane == main, binning=binning)
                 if inspector.is_settled(position, channel):
                     break
         for finding in inspector.finish(position):

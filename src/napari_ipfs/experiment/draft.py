@@ -68,6 +68,7 @@ class Draft:
     hardware: Mapping[str, Any] = field(default_factory=dict)
     position_carriers: Mapping[str, str] | None = None
     starting_z: StartingZ | None = None
+    binning: Mapping[str, int] | None = None
     conditions: Mapping[str, str] | None = None
     uses_markers: bool = True
     """If False, the draft is complete with no marker. It is no part of the experiment."""

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, ValidationError, model_validator
 from useq import MDASequence
@@ -84,6 +84,12 @@ class Experiment(Settings):
         None,
         description="The carrier of a position or well, by its name. Any other position is on the "
         "carrier of its nearest marker.",
+    )
+    binning: dict[str, Annotated[int, Field(ge=1, le=16)]] | None = Field(
+        None,
+        description="The camera's binning in a channel, by the channel's name, such as {GFP: 2}. "
+        "Other channels keep the binning that the camera has. Each must be a multiple of the "
+        "smallest.",
     )
     conditions: dict[str, str] | None = Field(
         None,

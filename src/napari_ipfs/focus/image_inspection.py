@@ -106,10 +106,13 @@ class ImageInspector:
         """Forget the views, because positions are compared only within a time point."""
         self._views.clear()
 
-    def add(self, position: int, channel: str, image: Image, *, is_main: bool = True) -> None:
+    def add(
+        self, position: int, channel: str, image: Image, *, is_main: bool = True, binning: int = 1
+    ) -> None:
         """Check a frame. The main frame of a stack is the one nearest to the saved focus."""
         stack = self._stacks[position][channel]
-        frame = FrameQuality(image, bit_depth=self._bit_depth, pixel_size_um=self._pixel_size_um)
+        size_um = self._pixel_size_um and self._pixel_size_um * binning
+        frame = FrameQuality(image, bit_depth=self._bit_depth, pixel_size_um=size_um)
         stack.saturated_share = max(stack.saturated_share, frame.saturated_share)
         if stack.saturated_share or (None in stack.faults and not is_main):
             return

@@ -7,7 +7,7 @@ reads single frames and `TableTail` reads new rows. docs/run-folder.md describes
 from napari_ipfs.storage.colours import Limits, colormaps_for, limits_of, widened
 from napari_ipfs.storage.edits import MarkerReplaced, PositionMoved, PositionsRefined
 from napari_ipfs.storage.export import export_ome_tiff
-from napari_ipfs.storage.frames import FrameReader, StoredFrame
+from napari_ipfs.storage.frames import FrameReader, StoredFrame, at_full_size
 from napari_ipfs.storage.images import FrameIndex
 from napari_ipfs.storage.liveness import Progress, ProgressFile, is_being_written, read_progress
 from napari_ipfs.storage.manifest import (
@@ -20,6 +20,7 @@ from napari_ipfs.storage.manifest import (
     Manifest,
     PlanRevision,
     PositionLayout,
+    is_evenly_spaced,
 )
 from napari_ipfs.storage.reader import (
     Run,
@@ -91,6 +92,7 @@ __all__ = [
     "StoredFrame",
     "TableTail",
     "TimePointRow",
+    "at_full_size",
     "check_unused",
     "colormaps_for",
     "counted",
@@ -100,6 +102,7 @@ __all__ = [
     "generation_count",
     "has_begun",
     "is_being_written",
+    "is_evenly_spaced",
     "is_script_log",
     "limits_of",
     "locked_rounds",

@@ -1,11 +1,15 @@
 """A colour for each channel from its name, and contrast limits from its pixels."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import ImageColor
+
+from napari_ipfs.errors import InputError
+from napari_ipfs.experiment import quoted
 
 Limits = tuple[float, float]
 
@@ -23,6 +27,16 @@ _PATTERNS = {
 }
 _GREEN = r"gfp|fitc|green|neon|gcamp|(?<!\d)(470|475|488)(?!\d)"
 _SPARE = ("green", "magenta", "cyan", "yellow", "bop orange", "bop blue")
+# The brightest colour of each napari colormap that is not the web's colour of that name.
+_BRIGHTEST = {
+    "gray": "#ffffff",
+    "green": "#00ff00",
+    "bop blue": "#20adf8",
+    "bop orange": "#f8ad20",
+    "bop purple": "#942094",
+}
+DIM_GRAY = "#999999"
+"""For transmitted light below other channels, so that their colours show on it."""
 
 
 def colormaps_for(names: Iterable[str]) -> dict[str, str]:
@@ -32,6 +46,20 @@ def colormaps_for(names: Iterable[str]) -> dict[str, str]:
         return dict.fromkeys(known, "gray")
     spare = [colour for colour in _SPARE if colour not in known.values()]
     return {name: colour or (spare.pop(0) if spare else "gray") for name, colour in known.items()}
+
+
+def colours_for(names: Iterable[str], given: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Return each channel's colour as "#rrggbb": the given one, or else that of its colormap."""
+    colours = {}
+    for name, colormap in colormaps_for(names).items():
+        colour = (given or {}).get(name, colormap)
+        try:
+            colours[name] = "#" + bytes(ImageColor.getrgb(_BRIGHTEST.get(colour, colour))[:3]).hex()
+        except ValueError:
+            raise InputError(
+                f"{quoted(colour)} is not a colour. Give one such as magenta or #00ff00."
+            ) from None
+    return colours
 
 
 def _colormap_for(name: str) -> str | None:

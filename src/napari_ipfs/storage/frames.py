@@ -1,6 +1,7 @@
 """Reads single frames of a run, so that no other package needs to know how they are stored."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_ipfs.errors import StorageError
 from napari_ipfs.storage.images import ChunkPaths, FrameIndex, open_image
 from napari_ipfs.storage.manifest import Layout, count_references, marker_path, position_path
 
@@ -22,6 +24,7 @@ class StoredFrame(NamedTuple):
     path: Path
     shape: _Shape
     dtype: str
+    binning: int = 1
 
     def read(self) -> NDArray[Any] | None:
         """Return the pixels. If the file is gone or incomplete, log that and return None."""
@@ -34,6 +37,16 @@ class StoredFrame(NamedTuple):
             return None
 
 
+def at_full_size(pixels: NDArray[Any], binning: int, shape: tuple[int, ...]) -> NDArray[Any]:
+    """Repeat each pixel of a binned frame, and crop it or pad it with zeros to a shape."""
+    if binning > 1:
+        pixels = pixels.repeat(binning, axis=-2).repeat(binning, axis=-1)[
+            ..., : shape[0], : shape[1]
+        ]
+    margins = [(0, side - have) for side, have in zip(shape, pixels.shape[-2:], strict=True)]
+    return np.pad(pixels, [(0, 0)] * (pixels.ndim - 2) + margins) if np.any(margins) else pixels
+
+
 @dataclass(frozen=True)
 class FrameReader:
     """Finds the frames of a run folder, which may still be growing.
@@ -43,9 +56,12 @@ class FrameReader:
 
     folder: Path
     frame_shape: _Shape
-    """The shape of a sample frame."""
+    """The shape of a sample frame at full size."""
     dtype: str
     """The type of a sample frame's pixels. Marker frames are always uint16."""
+    _regrouped: Mapping[tuple[int, int], tuple[int, int, _Shape]] = field(repr=False, compare=False)
+    """By position and channel: the binning, the index in the image of that binning, and the
+    shape. Only positions that have a binned channel are listed."""
     _marker_shapes: dict[Path, _Shape] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -54,17 +70,42 @@ class FrameReader:
     @classmethod
     def of(cls, folder: Path, layout: Layout) -> Self:
         """Return the reader for a run, given `run.path` and `run.layout`."""
-        return cls(folder, layout.frame_shape, layout.dtype)
+        regrouped = {
+            (p, channel): (binning, rank, layout.channel_shape(p, channel))
+            for p, position in enumerate(layout.positions)
+            if any(channel.binning > 1 for channel in position.channels)
+            for binning, channels in position.channels_by_binning.items()
+            for rank, channel in enumerate(channels)
+        }
+        return cls(folder, layout.frame_shape, layout.dtype, regrouped)
+
+    def locate(self, position: int, index: FrameIndex) -> StoredFrame:
+        """Return where a sample frame belongs, whether it is on disk or not."""
+        time_point, channel, plane = index
+        usual = 1, channel, self.frame_shape
+        binning, rank, shape = self._regrouped.get((position, channel), usual)
+        image = position_path(self.folder, position, binning)
+        path = self._chunks.of(image, (time_point, rank, plane))
+        return StoredFrame(path, shape, self.dtype, binning)
 
     def find_frame(self, position: int, index: FrameIndex) -> StoredFrame | None:
         """Return a sample frame, or None if it is not on disk."""
-        path = self._chunks.of(position_path(self.folder, position), index)
-        return StoredFrame(path, self.frame_shape, self.dtype) if path.exists() else None
+        stored = self.locate(position, index)
+        return stored if stored.path.exists() else None
 
     def read_frame(self, position: int, index: FrameIndex) -> NDArray[Any] | None:
-        """Return a sample frame's pixels. If they cannot be read, log that and return None."""
-        path = self._chunks.of(position_path(self.folder, position), index)
-        return StoredFrame(path, self.frame_shape, self.dtype).read()
+        """Return a sample frame's own pixels. If they cannot be read, log that and return None."""
+        return self.locate(position, index).read()
+
+    def read_full_size(self, position: int, index: FrameIndex) -> NDArray[Any]:
+        """Return a sample frame that is on disk, enlarged if it is binned."""
+        stored = self.locate(position, index)
+        if (pixels := stored.read()) is None:
+            raise StorageError(
+                f'Frame {index} of position {position} in "{self.folder}" is damaged, or cannot '
+                "be read. Restore it from a copy, or leave out that position or time point."
+            )
+        return at_full_size(pixels, stored.binning, self.frame_shape)
 
     def marker_shapes(self, marker: int) -> dict[int, _Shape]:
         """Return the frame shape of each generation of a marker that has images, oldest first."""

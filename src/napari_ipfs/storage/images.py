@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 from uuid import uuid4
@@ -35,61 +35,80 @@ def create_image(
     name: str,
     shape: tuple[int, ...],
     dtype: np.dtype[Any],
-    channel_names: Sequence[str],
+    channels: Sequence[tuple[str, str]],
     brightest: float,
     interval_s: float | None = None,
     z_step_um: float | None = None,
     pixel_size_um: float | None = None,
+    translation_um: tuple[float, float] | None = None,
+    details: Mapping[str, Any] | None = None,
 ) -> None:
-    """Create an empty TCZYX image, unless it exists. A scale that is None gets no unit."""
-    if (path / _METADATA).exists():
-        return
+    """Create an empty TCZYX image, or bring the description of one that exists up to date.
+
+    `channels` has each one's name and colour, and `translation_um` Y and X. A scale that is None
+    gets no unit.
+    """
     steps = (interval_s, None, z_step_um, pixel_size_um, pixel_size_um)
+    offsets = (0.0, 0.0, 0.0, *translation_um) if translation_um and pixel_size_um else [None] * 5
     dims = [
-        DimSpec(name=axis, scale=step or 1.0, unit=unit if step else None)
-        for (axis, unit), step in zip(_AXIS_UNITS.items(), steps, strict=True)
+        DimSpec(name=axis, scale=step or 1.0, unit=unit if step else None, translation=offset)
+        for (axis, unit), step, offset in zip(_AXIS_UNITS.items(), steps, offsets, strict=True)
     ]
     multiscale = v05.Multiscale.from_dims(dims, name=name)
     window = {"min": 0, "max": brightest, "start": 0, "end": brightest}
     metadata: dict[str, Any] = {
-        "version": "0.5",
         "multiscales": [multiscale.model_dump(mode="json", exclude_none=True)],
         "omero": {
             "channels": [
-                {"label": label, "color": "FFFFFF", "active": True, "window": window}
-                for label in channel_names
+                {"label": label, "color": colour[1:].upper(), "active": True, "window": window}
+                for label, colour in channels
             ]
         },
     }
-    # zarr only makes the metadata. Its own writes would be neither synced nor retried.
-    array = zarr.create_array(
-        MemoryStore(),
-        shape=shape,
-        dtype=dtype,
-        chunks=(1, 1, 1, *shape[3:]),
-        chunk_key_encoding={"name": "default", "separator": "."},
-        serializer={"name": "bytes", "configuration": {"endian": "little"}},
-        compressors=None,
-        fill_value=0,
-        dimension_names=list(_AXIS_UNITS),
-        zarr_format=3,
-    )
     if not (path / "0" / _METADATA).exists():
+        # zarr only makes the metadata. Its own writes would be neither synced nor retried.
+        array = zarr.create_array(
+            MemoryStore(),
+            shape=shape,
+            dtype=dtype,
+            chunks=(1, 1, 1, *shape[3:]),
+            chunk_key_encoding={"name": "default", "separator": "."},
+            serializer={"name": "bytes", "configuration": {"endian": "little"}},
+            compressors=None,
+            fill_value=0,
+            dimension_names=list(_AXIS_UNITS),
+            zarr_format=3,
+        )
         _write_metadata(path / "0", array.metadata.to_dict())
-    _write_metadata(path, {"zarr_format": 3, "node_type": "group", "attributes": {"ome": metadata}})
+    write_group(path, metadata, details)
+
+
+def has_image(path: Path) -> bool:
+    """Return whether `create_image` has completed this image."""
+    return (path / _METADATA).exists()
+
+
+def write_group(
+    path: Path, ome: Mapping[str, Any] | None = None, details: Mapping[str, Any] | None = None
+) -> None:
+    """Make a folder a Zarr group, with OME metadata and with details that are our own."""
+    attributes = {"ome": ome and {"version": "0.5", **ome}, "napari_ipfs": details}
+    attributes = {key: values for key, values in attributes.items() if values}
+    _write_metadata(path, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
 
 
 def set_time_point_count(image: Path, count: int) -> None:
     """Give an image this many time points. No frame is touched."""
     if (image / "0" / _METADATA).exists():
         metadata = json.loads(read_file(image / "0" / _METADATA))
-        if metadata["shape"][0] != count:
-            metadata["shape"][0] = count
-            _write_metadata(image / "0", metadata)
+        metadata["shape"][0] = count
+        _write_metadata(image / "0", metadata)
 
 
 def _write_metadata(folder: Path, metadata: dict[str, Any]) -> None:
-    write_whole(folder / _METADATA, json.dumps(metadata, indent=2).encode())
+    path, content = folder / _METADATA, json.dumps(metadata, indent=2).encode()
+    if not (path.exists() and read_file(path) == content):
+        write_whole(path, content)
 
 
 def chunk_path(image: Path, index: FrameIndex, separator: Separator = ".") -> Path:

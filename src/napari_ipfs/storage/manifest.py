@@ -7,10 +7,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from napari_ipfs.errors import StorageError
+from napari_ipfs.errors import InputError, StorageError
+from napari_ipfs.experiment import quoted
 from napari_ipfs.focus import Place
+from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.storage.files import read_file
 
 FORMAT_VERSION = 3
@@ -37,6 +40,10 @@ class ChannelLayout(_Frozen):
     every: int = 1
     """It is imaged at every nth time point."""
     z_offset_um: float = 0.0
+    binning: int = 1
+    """How many pixels of the run's full size one of its own pixels is wide."""
+    frame_shape: tuple[int, int] | None = None
+    """The shape of its frames, if it is binned."""
 
 
 class PositionLayout(_Frozen):
@@ -69,6 +76,27 @@ class PositionLayout(_Frozen):
         """The position as the checks of its images know it."""
         return Place(self.x_um, self.y_um, self.z_um, frozenset(c.name for c in self.channels))
 
+    @property
+    def channels_by_binning(self) -> dict[int, list[int]]:
+        """The channels of each binning, which are stored in an image of their own."""
+        groups: dict[int, list[int]] = {}
+        for index, channel in enumerate(self.channels):
+            groups.setdefault(channel.binning, []).append(index)
+        return groups
+
+    def translation_um(self, stage_map: StageMap | None) -> tuple[float, float]:
+        """Return the stage coordinates as Y and X along the frame's rows and columns.
+
+        If the run has not measured how the camera is turned, they are the stage's own Y and X.
+        """
+        axes = np.array([[0, 1], [1, 0]])
+        if stage_map and stage_map.directions == 2:
+            turned = -stage_map.px_per_um  # the field moves against the image's content
+            is_swapped = abs(turned[0, 0] * turned[1, 1]) > abs(turned[0, 1] * turned[1, 0])
+            axes = np.sign(turned) * (1 - axes if is_swapped else axes)
+        y_um, x_um = axes @ (self.x_um, self.y_um)
+        return float(y_um), float(x_um)
+
     def main_plane(self, channel: int) -> int:
         """Return the Z index of a channel's plane that is nearest to the saved focus."""
         return min(self.channels[channel].planes, key=lambda z: abs(self.planes_um[z]))
@@ -87,8 +115,11 @@ class Layout(_Frozen):
     time_point_count: int
     interval_s: float
     """The first interval. The tables hold the true times."""
+    has_one_interval: bool = True
+    """Whether the plan keeps that interval. Formats 1 and 2 do not tell."""
     positions: tuple[PositionLayout, ...]
     frame_shape: tuple[int, int]
+    """The full size: that of the channels with the least binning. `pixel_size_um` is theirs."""
     dtype: str
     bit_depth: int
     pixel_size_um: float | None
@@ -97,6 +128,42 @@ class Layout(_Frozen):
         """Return the TCZYX shape of a position's images."""
         layout = self.positions[position]
         return self.time_point_count, len(layout.channels), len(layout.planes_um), *self.frame_shape
+
+    def channel_shape(self, position: int, channel: int) -> tuple[int, int]:
+        """Return the shape in which a channel's frames are stored."""
+        return self.positions[position].channels[channel].frame_shape or self.frame_shape
+
+    @property
+    def channel_indices(self) -> dict[str, dict[int, int]]:
+        """For each channel's name, made distinct, its index in each position that has it."""
+        indices: dict[str, dict[int, int]] = {}
+        for p, position in enumerate(self.positions):
+            names = [channel.name or "Camera" for channel in position.channels]
+            for c, name in enumerate(names):
+                count = names[: c + 1].count(name)
+                indices.setdefault(f"{name} ({count})" if count > 1 else name, {})[p] = c
+        return indices
+
+    def position_index(self, position: int | str) -> int:
+        """Return the index of a position that is given by its index or its name."""
+        found = [i for i, each in enumerate(self.positions) if position in (i, each.name)]
+        if not found:
+            shown = quoted(position) if isinstance(position, str) else position
+            raise InputError(
+                f"There is no position {shown}. Give a name, or an index from 0 to "
+                f"{len(self.positions) - 1}."
+            )
+        if len(found) > 1:
+            raise InputError(
+                f"Several positions are named {quoted(position)}. Give the index of one: "
+                f"{', '.join(map(str, found))}."
+            )
+        return found[0]
+
+
+def is_evenly_spaced(times_s: Sequence[float]) -> bool:
+    """Return whether planned times have one interval."""
+    return len({round(later - earlier, 3) for earlier, later in itertools.pairwise(times_s)}) < 2
 
 
 class AddedPosition(_Frozen):
@@ -167,7 +234,11 @@ class Manifest(_Frozen):
         positions = self.layout.positions
         for revision in revisions:
             positions = revision.applied_to(positions, without_drift=True)
-        changes = {"positions": positions, "time_point_count": len(times_s)}
+        changes = {
+            "positions": positions,
+            "time_point_count": len(times_s),
+            "has_one_interval": is_evenly_spaced(times_s),
+        }
         if revisions[0].time_point <= 1:  # the first interval is still to come
             changes["interval_s"] = times_s[1] if len(times_s) > 1 else 0.0
         return self.model_copy(
@@ -207,9 +278,9 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 # Paths are made of indices alone, so that no user's text ever becomes a file name.
-def position_path(folder: Path, position: int) -> Path:
-    """Return the OME-Zarr image of a position."""
-    return folder / "images" / f"p{position:04d}.ome.zarr"
+def position_path(folder: Path, position: int, binning: int = 1) -> Path:
+    """Return the OME-Zarr image of a position's channels that have this binning."""
+    return folder / "images" / f"p{position:04d}{f'_bin{binning}' if binning > 1 else ''}.ome.zarr"
 
 
 def marker_path(folder: Path, marker: int, generation: int) -> Path:

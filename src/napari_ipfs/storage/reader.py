@@ -18,7 +18,8 @@ from napari_ipfs.experiment import Experiment
 from napari_ipfs.storage import manifest as names
 from napari_ipfs.storage.edits import MarkerReplaced
 from napari_ipfs.storage.files import read_file
-from napari_ipfs.storage.images import ChunkPaths, open_image
+from napari_ipfs.storage.frames import FrameReader, at_full_size
+from napari_ipfs.storage.images import open_image
 from napari_ipfs.storage.manifest import Layout, Manifest, read_manifest
 from napari_ipfs.storage.rows import (
     FRAME_INDEX,
@@ -89,20 +90,40 @@ class Run:
         """The positions, their channels and planes, and the frames' shape and scale."""
         return self.manifest.layout
 
-    def images(self, position: int) -> da.Array:
+    def images(self, position: int, channel: int | None = None) -> da.Array:
         """Return a position's images as TCZYX. Frames that were not taken are zero.
+
+        A channel with more binning than the others is enlarged, by repeating its pixels.
 
         Parameters
         ----------
         position
             Its index.
+        channel
+            An index on the C axis, to get that channel alone as TZYX, in its own size.
 
         Raises
         ------
         IndexError
             If there is no such position.
         """
-        return _lazy(position_array(self, position))
+        layout, count = self.layout, len(self.layout.positions)
+        if not -count <= position < count:
+            raise IndexError(f"There is no position {position}: the run has {count}.")
+        place, own_size = layout.positions[position], {}
+        for binning, channels in place.channels_by_binning.items():
+            image = _lazy(_position_array(self, position % count, binning))
+            if channel is None and image.shape[1:] == layout.shape(position)[1:]:
+                return image
+            own_size |= {index: image[:, rank] for rank, index in enumerate(channels)}
+        if channel is not None:
+            return own_size[range(len(own_size))[channel]]  # type: ignore[no-any-return]
+        chunks, meta = (1, 1, *layout.frame_shape), np.empty((0,) * 4, layout.dtype)
+        enlarged = [
+            own_size[c].map_blocks(at_full_size, each.binning, chunks[2:], chunks=chunks, meta=meta)
+            for c, each in enumerate(place.channels)
+        ]
+        return da.stack(enlarged, axis=1)  # type: ignore[no-any-return]
 
     def marker_images(self, marker: int) -> da.Array:
         """Return a marker's region at each time point as TYX, zero where there is none.
@@ -130,7 +151,7 @@ class Run:
     @property
     def frames(self) -> pd.DataFrame:
         """A row for each sample frame on disk."""
-        table, unlisted = _read_frames(self.path)
+        table, unlisted = _read_frames(self)
         if unlisted:
             table = pd.concat([table, decode_rows(FrameRow, unlisted)], ignore_index=True)
         return self._as_written(FrameRow, table)
@@ -269,15 +290,15 @@ def edited_experiment(folder: Path, known: Experiment) -> Experiment | None:
     return None if experiment == known else experiment
 
 
-def position_array(run: Run, position: int) -> "zarr.Array[Any]":
-    """Return a position's TCZYX zarr array, which shows new frames as they are written."""
-    count = len(run.layout.positions)
-    if not -count <= position < count:
-        raise IndexError(f"There is no position {position}: the run has {count}.")
-    array = open_image(names.position_path(run.path, position % count))
+def _position_array(run: Run, position: int, binning: int) -> "zarr.Array[Any]":
+    """Return the TCZYX zarr array of one binning, which shows new frames as they are written."""
+    array = open_image(names.position_path(run.path, position, binning))
     if array is None:  # the run was killed while it made its folder
-        shape = run.layout.shape(position)
-        return zarr.zeros(shape, dtype=run.layout.dtype, chunks=(1, 1, 1, *shape[3:]))
+        layout = run.layout
+        channels = layout.positions[position].channels_by_binning[binning]
+        time_points, _, planes, _, _ = layout.shape(position)
+        shape = time_points, len(channels), planes, *layout.channel_shape(position, channels[0])
+        return zarr.zeros(shape, dtype=layout.dtype, chunks=(1, 1, 1, *shape[3:]))
     return array
 
 
@@ -309,10 +330,11 @@ def _read_arrays(path: Path) -> dict[str, NDArray[Any]]:
 
 def unlisted_frame(run: Run) -> bytes:
     """Return the row of a frame that was stored but not yet listed when the run was killed."""
-    return _read_frames(run.path)[1]
+    return _read_frames(run)[1]
 
 
-def _read_frames(folder: Path) -> tuple[pd.DataFrame, bytes]:
+def _read_frames(run: Run) -> tuple[pd.DataFrame, bytes]:
+    folder = run.path
     listed = TableTail(folder, FrameRow).read_new()
     try:
         line, line_end, _ = read_file(folder / names.PENDING_FRAME).partition(b"\n")
@@ -321,7 +343,7 @@ def _read_frames(folder: Path) -> tuple[pd.DataFrame, bytes]:
         _logger.debug("%s holds no row: %r", names.PENDING_FRAME, error)
         return listed, b""
     time_point, position, channel, plane = index.tolist()
-    stored = ChunkPaths().of(names.position_path(folder, position), (time_point, channel, plane))
+    stored = FrameReader.of(folder, run.layout).locate(position, (time_point, channel, plane)).path
     is_listed = (listed[FRAME_INDEX].to_numpy() == index).all(axis=1).any()
     return listed, line + line_end if stored.is_file() and not is_listed else b""
 

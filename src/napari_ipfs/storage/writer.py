@@ -27,6 +27,7 @@ from napari_ipfs.atomic_write import (
 from napari_ipfs.errors import InputError, StorageError
 from napari_ipfs.experiment import Experiment
 from napari_ipfs.storage import manifest as names
+from napari_ipfs.storage.colours import colours_for
 from napari_ipfs.storage.files import (
     AppendedFile,
     OpenFile,
@@ -35,10 +36,13 @@ from napari_ipfs.storage.files import (
     write_synced,
     write_whole,
 )
+from napari_ipfs.storage.frames import FrameReader
 from napari_ipfs.storage.images import (
     ChunkPaths,
+    FrameIndex,
     chunk_bytes,
     create_image,
+    has_image,
     partial_chunk_path,
     remove_partial_files,
     set_time_point_count,
@@ -158,8 +162,8 @@ class RunWriter:
 
         A writeable array is copied, because it could change while it is queued.
         """
-        if frame.shape != self._layout.frame_shape:
-            raise ValueError(f"A frame of {frame.shape} does not fit {self._layout.frame_shape}.")
+        if frame.shape != (shape := self._layout.channel_shape(row.position, row.channel)):
+            raise ValueError(f"A frame of {frame.shape} does not fit {shape}.")
         _, written = self._written_ahead.pop(id(frame), (None, None))
         written = written or self._start_writing(row.position, frame)
         self._jobs.put(partial(self._commit_frame, row, written))
@@ -169,7 +173,7 @@ class RunWriter:
 
         The file gets its name only if `add_frame` is later given the same array.
         """
-        fits = frame.shape == self._layout.frame_shape and frame.dtype == self._layout.dtype
+        fits = frame.ndim == 2 and frame.dtype == self._layout.dtype
         if fits and not frame.flags.writeable and id(frame) not in self._written_ahead:
             self._written_ahead[id(frame)] = frame, self._start_writing(position, frame)
 
@@ -333,25 +337,42 @@ class RunWriter:
     def _complete_folder(self, manifest: Manifest, experiment_text: str) -> None:
         """Create the experiment file and the images of a manifest, where they are missing."""
         self._manifest = manifest
-        self._layout = layout = manifest.layout
+        self._layout = manifest.layout
+        self._frames = FrameReader.of(self.folder, manifest.layout)
         path = self.folder / names.EXPERIMENT
         if not self._retry(path.exists):
             self._write(path, experiment_text.encode())
         self._experiment_file = self._retry(path.read_bytes)
+        self._create_images()
+
+    def _create_images(self) -> None:
+        layout, channel_indices = self._layout, self._layout.channel_indices
+        colours = {
+            place: colour
+            for name, colour in colours_for(channel_indices).items()
+            for place in channel_indices[name].items()
+        }
         for index, position in enumerate(layout.positions):
-            create = partial(
-                create_image,
-                names.position_path(self.folder, index),
-                name=position.name,
-                shape=layout.shape(index),
-                dtype=np.dtype(layout.dtype),
-                channel_names=[channel.name for channel in position.channels],
-                brightest=2**layout.bit_depth - 1,
-                interval_s=layout.interval_s,
-                z_step_um=position.z_step_um,
-                pixel_size_um=layout.pixel_size_um,
-            )
-            self._retry(create)
+            time_point_count, _, plane_count, _, _ = layout.shape(index)
+            for binning, channels in position.channels_by_binning.items():
+                frame_shape = layout.channel_shape(index, channels[0])
+                # A binned pixel's centre is not that of the first pixel in it.
+                offset_um = (binning - 1) / 2 * (layout.pixel_size_um or 0.0)
+                y_um, x_um = position.translation_um(None)
+                create = partial(
+                    create_image,
+                    names.position_path(self.folder, index, binning),
+                    name=position.name,
+                    shape=(time_point_count, len(channels), plane_count, *frame_shape),
+                    dtype=np.dtype(layout.dtype),
+                    channels=[(position.channels[c].name, colours[index, c]) for c in channels],
+                    brightest=2**layout.bit_depth - 1,
+                    interval_s=layout.interval_s if layout.has_one_interval else None,
+                    z_step_um=position.z_step_um,
+                    pixel_size_um=layout.pixel_size_um and layout.pixel_size_um * binning,
+                    translation_um=(y_um + offset_um, x_um + offset_um),
+                )
+                self._retry(create)
 
     def _set_aside_unlisted(self, run: Run) -> None:
         """Move frames whose rows were lost in a power cut to `unlisted`, to be taken again."""
@@ -359,16 +380,20 @@ class RunWriter:
         # Rows are lost from the table's end, and the last row may come from frames.pending.
         first = int(frames["time_point"].to_numpy()[:-1].max(initial=0))
         listed = set(frames[FRAME_INDEX].itertuples(index=False, name=None))
-        for position in range(len(self._layout.positions)):
-            image = names.position_path(self.folder, position)
-            self._retry(partial(remove_partial_files, image))
-            for time_point, channel, plane in self._retry(partial(stored_frames, image, first)):
-                if (time_point, position, channel, plane) not in listed:
-                    name = f"p{position}_t{time_point}_c{channel}_z{plane}_{uuid4().hex[:8]}.raw"
-                    self._retry(partial((self.folder / names.UNLISTED).mkdir, exist_ok=True))
-                    chunk = self._chunks.of(image, (time_point, channel, plane))
-                    rename_with_retries(chunk, self.folder / names.UNLISTED / name)
-                    self.frames_set_aside += 1
+        for position, place in enumerate(self._layout.positions):
+            for binning, channels in place.channels_by_binning.items():
+                image = names.position_path(self.folder, position, binning)
+                self._retry(partial(remove_partial_files, image))
+                for time_point, rank, plane in self._retry(partial(stored_frames, image, first)):
+                    if (time_point, position, channels[rank], plane) not in listed:
+                        self._set_aside(position, (time_point, channels[rank], plane))
+
+    def _set_aside(self, position: int, index: FrameIndex) -> None:
+        name = "p{}_t{}_c{}_z{}_{}.raw".format(position, *index, uuid4().hex[:8])
+        self._retry(partial((self.folder / names.UNLISTED).mkdir, exist_ok=True))
+        chunk = self._frames.locate(position, index).path
+        rename_with_retries(chunk, self.folder / names.UNLISTED / name)
+        self.frames_set_aside += 1
 
     def _work(self) -> None:
         while (job := self._jobs.get()) is not None:
@@ -386,7 +411,8 @@ class RunWriter:
         return self._pool.submit(self._write_partial, position, chunk_bytes(pixels))
 
     def _write_partial(self, position: int, content: memoryview) -> Path:
-        temporary = partial_chunk_path(names.position_path(self.folder, position))
+        binning = self._layout.positions[position].channels[0].binning  # any of its images will do
+        temporary = partial_chunk_path(names.position_path(self.folder, position, binning))
         try:
             self._retry(partial(write_synced, temporary, content))
         except OSError as error:
@@ -396,8 +422,7 @@ class RunWriter:
         return temporary
 
     def _commit_frame(self, row: FrameRow, written: Future[Path]) -> None:
-        image = names.position_path(self.folder, row.position)
-        path = self._chunks.of(image, (row.time_point, row.channel, row.plane))
+        path = self._frames.locate(row.position, (row.time_point, row.channel, row.plane)).path
         if self._retry(path.is_file):
             raise FileExistsError(f"frame {row[:4]} is already stored")
         line = encode_row(row)
@@ -405,7 +430,7 @@ class RunWriter:
             on_disk = written.result()
             # If the process is killed after the rename, the row is recovered from this file.
             self._retry(partial(self._pending.write_at, 0, line))
-            if path.parent != on_disk.parent:  # as in format version 1
+            if path.parent != on_disk.parent:  # as in format version 1, or with another binning
                 self._retry(partial(path.parent.mkdir, parents=True, exist_ok=True))
             rename_with_retries(on_disk, path, self._has_failed)
         except OSError as error:
@@ -423,15 +448,16 @@ class RunWriter:
     def _write_marker_image(self, path: Path, time_point: int, image: NDArray[Any]) -> None:
         # The marker channel may use another camera, and grey levels from colour are fractional.
         pixels = np.clip(np.rint(image.astype(np.float32)), 0, 65535).astype(np.uint16)
-        create_image(
-            path,
-            name=path.name.partition(".")[0],
-            shape=(self._layout.time_point_count, 1, 1, *pixels.shape),
-            dtype=pixels.dtype,
-            channel_names=["marker"],
-            brightest=max(int(pixels.max()), 1),
-            interval_s=self._layout.interval_s,
-        )
+        if not has_image(path):
+            create_image(
+                path,
+                name=path.name.partition(".")[0],
+                shape=(self._layout.time_point_count, 1, 1, *pixels.shape),
+                dtype=pixels.dtype,
+                channels=[("marker", "#ffffff")],
+                brightest=max(int(pixels.max()), 1),
+                interval_s=self._layout.interval_s if self._layout.has_one_interval else None,
+            )
         write_whole(self._chunks.of(path, (time_point, 0, 0)), chunk_bytes(pixels))
 
     def _sync_tables(self) -> None:

@@ -1,7 +1,7 @@
 """What a run will cost in time, disk and light."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -143,9 +143,14 @@ def estimate_run(
     region_px = math.prod(min(side, _LARGEST_REGION_PX) for side in frame.shape)
     frame_bytes = math.prod(frame.shape) * frame.colours * np.dtype(frame.dtype).itemsize
     all_marker_frames = rounds * marker_frames + _LOCK_LEARNING_FRAMES * (focus.method == "lock")
-    image_count = sum(
-        math.ceil(count / planned.every) * (camera_counts or {}).get(planned.setup, 1)
-        for planned in plan.frames
+    images_by_setup = Counter[ChannelSetup]()
+    for planned in plan.frames:
+        cameras = (camera_counts or {}).get(planned.setup, 1)
+        images_by_setup[planned.setup] += math.ceil(count / planned.every) * cameras
+    image_bytes = sum(
+        n
+        * (frame_bytes * frame.binning**2 // (setup.binning or frame.binning) ** 2 + _BYTES_PER_ROW)
+        for setup, n in images_by_setup.items()
     )
     refinement = plan_refinement(experiment, plan)
     lights = refinement.lights.values() if refinement else ()
@@ -155,9 +160,9 @@ def estimate_run(
     refine_s += (bool(lights) + math.ceil(refine_s / MEASURE_AFTER_S)) * measurement_s
     return RunEstimate(
         time_point_count=count,
-        frame_count=image_count,
+        frame_count=images_by_setup.total(),
         duration_s=refine_s + float(waits_s.sum()) + count * time_point_s,
-        size_bytes=image_count * (frame_bytes + _BYTES_PER_ROW)
+        size_bytes=image_bytes
         + marker_count * (count * region_px * 2 + rounds * marker_frames * _BYTES_PER_ROW),
         time_point_s=time_point_s,
         measurement_s=measurement_s,

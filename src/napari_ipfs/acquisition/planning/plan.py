@@ -22,6 +22,7 @@ from napari_ipfs.experiment import (
     Stack,
     check_polygon,
     nearest_carrier,
+    quoted,
 )
 from napari_ipfs.hardware import CAMERA, ChannelSetup
 from napari_ipfs.storage import ChannelLayout, PositionLayout
@@ -127,7 +128,19 @@ def plan_experiment(
 ) -> Plan:
     """Plan an experiment: its sequence, with all that the other settings say of the positions."""
     fills_z = experiment.starting_z is not None
-    plan = make_plan(experiment.sequence, field_um, has_xy_stage=has_xy_stage, fills_z=fills_z)
+    plan = make_plan(
+        experiment.sequence,
+        field_um,
+        has_xy_stage=has_xy_stage,
+        fills_z=fills_z,
+        binning=experiment.binning,
+    )
+    channels = {setup.name for setup in plan.setups}
+    if unknown := [name for name in experiment.binning or () if channels and name not in channels]:
+        raise InputError(
+            f"binning names the channel {quoted(unknown[0])}, which the sequence does not have. "
+            f"Its channels are {', '.join(map(quoted, sorted(channels)))}."
+        )
     names = [position.name for position in plan.positions]
     plan = replace(plan, carriers=chosen_carriers(names, experiment.position_carriers or {}))
     return with_starting_z(plan, experiment) if fills_z else plan
@@ -139,6 +152,7 @@ def make_plan(
     *,
     has_xy_stage: bool = True,
     fills_z: bool = False,
+    binning: Mapping[str, int] | None = None,
 ) -> Plan:
     """Plan a sequence for a camera that sees this width and height, or refuse it.
 
@@ -159,7 +173,8 @@ def make_plan(
         channels: Sequence[useq.Channel | None] = stack.channels or [None]
         layouts = tuple(_channel_layout(channel, len(planes_um)) for channel in channels)
         setups = [
-            _channel_setup(channel, position, position.name or f"Pos{p}") for channel in channels
+            _channel_setup(channel, position, position.name or f"Pos{p}", binning or {})
+            for channel in channels
         ]
         grid = own.grid_plan or sequence.grid_plan
         autofocus = own.autofocus_plan or sequence.autofocus_plan
@@ -348,7 +363,10 @@ def _channel_layout(channel: useq.Channel | None, plane_count: int) -> ChannelLa
 
 
 def _channel_setup(
-    channel: useq.Channel | None, position: useq.Position, position_name: str
+    channel: useq.Channel | None,
+    position: useq.Position,
+    position_name: str,
+    binning: Mapping[str, int],
 ) -> ChannelSetup:
     properties = [(device, name, str(value)) for device, name, value in position.properties or ()]
     if channel and channel.camera:
@@ -359,4 +377,5 @@ def _channel_setup(
         tuple(properties),
         role="position" if position.properties else "channel",
         position=position_name,
+        binning=binning.get(channel.config) if channel else None,
     )

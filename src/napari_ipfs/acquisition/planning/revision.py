@@ -208,7 +208,9 @@ class RevisablePlan:
             raise InputError("The run's grid has absolute coordinates, so it takes no position.")
         if entry.z is None or not all(map(math.isfinite, (entry.x or 0, entry.y or 0, entry.z))):
             raise InputError(f"Position {quoted(entry.name)} needs an X, a Y and a Z.")
-        plan = make_plan(sequence, self.field_um, has_xy_stage=self.has_xy_stage)
+        plan = make_plan(
+            sequence, self.field_um, has_xy_stage=self.has_xy_stage, binning=self.experiment.binning
+        )
         # An absolute stack is centred on the given Z too.
         return [
             tile.model_copy(update={"given_um": (*tile.given_um[:2], entry.z)})

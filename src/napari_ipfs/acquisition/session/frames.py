@@ -194,7 +194,7 @@ class FrameAcquirer:
         frame = None
         try:
             self.approach(visit, planned)
-            frame = self._microscope.camera.snap(self._check_fits)
+            frame = self._microscope.camera.snap(partial(self._check_fits, planned))
         except DeviceFault as fault:
             self._light_off_after(batch)
             self._skip(visit.time_point, planned, str(fault))
@@ -232,7 +232,7 @@ class FrameAcquirer:
 
     def _receive(self, batch: FrameBatch, camera: int, index: int, image: NDArray[Any]) -> None:
         """Start to write and check an image while its sequence goes on."""
-        self._check_fits(image)
+        self._check_fits(batch.frames[0], image)
         self._writer.write_ahead(batch.visit.position, image)
         if camera == 0:
             self.image_checks.add_image(batch.frames[index], image)
@@ -252,8 +252,11 @@ class FrameAcquirer:
         if not batch.keep_light_on:
             self._microscope.camera.light_off_or_warn()
 
-    def _check_fits(self, image: NDArray[Any]) -> None:
-        expected = self._layout.frame_shape + ((self._colours,) if self._colours > 1 else ())
+    def _check_fits(self, planned: PlannedFrame, image: NDArray[Any]) -> None:
+        frame_shape = self._layout.channel_shape(
+            planned.position, self._stored_channels(planned)[0]
+        )
+        expected = frame_shape + ((self._colours,) if self._colours > 1 else ())
         shape = (*image.shape[:2], *(min(size, 3) for size in image.shape[2:]))
         if shape != expected or not np.can_cast(image.dtype, self._layout.dtype):
             raise BadResponseError(

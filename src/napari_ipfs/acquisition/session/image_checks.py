@@ -41,7 +41,7 @@ class ImageChecks:
         self._unchecked: deque[Future[None]] = deque()
         self._finished: list[int] = []
         """The positions whose last frame was added, and whose findings are not collected yet."""
-        size_um = layout.pixel_size_um
+        self._full_width_px, size_um = layout.frame_shape[1], layout.pixel_size_um
         self._inspector = ImageInspector(
             [position.place for position in plan.positions],
             bit_depth=layout.bit_depth,
@@ -74,10 +74,16 @@ class ImageChecks:
         position = self._plan.positions[planned.position]
         channel = distinct_names([each.name for each in position.channels])[planned.channel]
         is_main = planned.plane == position.main_plane(planned.channel)
+        binning = round(self._full_width_px / image.shape[1])
         self._wait_for_checks(_MOST_UNCHECKED)
         self._unchecked.append(
             self._worker.submit(
-                self._inspector.add, planned.position, channel, image, is_main=is_main
+                self._inspector.add,
+                planned.position,
+                channel,
+                image,
+                is_main=is_main,
+                binning=binning,
             )
         )
 

@@ -76,7 +76,9 @@ def check_same_frames(stored: Layout, present: Layout) -> None:
 
     def describe(layout: Layout) -> str:
         channels = sum(len(position.channels) for position in layout.positions)
-        return f"{layout.frame_shape[1]}×{layout.frame_shape[0]} {layout.dtype} ({channels} in C)"
+        shapes = {c.frame_shape or layout.frame_shape for p in layout.positions for c in p.channels}
+        sizes = " and ".join(f"{width}×{height}" for height, width in sorted(shapes))
+        return f"{sizes} {layout.dtype} ({channels} in C)"
 
     if stored.positions and describe(stored) != describe(present):
         raise InputError(

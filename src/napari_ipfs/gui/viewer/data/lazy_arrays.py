@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
-from napari_ipfs.storage import FrameReader, StoredFrame
+from napari_ipfs.storage import FrameReader, StoredFrame, at_full_size
 
 _logger = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ Shape = tuple[int, int]
 
 
 class ReadFrame(NamedTuple):
-    """The pixels of one frame."""
+    """The pixels of one frame, in the size in which it is shown."""
 
     stored: StoredFrame
     pixels: NDArray[Any]
@@ -47,17 +47,15 @@ class LazyFrames(ABC):
     def frame(self, place: Sliders) -> NDArray[Any]:
         """Read the frame that is shown at a place."""
         height, width = self.shape[3:]
-        pixels = None
         try:
             if stored := self.stored_at(place):
-                ready = self.ready
-                pixels = ready.pixels if ready and ready.stored == stored else stored.read()
+                if (ready := self.ready) and ready.stored == stored:
+                    return ready.pixels
+                if (pixels := stored.read()) is not None:
+                    return at_full_size(pixels, stored.binning, (height, width))
         except OSError as error:
             _logger.info("The run folder cannot be read: %s", error)
-        if pixels is None:
-            return np.zeros((height, width), self.dtype)
-        margins = (0, height - pixels.shape[0]), (0, width - pixels.shape[1])
-        return pixels if pixels.shape == (height, width) else np.pad(pixels, margins)
+        return np.zeros((height, width), self.dtype)
 
     def __len__(self) -> int:
         return self.shape[0]
