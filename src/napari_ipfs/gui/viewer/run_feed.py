@@ -240,6 +240,7 @@ class RunFeed:
         if stored is None or (ready and ready.stored == stored):
             return
         pixels = frames.frame(place)
-        if limits := limits_of(pixels[: stored.shape[0], : stored.shape[1]]):
+        height, width = (side * stored.binning for side in stored.shape)
+        if limits := limits_of(pixels[:height, :width]):
             self._limits[subject] = widened(self._limits.get(subject), limits)
             self._ready[subject] = ReadFrame(stored, pixels)

@@ -1,6 +1,5 @@
 """One set of sliders for positions that differ in their channels and planes."""
 
-from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,15 +25,8 @@ class RunAxes:
         self.layout = layout
         self.stage_map = stage_map
         """How the camera is turned against the stage, if the run has measured that."""
-        self.channels: dict[str, dict[int, int]] = {}
+        self.channels = layout.channel_indices
         """For each channel's name, its index in each position that has it."""
-        for p, position in enumerate(layout.positions):
-            seen = Counter[str]()
-            for c, channel in enumerate(position.channels):
-                name = channel.name or "Camera"
-                seen[name] += 1
-                name += f" ({seen[name]})" if seen[name] > 1 else ""
-                self.channels.setdefault(name, {})[p] = c
         stacks = {tuple(sorted(position.planes_um)) for position in layout.positions}
         self.shape = (
             layout.time_point_count,

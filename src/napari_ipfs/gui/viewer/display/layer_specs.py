@@ -13,6 +13,7 @@ from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Subject
 from napari_ipfs.gui.viewer.display.kymograph_image import PICTURE_SHAPE
 from napari_ipfs.gui.viewer.display.ticks import shorten
 from napari_ipfs.storage import FrameReader, colormaps_for
+from napari_ipfs.storage.colours import DIM_GRAY
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -110,6 +111,6 @@ def _images(contents: Contents, axes: RunAxes) -> dict[Role, LayerData]:
             "blending": "additive" if rank else "translucent_no_depth",
         }
         if colormaps[name] == "gray" and len(colormaps) > 1:
-            channel["colormap"] = Colormap(["black", "#999999"], name="dim gray")
+            channel["colormap"] = Colormap(["black", DIM_GRAY], name="dim gray")
         layers[Role("channel", name)] = ChannelFrames(reader, axes, name), plain | channel, "image"
     return layers
