@@ -86,6 +86,8 @@ class TimeLapse:
             return
         targets = [self.positions.target(visit.position).place for visit in plan.visits(None)]
         tracker.map_stage(plan.setups[0], [Marker(x=x, y=y, z=z) for x, y, z, _ in targets])
+        if tracker.stage_map:
+            self.writer.add_stage_map(tracker.stage_map)
 
     def _measure(self, time_point: int) -> bool:
         """Measure the markers until a time point starts. Return False if the user took it out."""

@@ -29,6 +29,7 @@ from napari_ipfs.storage.reader import (
     open_run,
     read_reference,
     read_sample_reference,
+    read_stage_map,
 )
 from napari_ipfs.storage.reuse import check_unused, has_begun
 from napari_ipfs.storage.rows import (
@@ -112,6 +113,7 @@ __all__ = [
     "read_reference",
     "read_sample_reference",
     "read_script_logs",
+    "read_stage_map",
     "time_points_begun",
     "time_without_lock_s",
     "widened",

@@ -20,6 +20,7 @@ FORMAT_VERSION = 3
 
 MANIFEST = "run.json"
 EXPERIMENT = "experiment.yaml"
+STAGE_MAP = "stage_map.npz"
 LOG = "run.log"
 LOCK = "run.lock"
 PENDING_FRAME = "frames.pending"

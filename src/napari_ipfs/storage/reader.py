@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from napari_ipfs.errors import InputError, StorageError
 from napari_ipfs.experiment import Experiment
+from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.storage import manifest as names
 from napari_ipfs.storage.edits import MarkerReplaced
 from napari_ipfs.storage.files import read_file
@@ -321,6 +322,12 @@ def read_reference(run: Run, marker: int, generation: int) -> dict[str, NDArray[
 def read_sample_reference(run: Run, position: int, source: str) -> dict[str, NDArray[Any]]:
     """Return the arrays of a sample's reference."""
     return _read_arrays(names.sample_reference_path(run.path, position, source))
+
+
+def read_stage_map(run: Run) -> StageMap | None:
+    """Return how the camera was turned against the stage, or None if that was not measured."""
+    path = run.path / names.STAGE_MAP
+    return StageMap.from_arrays(_read_arrays(path)) if path.exists() else None
 
 
 def _read_arrays(path: Path) -> dict[str, NDArray[Any]]:

@@ -26,6 +26,7 @@ from napari_ipfs.atomic_write import (
 )
 from napari_ipfs.errors import InputError, StorageError
 from napari_ipfs.experiment import Experiment
+from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.storage import manifest as names
 from napari_ipfs.storage.colours import colours_for
 from napari_ipfs.storage.files import (
@@ -204,6 +205,10 @@ class RunWriter:
     ) -> None:
         """Store what is remembered of a position's sample, in place of what was before."""
         self._add_arrays(names.sample_reference_path(self.folder, position, source), arrays)
+
+    def add_stage_map(self, stage_map: StageMap) -> None:
+        """Store how the camera is turned against the stage."""
+        self._add_arrays(self.folder / names.STAGE_MAP, stage_map.to_arrays())
 
     def _add_arrays(self, path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
         content = io.BytesIO()

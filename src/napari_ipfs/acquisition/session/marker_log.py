@@ -19,6 +19,7 @@ from napari_ipfs.storage import (
     RunWriter,
     generation_count,
     read_reference,
+    read_stage_map,
 )
 from napari_ipfs.tracking import Measurement, Shift, TrackedMarker, Tracker
 
@@ -102,6 +103,7 @@ class MarkerLog:
         for index, tracked in enumerate(tracker.markers):
             if generation_count(run, index):
                 tracker.restore_marker(index, tracked.marker, 0, read_reference(run, index, 0))
+        tracker.stage_map = read_stage_map(run)
         drift = run.drift
         rounds = _measured_rounds(drift)
         replacements = {edit.round: edit for edit in MarkerReplaced.read_all(run.notices)}
