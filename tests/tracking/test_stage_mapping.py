@@ -1,9 +1,10 @@
+import json
 import math
 
 import numpy as np
 import pytest
 
-from napari_ipfs import FocusEngine, resume
+from napari_ipfs import FocusEngine, PlanChange, resume
 from napari_ipfs.simulation.optics import OBJECTIVES
 from napari_ipfs.storage import read_stage_map
 
@@ -59,3 +60,15 @@ def test_it_takes_five_frames_nearby_and_a_resume_takes_none(virtual, tmp_path):
     assert aside["channel"].tolist() == ["BF"] * 4
     assert distance_um.max() < 6
     assert np.ptp(aside["time_s"]) < 1.5
+
+
+def test_the_images_are_placed_along_the_cameras_axes_after_a_resume_too(virtual, engine_for):
+    scope = virtual(camera_angle=90)
+    result = engine_for(scope, time_points=1, positions=1, method="scan").run()
+    change = PlanChange(add_time_points=1)
+    for _ in range(2):
+        metadata = json.loads((result.path / "images/p0000.ome.zarr/zarr.json").read_bytes())
+        (dataset,) = metadata["attributes"]["ome"]["multiscales"][0]["datasets"]
+        assert dataset["coordinateTransformations"][1]["translation"][3:] == [-900, 400]
+        if len(result.frames) == 1:
+            resume(result.path, core=scope.core, clock=scope.clock, change=change)

@@ -50,7 +50,7 @@ from napari_ipfs.storage.images import (
     stored_frames,
 )
 from napari_ipfs.storage.manifest import Manifest, PlanRevision
-from napari_ipfs.storage.reader import Run, edited_experiment, unlisted_frame
+from napari_ipfs.storage.reader import Run, edited_experiment, read_stage_map, unlisted_frame
 from napari_ipfs.storage.reuse import check_unused, set_aside_attempt
 from napari_ipfs.storage.rows import FILE_NAMES, FRAME_INDEX, FrameRow, Row, SkippedRow
 from napari_ipfs.storage.tables import encode_row, table_file, with_new_columns
@@ -92,6 +92,7 @@ class RunWriter:
         self._pending = OpenFile(folder / names.PENDING_FRAME)
         self._chunks = ChunkPaths()
         self._cached: deque[Path] = deque()
+        self._stage_map: StageMap | None = None
         self._written_ahead: dict[int, tuple[NDArray[Any], Future[Path]]] = {}
         """By the identity of the array, which is kept so that no other array can get it."""
 
@@ -116,6 +117,7 @@ class RunWriter:
         with writer._opening():
             writer._lock()
             unlisted = unlisted_frame(run)
+            writer._stage_map = read_stage_map(run)
             manifest = run.manifest.model_copy(update={"format_version": names.FORMAT_VERSION})
             if manifest != run.manifest:  # its tables are about to get the new columns
                 writer._write_manifest(manifest)
@@ -209,6 +211,8 @@ class RunWriter:
     def add_stage_map(self, stage_map: StageMap) -> None:
         """Store how the camera is turned against the stage."""
         self._add_arrays(self.folder / names.STAGE_MAP, stage_map.to_arrays())
+        self._stage_map = stage_map
+        self._jobs.put(self._create_images)  # their translations lie along the camera's axes
 
     def _add_arrays(self, path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
         content = io.BytesIO()
@@ -363,7 +367,7 @@ class RunWriter:
                 frame_shape = layout.channel_shape(index, channels[0])
                 # A binned pixel's centre is not that of the first pixel in it.
                 offset_um = (binning - 1) / 2 * (layout.pixel_size_um or 0.0)
-                y_um, x_um = position.translation_um(None)
+                y_um, x_um = position.translation_um(self._stage_map)
                 create = partial(
                     create_image,
                     names.position_path(self.folder, index, binning),
