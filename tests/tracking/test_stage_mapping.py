@@ -65,7 +65,7 @@ def test_it_takes_five_frames_nearby_and_a_resume_takes_none(virtual, tmp_path):
 def test_the_images_are_placed_along_the_cameras_axes_after_a_resume_too(virtual, engine_for):
     scope = virtual(camera_angle=90)
     result = engine_for(scope, time_points=1, positions=1, method="scan").run()
-    change = PlanChange(add_time_points=1)
+    change = PlanChange(add_time_points=1, interval=600)
     for _ in range(2):
         metadata = json.loads((result.path / "images/p0000.ome.zarr/zarr.json").read_bytes())
         (dataset,) = metadata["attributes"]["ome"]["multiscales"][0]["datasets"]
