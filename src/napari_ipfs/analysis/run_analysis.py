@@ -58,6 +58,11 @@ class RunAnalysis:
         self.time_points, self.drift = run.time_points, run.drift
         self.tolerance = tolerance_of(run)
         self.names = [position.name for position in run.layout.positions]
+        self.labels = [
+            f"{name} ({condition})" if (condition := run.experiment.condition_of(name)) else name
+            for name in self.names
+        ]
+        """Each position's name, with its condition in the plate map."""
 
     @cached_property
     def markers(self) -> MarkerKymographs:

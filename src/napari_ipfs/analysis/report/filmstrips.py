@@ -81,7 +81,7 @@ def _filmstrip(
         if finding and analysis.is_image_fault(t, finding):
             warning = str(finding.fault)
         pictures.append(Picture(format_duration(analysis.times_s[t]), images.get(t), warning))
-    return Filmstrip(f"{analysis.run.layout.positions[position].name}, {channel}", pictures)
+    return Filmstrip(f"{analysis.labels[position]}, {channel}", pictures)
 
 
 def marker_thumbnails(analysis: RunAnalysis, marker: int) -> list[Picture]:

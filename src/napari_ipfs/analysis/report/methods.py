@@ -1,36 +1,108 @@
 """A paragraph for the methods section of a paper, from what a run recorded."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
 
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.analysis.statistics import spread_of
-from napari_ipfs.analysis.visits import objective_of
-from napari_ipfs.storage import counted, format_duration
+from napari_ipfs.analysis.visits import Reason, count_judgements, objective_of
+from napari_ipfs.notices import NoticeKind
+from napari_ipfs.storage import ChannelLayout, PositionLayout, counted, format_duration
 
 CITATION = (
     "I. Djafer-Cherif and B. Waclaw, An Affordable Fiducial Marker Strategy for Reliable "
     "Autofocus in Long-Term Live Microscopy, arXiv:2511.20890."
 )
+_MAX_LISTED = 6
+_INTERVENTIONS = {
+    NoticeKind.PAUSED: "the run was paused",
+    NoticeKind.RESUMED: "the run was stopped and resumed",
+    NoticeKind.POSITION_MOVED: "a position was moved or refocused by hand",
+    NoticeKind.MARKER_REPLACED: "a marker was replaced",
+    NoticeKind.PLAN_CHANGED: "the plan of the acquisition was changed",
+}
 
 
 def methods_paragraph(analysis: RunAnalysis) -> str:
     """Describe the acquisition, the focusing and the analysis."""
-    parts = _acquisition, _focusing, _following, _analysis
+    parts = _acquisition, _channels, _focusing, _following, _interventions, _analysis
     return " ".join(sentence for part in parts for sentence in part(analysis))
 
 
+def _listed(items: Iterable[str], last_word: str = "and") -> str:
+    *others, last = dict.fromkeys(items)
+    if len(others) >= _MAX_LISTED:
+        others, last = others[: _MAX_LISTED - 1], f"{len(others) - _MAX_LISTED + 2} others"
+    return f"{', '.join(others)} {last_word} {last}" if others else last
+
+
+def _exact_duration(seconds: float) -> str:
+    unit_s, unit = (3600, "h") if seconds % 3600 == 0 else (60, "min")
+    return f"{seconds / unit_s:g} {unit}" if seconds % 60 == 0 else f"{seconds:g} s"
+
+
 def _acquisition(analysis: RunAnalysis) -> Iterator[str]:
-    run = analysis.run
-    positions = run.layout.positions
-    channels = dict.fromkeys(channel.name for p in positions for channel in p.channels)
-    subject = f"{counted(len(positions), 'position')} ({', '.join(channels)})"
-    objective = objective_of(run)
+    run, layout = analysis.run, analysis.run.layout
+    subject = counted(len(layout.positions), "position") if layout.positions else "only the markers"
+    if conditions := [c for name in analysis.names if (c := run.experiment.condition_of(name))]:
+        subject += f" ({_listed(conditions)})"
+    objective = f' and the objective "{name}"' if (name := objective_of(run)) else ""
     yield (
-        f"We imaged {subject if positions else 'only the markers'} at "
-        f"{counted(analysis.time_points_begun, 'time point')} over "
-        f"{format_duration(analysis.end_s)} with {run.manifest.written_by}"
-        + (f' and the objective "{objective}".' if objective else ".")
+        f"We imaged {subject} at {counted(analysis.time_points_begun, 'time point')} over "
+        f"{format_duration(analysis.end_s)} with {run.manifest.written_by}{objective}."
     )
+    planned_s = np.diff(
+        list(islice(run.experiment.sequence.time_plan or (), analysis.times_s.size))
+    )
+    if planned_s.size:
+        paces = (
+            f"every {_exact_duration(s)}" if s else "without a wait" for s in planned_s.round(3)
+        )
+        late_s = analysis.time_points["lateness_s"].max()
+        late = f", and began up to {format_duration(late_s)} late" if late_s > 1 else ""
+        yield f"Time points were due {_listed(paces, 'and later')}{late}."
+
+
+def _channels(analysis: RunAnalysis) -> Iterator[str]:
+    layout = analysis.run.layout
+    if not layout.positions:
+        return
+    height, width = layout.frame_shape
+    scale = f" of {layout.pixel_size_um:.4g} µm" if layout.pixel_size_um else ""
+    yield f"Frames had {width} × {height} pixels{scale}, at {layout.bit_depth} bits."
+    # Earlier releases did not store the exposure with each frame.
+    planned = {each.config: each.exposure for each in analysis.run.experiment.sequence.channels}
+    used = analysis.frames.groupby(["position", "channel"])["exposure_ms"].unique().to_dict()
+    descriptions = []
+    for p, position in enumerate(layout.positions):
+        for c, channel in enumerate(position.channels):
+            stored = [ms for ms in used.get((p, c), ()) if ms > 0]
+            exposures_ms = stored or filter(None, [planned.get(channel.name)])
+            descriptions.append(_describe_channel(position, channel, exposures_ms))
+    yield f"We acquired {_listed(descriptions)}."
+
+
+def _describe_channel(
+    position: PositionLayout, channel: ChannelLayout, exposures_ms: Iterable[float]
+) -> str:
+    parts = []
+    if exposures := [f"{ms:g} ms" for ms in exposures_ms]:
+        parts.append(f"exposure {_listed(exposures, 'and later')}")
+    if (count := len(channel.planes)) == 1:
+        parts.append("one plane")
+    elif position.z_step_um:
+        parts.append(f"{count} planes {position.z_step_um:g} µm apart")
+    else:
+        parts.append(f"{count} planes over {np.ptp(position.planes_um):g} µm")
+    if channel.z_offset_um:
+        parts.append(f"offset by {channel.z_offset_um:g} µm in Z")
+    if channel.binning > 1:
+        parts.append(f"binned by a further factor of {channel.binning}")
+    if channel.every > 1:
+        parts.append(f"once in {channel.every} time points")
+    return f"{channel.name or 'images'} ({'; '.join(parts)})"
 
 
 def _focusing(analysis: RunAnalysis) -> Iterator[str]:
@@ -85,13 +157,56 @@ def _following(analysis: RunAnalysis) -> Iterator[str]:
         f"uncertainty of {rows['uncertainty_um'].median():.2f} µm (one standard deviation, "
         f"n = {len(rows):,})."
     )
+    if focus.follow_sample.xy:
+        yield (
+            "The stage also followed each sample in X and Y, by at most "
+            f"{focus.follow_sample.max_xy_offset:g} µm."
+        )
+
+
+def _interventions(analysis: RunAnalysis) -> Iterator[str]:
+    notices, positions = analysis.notices, analysis.run.layout.positions
+    counts = notices["kind"][notices["level"] == "info"].value_counts()
+    done = [
+        f"{words} {'once' if counts[kind] == 1 else f'{counts[kind]} times'}"
+        for kind, words in _INTERVENTIONS.items()
+        if kind in counts
+    ]
+    if done:
+        yield f"During the experiment, {_listed(done)}."
+    if added := sum(position.added_at > 0 for position in positions):
+        yield f"Of the positions, {added:,} joined after the start."
+    if dropped := [str(p.dropped_at) for p in positions if p.dropped_at is not None]:
+        yield (
+            f"We stopped imaging {counted(len(dropped), 'position')} early, after "
+            f"{_listed(dropped, 'or')} of the time points."
+        )
+    if skipped := len(analysis.skipped):
+        due = counted(skipped + len(analysis.frames), "frame")
+        yield f"Of {due}, {skipped:,} could not be taken."
+    if analysis.outcome != "completed":
+        planned = counted(analysis.run.layout.time_point_count, "time point")
+        yield f"The run had not completed its plan of {planned}."
 
 
 def _analysis(analysis: RunAnalysis) -> Iterator[str]:
+    visits = analysis.visits
+    good, out, unknown = count_judgements(visits).values()
+    if not good + out:
+        yield "The focus of the sample itself could not be judged."
+        return
+    tolerances = _listed((f"{um:.2g} µm" for um in np.unique(visits["tolerance_um"])), "or")
+    yield (
+        f"Of {counted(len(visits), 'visit')} to a position, {good:,} were in focus, {out:,} were "
+        f"out of focus and {unknown:,} could not be judged, with a tolerance of {tolerances}."
+    )
     if spread := spread_of(analysis.error_um):
         yield (
-            "The focus error, taken as the distance of each stack from the plane that was chosen "
-            f"at the start, was {spread.rms_um:.2f} µm RMS (n = {spread.size:,})."
+            "The focus error, measured in the sample's stacks from the plane chosen at the start, "
+            f"was {spread.rms_um:.2f} µm RMS (n = {spread.size:,}, whether in focus or not)."
         )
-    elif analysis.offsets["uncertainty_um"].isna().all():
-        yield "The focus of the sample itself was not measured."
+        if beyond := int((visits["reason"] == Reason.BEYOND_STACK).sum()):
+            yield (
+                f"This is a lower bound, because it leaves out {counted(beyond, 'visit')} at which "
+                "the sample was beyond the end of the stack."
+            )

@@ -126,7 +126,7 @@ def _errors(analysis: RunAnalysis) -> dict[str, Any] | None:
             doubtful = own[own["judgement"] != Judgement.IN_FOCUS]
             rows.append(
                 {
-                    "name": analysis.names[position],
+                    "name": analysis.labels[position],
                     "spread": spread_of(analysis.error_um[position]),
                     "count": count_judgements(own),
                     "problem": describe_visit(doubtful.iloc[-1]) if len(doubtful) else "",
@@ -134,7 +134,7 @@ def _errors(analysis: RunAnalysis) -> dict[str, Any] | None:
             )
     return {
         "figure": figures.error_figure(analysis) if visits["error_um"].notna().any() else None,
-        "key": analysis.names if len(analysis.names) <= figures.MAX_LINES else None,
+        "key": analysis.labels if len(analysis.names) <= figures.MAX_LINES else None,
         "spread": spread,
         "histogram": spread
         and figures.histogram_figure([(analysis.error_um, spread, colour(0))], "Focus error (µm)"),
@@ -168,7 +168,7 @@ def _offsets(analysis: RunAnalysis) -> dict[str, Any] | None:
         return None
     return {
         "figure": figures.offset_figure(analysis, plotted),
-        "key": [analysis.names[position] for position in plotted],
+        "key": [analysis.labels[position] for position in plotted],
         "followed": len(largest_um),
     }
 
