@@ -187,7 +187,7 @@ def test_an_eroded_mark_is_recorded_again_without_creep_and_survives_a_restore()
     for radius in np.linspace(38.4, 28, 22):
         view.show(draw("blot", 384, radius=radius))
         results.append(measure(view, lock))
-    assert any(result.renewed for result in results)
+    assert any(result.renewed and result.note for result in results)
     assert max(abs(result.drift.z) for result in results) < view.depth_um / 30
 
     restored = view.lock()

@@ -170,7 +170,7 @@ def test_a_weak_match_far_away_must_stand_well_above_chance(
     offset_um, match, significance, is_accepted
 ):
     view = ToyView(kind="texture")
-    _, (calibrated, triplet, fit) = learning.learn(
+    _, (calibrated, triplet, fit), _ = learning.learn(
         view, Marker(x=0, y=0, z=FOCUS_UM), view.lock()._focus
     )
     elsewhere = replace(triplet, offset_um=np.array([offset_um, 0.0]))

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_ipfs.focus.lock.baseline import fit_baseline
+from napari_ipfs.focus.lock.baseline import LearningTrend
 from napari_ipfs.focus.lock.depth import DepthSurvey
 from napari_ipfs.focus.lock.fit import Pose
 from napari_ipfs.focus.lock.locate import match_frames
@@ -92,10 +92,10 @@ def test_a_stage_with_one_dead_axis_measures_the_other():
 @given(st.floats(0.005, 0.05), st.floats(-0.002, 0.002))
 def test_zero_is_before_any_drift_and_ignores_a_tilt(rate, tilt):
     focus = 100 + rate * TIMES + tilt * OFFSETS[:, 0]
-    baseline = fit_baseline(TIMES, focus, np.full(7, 0.001), OFFSETS, jump_um=0.1)
+    baseline = LearningTrend(0, TIMES, focus, np.full(7, 0.001), OFFSETS, 0.1).baseline()
     assert baseline.z_um == pytest.approx(100, abs=0.001)
 
 
 def test_after_a_jump_only_the_first_look_is_zero():
     focus = 100 + 2.0 * (TIMES > 14.5)
-    assert fit_baseline(TIMES, focus, np.full(7, 0.001), OFFSETS, jump_um=0.1).z_um == 100
+    assert LearningTrend(0, TIMES, focus, np.full(7, 0.001), OFFSETS, 0.1).baseline().z_um == 100

@@ -6,7 +6,7 @@ finds it in new frames, and `fit` refines that with the `solver`, which leaves o
 tuning numbers are in `thresholds`.
 """
 
-from napari_ipfs.focus.lock.baseline import FocusBaseline, fit_baseline
+from napari_ipfs.focus.lock.baseline import FocusBaseline, LearningTrend
 from napari_ipfs.focus.lock.depth import Depth, DepthSurvey
 from napari_ipfs.focus.lock.detail import Detail, DetailEstimate
 from napari_ipfs.focus.lock.fit import Fit, Pose
@@ -28,12 +28,12 @@ __all__ = [
     "DetailEstimate",
     "Fit",
     "FocusBaseline",
+    "LearningTrend",
     "Pose",
     "Reference",
     "StageMap",
     "brightness",
     "build_reference",
-    "fit_baseline",
     "fit_stage_map",
     "has_stripes",
     "in_frame",

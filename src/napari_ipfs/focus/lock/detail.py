@@ -89,7 +89,7 @@ def compare_detail(
     design = np.stack([np.ones_like(seen), shape[:, :3], -slopes / expected[:, :3]], axis=-1)
     change = np.log(seen / expected[:, :3])
     level, narrowing, shift = np.sum(np.linalg.pinv(design) * change[:, None], axis=-1).T
-    if narrowing.min() < THRESHOLDS.flattest_detail - 1:
+    if narrowing.min() <= -1:  # the detail has no peak
         return None
     values = np.array([shift / (1 + narrowing), level / 2, narrowing * shape[:, 4:].mean(1) / 2])
     errors = np.linalg.norm(values[:, 1:] - values[:, :1], axis=1)

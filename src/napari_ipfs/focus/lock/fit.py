@@ -19,8 +19,6 @@ from napari_ipfs.focus.lock.solver import FOCUS, ROTATION, SHIFT, Solver
 from napari_ipfs.focus.lock.thresholds import THRESHOLDS
 from napari_ipfs.focus.lock.tiles import Tiles, brightness, in_frame
 
-_PER_TILE_STEPS = 3
-
 
 class Pose(NamedTuple):
     """The place of the mark in the frame, relative to its place in the reference."""
@@ -130,16 +128,6 @@ def _fit(
     # A dimmer lamp changes the absolute contrast, and less ink in view changes the contrast
     # relative to the frame's mean. Only a change of the mark itself changes both.
     gain = float(np.median([1, solver.gain, solver.gain * np.mean(levels) / reference.level]))
-    (min_match, unchanged), (min_gain, max_gain) = (
-        THRESHOLDS.per_tile_match,
-        THRESHOLDS.per_tile_gain,
-    )
-    if quality.best_match < unchanged and quality.match > min_match and min_gain < gain < max_gain:
-        change = _refine_per_tile(
-            solver, reference.scale, planes - focus, images, levels, corners, shake_px, rotation_rad
-        )
-        if change is not None and abs(change) < THRESHOLDS.per_tile_change * reference.spacing_um:
-            focus, focus_variance = focus + change, solver.quality().focus_variance
     fit = Fit(
         focus_um=focus,
         pose=Pose(shift, float(rotation_rad)),
@@ -154,34 +142,6 @@ def _fit(
         detail=compare_detail(reference, visible, planes - focus, tiles),
     )
     return fit, solver.is_light_uneven
-
-
-def _refine_per_tile(
-    solver: Solver,
-    scale: int,
-    heights_um: Floats,
-    images: Sequence[Image],
-    levels: Sequence[float],
-    corners: Floats,
-    shake_px: Floats,
-    rotation_rad: float,
-) -> float | None:
-    """Let each tile move on its own, and return how far that moves the focus.
-
-    Where oil has eroded an edge, the shift of that edge would otherwise be fitted as defocus.
-    """
-    corners = corners[solver.visible]
-    tile_shifts_px, change_um = np.zeros_like(corners), 0.0
-    for _ in range(_PER_TILE_STEPS):
-        moved_px = tile_shifts_px + solver.tile_shift_steps(tile_shifts_px)
-        inside = in_frame(corners + moved_px, images[0].shape, scale)
-        tile_shifts_px[inside] = moved_px[inside]
-        tiles = Tiles(images, levels, corners + tile_shifts_px, scale, shake_px)
-        step = solver.step(heights_um - change_um, tiles, rotation_rad)
-        if step is None:
-            return None
-        change_um += float(step[FOCUS])
-    return change_um
 
 
 def _coarse_focus(

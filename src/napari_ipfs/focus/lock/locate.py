@@ -96,16 +96,13 @@ def _correlate(
         return None
     shifts = [start + lag * step * binning for start, lag in zip(first - origin, lags, strict=True)]
     distance = np.hypot(*np.ix_(shifts[0] - expected_px[0], shifts[1] - expected_px[1]))
-    preference = (1 - THRESHOLDS.distance_penalty * distance / (distance + 20 * step)) * (
-        distance <= reach_px + step
-    )
 
     products = fft.rfft2(seen, padded)[:, None] * fft.rfft2(template, padded).conj()
     coefficients = _unit_coefficients(reference, planes)
     spectra = coefficients @ products.reshape(coefficients.shape[1], -1).view(np.float32)
     scores = fft.irfft2(spectra.view(np.complex64).reshape(-1, *products.shape[2:]), padded)
     best = scores.max(axis=0)[np.ix_(*lags)]
-    peak = np.unravel_index(np.argmax(best * preference), best.shape)
+    peak = np.unravel_index(np.argmax(best * (distance <= reach_px + step)), best.shape)
     if best[peak] * binning < THRESHOLDS.correlation_sigmas * seen.std():
         return None
     between = [

@@ -184,13 +184,11 @@ def _wiener_weights(energy: Floats, samples: int) -> Floats:
     spread = min(np.sqrt(len(energy) * SAMPLES_PER_INDEPENDENT / samples), 0.5)
     noise = max(float(np.median(energy[len(energy) // 2 :])), 0) / (1 - 0.7 * spread)
     count = np.clip(
-        np.count_nonzero(energy > THRESHOLDS.component_margin * noise * (1 + spread) ** 2),
+        np.count_nonzero(energy > noise * (1 + spread) ** 2),
         2,
         THRESHOLDS.max_components,
     )
-    return np.asarray(
-        np.maximum(1 - noise / np.maximum(energy[:count], 1e-30), THRESHOLDS.min_wiener_weight)
-    )
+    return np.asarray(np.maximum(1 - noise / np.maximum(energy[:count], 1e-30), 0))
 
 
 def _informative_tiles(heights_um: Floats, values: Floats, spacing_um: float) -> NDArray[np.intp]:

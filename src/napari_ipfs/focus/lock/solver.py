@@ -183,13 +183,6 @@ class Solver:
         shake -= taken
         return np.asarray(-(taken @ helmert(shake.shape[1] + 1)).T)
 
-    def tile_shift_steps(self, so_far_px: Floats) -> Floats:
-        """Return the step by which each tile alone would move, limited to one pixel."""
-        pixel = self._reference.scale
-        hessians = self._hessians[:, SHIFT, SHIFT] + np.eye(2) / pixel**2
-        gradients = self._gradients[:, SHIFT] - so_far_px / pixel**2
-        return np.clip(np.linalg.solve(hessians, gradients[:, :, None])[:, :, 0], -pixel, pixel)
-
     def _update_weights(self, data_energy: Floats, cross: Floats, model: Floats) -> bool:
         """Give each tile a gain and a weight, from the energies of frames and model."""
         model = np.maximum(model, 0) + _TINY

@@ -7,9 +7,9 @@ Derived
 Empirical
     It was chosen by trial, and the scene was not recorded unless the note names it. The test in
     brackets (its name without ``test_``) fails when the value is divided by four, or multiplied
-    by four. A share from 0.25 to 1 was instead raised three quarters of the way to 1. Where no
-    test is named, the one to three most closely related tests noticed neither change, so the
-    value is only loosely constrained.
+    by four. A share from 0.25 to 1 was instead raised three quarters of the way to 1, and a guard
+    was switched off. Where no test is named, the most closely related tests noticed no such change,
+    so the value is only loosely constrained.
 
 A *spacing* is the distance between the frames of a triplet, about one depth of field. The *gain*
 and the *match* are those of `Fit`. Sizes of filters, tiles and grids stay beside their
@@ -45,7 +45,8 @@ class Thresholds:
     """A peak below this many times the noise energy may be chance. Empirical
     (a_marker_that_cannot_be_tracked_is_refused)."""
     survey_floor: float = 0.05
-    """The share of the lowest energy that is added to the noise energy. Empirical."""
+    """The share of the lowest energy that is added to the noise energy. Empirical
+    (a_marker_that_cannot_be_tracked_is_refused)."""
     survey_block_change: float = 0.2
     """Blocks that change less than this share of the most are left out. Empirical."""
     survey_largest_gap: float = 0.45
@@ -72,11 +73,6 @@ class Thresholds:
     max_components: int = 14
     """The most principal components that are kept. Empirical
     (three_frames_give_a_hundredth_of_the_depth)."""
-    component_margin: float = 1.2
-    """A component must exceed the largest energy of pure noise by this factor. Chosen in dim light.
-    Empirical."""
-    min_wiener_weight: float = 0.1
-    """The lowest weight of a component. Chosen in dim light. Empirical."""
     edge_ratio: float = 0.04
     """A direction with less than this share of the gradient energy shows no shift. Empirical."""
 
@@ -119,12 +115,13 @@ class Thresholds:
     """The prior of the drift rate: Gaussians, each with a deviation (µm/s) and a share. The paper's
     usual drift is 0.0002 µm/s, and its fastest is 0.004. The shares are empirical
     (drift_during_learning_counts_from_its_start)."""
+    lasting_rate: tuple[float, float] = (0.9, 0.3)
+    """The chance that the rate during learning is that of the time after it, and the share by which
+    it may differ. Empirical (a_slide_that_falls_steadily_leaves_no_offset)."""
 
     # The fit
     correlation_sigmas: float = 4.0
     """The coarse correlation must be this far above chance. Empirical."""
-    distance_penalty: float = 0.1
-    """The most by which a peak far from the expected place is scaled down. Empirical."""
     max_steps: int = 8
     """The most Gauss-Newton steps. Empirical."""
     converged: tuple[float, float] = (0.1, 0.003)
@@ -148,13 +145,6 @@ class Thresholds:
     """The share of the least-squares covariance that is always reported. Empirical."""
     noise_allowance: float = 1.3
     """A residual up to this many times the noise does not lower the match. Empirical."""
-    per_tile_match: tuple[float, float] = (0.3, 0.995)
-    """Tiles are moved singly if the match is above the first, and the best match below the second.
-    This and the next two were chosen on an eroded mark. Empirical."""
-    per_tile_gain: tuple[float, float] = (0.15, 0.97)
-    """Tiles are moved singly only in this range of gain. Empirical."""
-    per_tile_change: float = 0.2
-    """Moving tiles singly may change the focus by up to this (spacings). Empirical."""
 
     # Uneven light and vibration
     smooth_noise: float = 5
@@ -184,15 +174,10 @@ class Thresholds:
     lies between the outer frames."""
     foreign_detail: float = 3
     """A tile is left out if it is this many times further from the median tile than is usual.
-    Empirical."""
-    flattest_detail: float = 0.2
-    """A peak of detail with less than this share of its curvature is not located. Empirical."""
+    Empirical (the_check_by_detail_needs_its_guards)."""
     max_detail_offset: float = 0.4
     """A peak of detail further from the fit's focus belongs to something else (spacings). Chosen
     on bubbles over fading ink. Empirical."""
-    detail_centring: tuple[float, float] = (0.01, 0.3)
-    """When a change adds more error than the first value, a triplet that is further off centre
-    than the second is taken again (spacings). Chosen on fading ink. Empirical."""
     detail_bias: tuple[float, float] = (0.3, 1.5)
     """The peak of detail keeps the first share of the error of a changed mark, plus the second
     times the square of the distance off centre (spacings). Chosen on fading ink. Empirical."""
@@ -201,7 +186,7 @@ class Thresholds:
     (spacings). Derived: twice `target_sigma`."""
     close_spacing: float = 0.4
     """The distance between the frames of that triplet (spacings). Chosen on condensation and on
-    fading ink. Empirical."""
+    fading ink. Empirical (the_check_by_detail_needs_its_guards)."""
 
     # A change of illumination
     softening_share: float = 0.22
@@ -240,14 +225,17 @@ class Thresholds:
     sufficient_match: float = 0.8
     """No wider search is made at this share of the last match. Empirical."""
     max_sigma: float = 1 / 15
-    """A less certain focus is never reported (spacings). Empirical."""
+    """A less certain focus is never reported (spacings). Empirical
+    (a_doubtful_fit_is_not_reported)."""
     max_off_centre: float = 3.5
-    """A focus this far from the middle frame is never reported (spacings). Empirical."""
+    """A focus this far from the middle frame is never reported (spacings). Empirical
+    (a_doubtful_fit_is_not_reported)."""
     outside_gain_change: float = 1.25
-    """With the focus outside the frames, the gain may change by this factor. Empirical."""
+    """With the focus outside the frames, the gain may change by this factor. Empirical
+    (a_doubtful_fit_is_not_reported)."""
     outside_match: float = 0.85
-    """With the focus outside the frames, the match must be this share of the last one.
-    Empirical."""
+    """With the focus outside the frames, the match must be this share of the last one. Empirical
+    (a_doubtful_fit_is_not_reported)."""
     in_place_px: float = 6
     """A mark this near its expected place, plus the stage's scatter, is in place. Empirical."""
     match_in_place: float = 0.3
@@ -255,7 +243,7 @@ class Thresholds:
     (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_restore)."""
     z_jump: float = 1.5
     """After a larger change of Z, a match in place must be as good as one elsewhere (spacings).
-    Empirical."""
+    Empirical (a_doubtful_fit_is_not_reported)."""
     match_decline: float = 0.2
     """The match needed after a jump is lowered once the last match is this far below 1.
     Empirical."""
@@ -286,7 +274,8 @@ class Thresholds:
     """The most triplets that are averaged. Empirical
     (dim_light_takes_more_frames_unless_time_is_up)."""
     repeat_jump_sigmas: float = 5
-    """A repeat that differs by more standard deviations restarts the average. Empirical."""
+    """A repeat that differs by more standard deviations restarts the average. Empirical
+    (a_jump_between_repeated_triplets_is_not_averaged)."""
     max_centring_moves: int = 3
     """The most moves toward one candidate. Empirical."""
     centring_distance: float = 0.7
@@ -308,8 +297,6 @@ class Thresholds:
     drive_step_error_um: float = 0.007
     """That move is also rounded to a step, which triplets cannot show. Derived: a step of 25 nm,
     as fine as that of usual focus motors, divided by √12."""
-    off_centre_error: float = 0.003
-    """The error of interpolation, as a share of the distance from the middle frame. Empirical."""
     change_error: tuple[float, float] = (0.07, 1.0)
     """The error of a completely changed mark, in spacings and in pixels. Empirical."""
     transparent_error: tuple[float, float] = (0.12, 6.0)

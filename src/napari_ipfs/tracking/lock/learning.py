@@ -23,11 +23,11 @@ from napari_ipfs.focus.lock import (
     DepthSurvey,
     DetailEstimate,
     Fit,
+    LearningTrend,
     Pose,
     Reference,
     brightness,
     build_reference,
-    fit_baseline,
     has_stripes,
     in_frame,
     remove_stripes,
@@ -64,8 +64,8 @@ TRIPLETS_PER_RENEWAL = len(_HEIGHTS) / 3 + 2
 
 def learn(
     imager: MarkerImager, marker: Marker, focus: FocusSettings
-) -> tuple[Region, CandidateMatch]:
-    """Learn a marker. Return its region, and a first match to the new reference."""
+) -> tuple[Region, CandidateMatch, LearningTrend]:
+    """Learn a marker. Return its region, a first match to the new reference, and its trend."""
     start_s = imager.now()
     low, high = imager.z_bounds
     for _ in range(2):
@@ -109,8 +109,9 @@ def learn(
         if fit and not triplet.defect
     ]
     points += around
-    baseline = fit_baseline(
-        np.array([point.time_s - start_s for point in points]),
+    trend = LearningTrend(
+        start_s,
+        np.array([point.time_s for point in points]),
         np.array([point.fit.focus_um for point in points]),
         np.array([point.fit.focus_sigma_um for point in points]),
         np.array([point.offset_um for point in points]),
@@ -120,9 +121,9 @@ def learn(
     assert home is not None
     usual_detail = DetailEstimate.usual(point.fit.detail for point in points)
     calibrated = CalibratedReference(
-        reference, baseline, stage_map, home.match, home.best_match, usual_detail
+        reference, trend.baseline(), stage_map, home.match, home.best_match, usual_detail
     )
-    return region, CandidateMatch(calibrated, triplets[-1], home)
+    return region, CandidateMatch(calibrated, triplets[-1], home), trend
 
 
 def _advice_for_more_room(room_um: float, focus: FocusSettings) -> str:

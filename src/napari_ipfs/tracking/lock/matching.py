@@ -1,7 +1,7 @@
 """Decides whether a triplet shows the mark, and converts its fit into drift."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -90,15 +90,9 @@ class CandidateMatch(NamedTuple):
         return self.is_changed and self.fit.gain >= THRESHOLDS.stale[1]
 
     @property
-    def z_sigma_um(self) -> float:
-        """The Z error that more triplets would reduce, without that of the focus drive."""
-        model = THRESHOLDS.off_centre_error * self.off_centre
-        return float(np.hypot(self.fit.focus_sigma_um, model * self.spacing_um))
-
-    @property
     def random_sigma_um(self) -> float:
-        """The same, with that of the focus drive."""
-        return float(np.hypot(self.z_sigma_um, self.calibrated.baseline.repeatability_um))
+        """The Z error that more triplets would reduce: that of the fit and of the focus drive."""
+        return float(np.hypot(self.fit.focus_sigma_um, self.calibrated.baseline.repeatability_um))
 
     @property
     def change_sigma_um(self) -> float:
@@ -214,7 +208,7 @@ class Matcher:
         calibrated, triplet, fit = candidate
         reference, spacing = calibrated.reference, candidate.spacing_um
         is_a_probe = abs(triplet.frames[0].z_um - triplet.frames[-1].z_um) > 3 * spacing
-        if is_a_probe or triplet.defect or candidate.z_sigma_um > THRESHOLDS.max_sigma * spacing:
+        if is_a_probe or triplet.defect or fit.focus_sigma_um > THRESHOLDS.max_sigma * spacing:
             return False
 
         gain_change = max(fit.gain / self._gain, self._gain / fit.gain)
@@ -257,6 +251,10 @@ class Matcher:
         directions = self.calibrated.reference.directions
         left_px = directions.T @ directions @ (fit.pose.shift_px - mapped_px)
         self._residual_pose = Pose(left_px, fit.pose.rotation_rad)
+
+    def move_zero(self, baseline: FocusBaseline) -> None:
+        """Continue with a better baseline for the original reference."""
+        self.original = self.calibrated = replace(self.original, baseline=baseline)
 
     def renew(self, calibrated: CalibratedReference) -> None:
         """Continue with a reference that was just recorded."""

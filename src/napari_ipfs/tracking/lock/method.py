@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from napari_ipfs.experiment import FocusSettings, Marker, Region
 from napari_ipfs.focus import Floats, sharpness
-from napari_ipfs.focus.lock import THRESHOLDS, StageMap
+from napari_ipfs.focus.lock import THRESHOLDS, LearningTrend, StageMap
 from napari_ipfs.tracking.lock import learning
 from napari_ipfs.tracking.lock.health import MarkerHealth
 from napari_ipfs.tracking.lock.matching import CalibratedReference, CandidateMatch, Matcher
@@ -32,6 +32,7 @@ class LockMethod:
         self._health = MarkerHealth(focus_settings.xy_search_radius)
         self._offset_um: Floats = np.zeros(2)
         self._triplet_s = 0.0
+        self._trend: LearningTrend | None = None
         self._search = Search(imager, focus_settings)
         # These three belong to the measurement under way.
         self._deadline_s = 0.0
@@ -50,7 +51,9 @@ class LockMethod:
 
     def learn(self) -> Measurement:
         """Record the reference. Drift is zero at the moment of this call."""
-        self._region, candidate = learning.learn(self._imager, self._marker, self._focus)
+        self._region, candidate, self._trend = learning.learn(
+            self._imager, self._marker, self._focus
+        )
         self._matcher = Matcher(candidate.calibrated)
         self._curve = self._sharpness_curve(candidate.triplet)
         directions = candidate.calibrated.stage_map.directions
@@ -96,6 +99,8 @@ class LockMethod:
 
         self._search = Search(self._imager, self._focus)
         candidates = self._repeat_if_noisy(found)
+        if is_refined := self._refine_zero(candidates[-1]):
+            candidates = [each._replace(calibrated=self._matcher.original) for each in candidates]
         correction_um = self._correction_um(candidates)
         measurement = self._combine(candidates, correction_um)
         self._matcher.remember(candidates[-1])
@@ -103,8 +108,23 @@ class LockMethod:
         renewed = self._health.needs_renewal and self._renew(candidates[-1], correction_um)
         note = "the reference was renewed" if renewed else ""
         return replace(
-            measurement, warning=warning, note=note, cut_short=self._cut_short, renewed=renewed
+            measurement,
+            warning=warning,
+            note=note,
+            cut_short=self._cut_short,
+            renewed=renewed or is_refined,
         )
+
+    def _refine_zero(self, found: CandidateMatch) -> bool:
+        """Fit the baseline again, once enough time has passed to show the rate of the drift."""
+        trend, time_s = self._trend, found.triplet.time_s
+        if trend is None or time_s < trend.refinable_from_s:
+            return False
+        self._trend = None
+        if self._matcher.calibrated is not self._matcher.original:
+            return False
+        self._matcher.move_zero(trend.baseline((time_s, found.fit.focus_um)))
+        return True
 
     def _try_expected(self, expected: Shift) -> tuple[FrameTriplet, CandidateMatch | None]:
         triplet, candidate = self._find_at(expected)
@@ -155,14 +175,11 @@ class LockMethod:
         low, high = self._imager.z_bounds
         reachable_um = min(max(fit.focus_um, low + spacing), high - spacing)
         off_centre = abs(reachable_um - triplet.centre_um) / spacing
-        is_noisy = candidate.z_sigma_um > THRESHOLDS.target_sigma * spacing
-        changed_sigma, changed_distance = THRESHOLDS.detail_centring
-        is_biased = candidate.change_sigma_um > changed_sigma * spacing
+        is_noisy = fit.focus_sigma_um > THRESHOLDS.target_sigma * spacing
         centred_um = self._within_radius(np.array(candidate.drift[:2]))
         displacement_px = calibrated.stage_map.px_per_um @ (centred_um - triplet.offset_um)
         return bool(
             (is_noisy and off_centre > THRESHOLDS.centring_distance)
-            or (is_biased and off_centre > changed_distance)
             or np.linalg.norm(displacement_px) > 3 * self._matcher.tolerance_px
         )
 
@@ -280,7 +297,7 @@ class LockMethod:
         drift[2] += correction_um
         z_errors_um = [
             weights.sum() ** -0.5,
-            (1 if last.is_changed else THRESHOLDS.systematic_share) * last.z_sigma_um,
+            (1 if last.is_changed else THRESHOLDS.systematic_share) * fit.focus_sigma_um,
             THRESHOLDS.applied_scatter * calibrated.baseline.repeatability_um,
             THRESHOLDS.drive_step_error_um,
             calibrated.baseline.sigma_um + last.change_sigma_um,
