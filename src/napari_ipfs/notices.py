@@ -25,9 +25,11 @@ class NoticeKind(StrEnum):
     RETRACTED = "retracted"
     CONTINUED = "continued"
     POSITION_MOVED = "position moved"
+    DRIFT_MISSED = "drift missed"
     Z_REFINED = "z refined"
     MARKER_REPLACED = "marker replaced"
     PLAN_CHANGED = "plan changed"
+    CLEARED = "cleared"
     CHECK = "check"
     SLEEP = "sleep"
     LATE = "late"
@@ -98,7 +100,7 @@ class Notifier:
     """Sends notices to the `napari_ipfs` logger. A run extends it to store them too."""
 
     def __init__(self) -> None:
-        self._active_warnings: set[tuple[str, str]] = set()
+        self._active_warnings: dict[tuple[str, str], str] = {}
 
     def emit(
         self, level: Level, kind: NoticeKind, message: str, detail: Detail | None = None
@@ -119,13 +121,12 @@ class Notifier:
         """
         key = kind, str(subject)
         if not condition:
-            self._active_warnings.discard(key)
+            if key in self._active_warnings:
+                self._clear(*key)
         elif key not in self._active_warnings:
-            self._active_warnings.add(key)
+            self._active_warnings[key] = str(message)
             detail = message.detail if isinstance(message, Finding) else {"code": str(subject)}
             self.emit("warning", kind, str(message), {**detail, "once": str(subject)})
 
-    def remember(self, kind: str, detail: Detail) -> None:
-        """Take a stored notice, so that `warn_once` does not repeat it after a resume."""
-        if "once" in detail:
-            self._active_warnings.add((kind, str(detail["once"])))
+    def _clear(self, kind: str, subject: str) -> None:
+        del self._active_warnings[kind, subject]

@@ -23,10 +23,11 @@ from napari_ipfs.acquisition.planning.plan import Plan, PlannedFrame
 from napari_ipfs.acquisition.planning.revision import PlanChange
 from napari_ipfs.acquisition.session.callbacks import Callback, Callbacks, TimePointCallback
 from napari_ipfs.acquisition.session.frames import FrameBatch
-from napari_ipfs.acquisition.session.missing_frames import MissingFrames
 from napari_ipfs.acquisition.session.notice_log import NoticeSignal
+from napari_ipfs.acquisition.session.requests import MovePosition, ReplaceMarker
 from napari_ipfs.acquisition.session.resume import check_coordinates, check_resumable
 from napari_ipfs.acquisition.session.run_session import RunSession
+from napari_ipfs.acquisition.session.state import Interruption
 from napari_ipfs.acquisition.status import Activity, Status
 from napari_ipfs.acquisition.time_lapse import TimeLapse
 from napari_ipfs.cancel import Canceled
@@ -141,7 +142,7 @@ class FocusEngine(MDAEngine):
             return
         self._prepare(core, stored.first_experiment, stored.path, clock, stored)
         editor, microscope = self._session.editor, self._session.microscope
-        editor.request(change, MissingFrames(stored).last + 1)
+        editor.request(change, Interruption(stored).last + 1)
         count = len(editor.pending_plan.times_s)
         check_resumable(stored, microscope, count, trust_coordinates=trust_coordinates)
 
@@ -268,7 +269,7 @@ class FocusEngine(MDAEngine):
         """
         place = StagePosition(float(x), float(y), float(z), lock_offset)
         self._paused().positions.check(position, place)
-        self._session.requests.edits.positions[position] = place
+        self._session.editor.add(MovePosition(position, place))
 
     def replace_marker(self, index: int, marker: Marker) -> None:
         """While paused, replace a marker with a mark that is in focus now at these coordinates.
@@ -291,7 +292,7 @@ class FocusEngine(MDAEngine):
             raise InputError(f"The run follows no marker {index}.")
         if not low <= marker.z <= high:
             raise InputError(f"A marker's Z must be inside z_limits, {low:g} to {high:g} µm.")
-        self._session.requests.edits.markers[index] = marker
+        self._session.editor.add(ReplaceMarker(index, marker))
 
     def change_plan(self, change: PlanChange) -> None:
         """While paused, check a change of the plan. It takes effect when the run continues.

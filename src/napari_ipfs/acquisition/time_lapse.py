@@ -11,15 +11,17 @@ from napari_ipfs.acquisition.session.frames import FrameAcquirer, FrameBatch, Vi
 from napari_ipfs.acquisition.session.marker_log import MarkerLog
 from napari_ipfs.acquisition.session.notice_log import NoticeLog
 from napari_ipfs.acquisition.session.pause import PauseHandler
-from napari_ipfs.acquisition.session.plan_editor import PlanEditor
-from napari_ipfs.acquisition.session.positions import CorrectedPositions
+from napari_ipfs.acquisition.session.positions import CorrectedPositions, drift_to_correct
+from napari_ipfs.acquisition.session.requests import EditQueue, MovePosition, ReplaceMarker
 from napari_ipfs.acquisition.session.sample_focus import SampleFocus
 from napari_ipfs.acquisition.session.schedule import Scheduler
+from napari_ipfs.acquisition.session.state import Interruption, RunState
 from napari_ipfs.acquisition.session.z_refiner import ZRefiner
 from napari_ipfs.acquisition.status import Activity
 from napari_ipfs.clock import Clock
+from napari_ipfs.errors import MarkerError
 from napari_ipfs.experiment import Marker
-from napari_ipfs.hardware import DeviceFault, Microscope
+from napari_ipfs.hardware import DeviceFault, Microscope, StagePosition
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import RunWriter, TimePointRow, format_duration
 from napari_ipfs.tracking import Tracker
@@ -34,7 +36,8 @@ _DROPPED = "The position was dropped before this frame was taken."
 class TimeLapse:
     """The loop, and the parts that it drives. `RunSession` puts them together."""
 
-    editor: PlanEditor
+    state: RunState
+    editor: EditQueue
     clock: Clock
     microscope: Microscope
     callbacks: Callbacks
@@ -48,22 +51,29 @@ class TimeLapse:
     marker_log: MarkerLog
     notice_log: NoticeLog
     z_refiner: ZRefiner | None
-    imaged_positions: frozenset[int] | None = None
+    _imaged_positions: frozenset[int] | None = None
     """On a resume, the positions that the interrupted time point has imaged already."""
     _approached: VisitState | None = None
     _called_before: int = -1
 
     def __post_init__(self) -> None:
-        self.pauses.before_continuing = self._revise_plan
+        self.pauses.before_continuing = self._apply_edits
+        self.scheduler.after_round = self.positions.take_back_missed_drift
 
     @property
     def plan(self) -> Plan:
         """The plan in force, which the user may change in a pause."""
         return self.editor.plan
 
+    def apply(self, record: object) -> None:
+        """Note where a run was interrupted."""
+        if isinstance(record, Interruption):
+            self._imaged_positions = frozenset(record.begun)
+            self.notice_log.time_point = max(record.last, 0)
+
     def batches(self) -> Iterator[FrameBatch]:
         """Yield each batch of frames when it is time to take it."""
-        is_resumed = self.imaged_positions is not None
+        is_resumed = self._imaged_positions is not None
         self.pauses.retry_after_pause(partial(self.scheduler.learn_markers, is_resumed=is_resumed))
         self._revise_plan()
         if self.z_refiner and not self.scheduler.next_time_point:
@@ -80,9 +90,11 @@ class TimeLapse:
             self._call_after(time_point)
 
     def _map_stage(self) -> None:
-        """Measure the camera against the stage once. A run that corrects nothing has no need."""
+        """Measure the camera against the stage once, if the run corrects drift or has tiles."""
         plan, tracker = self.plan, self.tracker
-        if tracker.stage_map or not plan.frames or not (tracker.markers or self.sample_focus):
+        has_tiles = any(frame.useq_index.get("g") for frame in plan.frames)
+        is_needed = tracker.markers or self.editor.experiment.focus.follow_sample or has_tiles
+        if tracker.stage_map or not plan.frames or not is_needed:
             return
         targets = [self.positions.target(visit.position).place for visit in plan.visits(None)]
         tracker.map_stage(plan.setups[0], [Marker(x=x, y=y, z=z) for x, y, z, _ in targets])
@@ -92,21 +104,19 @@ class TimeLapse:
     def _measure(self, time_point: int) -> bool:
         """Measure the markers until a time point starts. Return False if the user took it out."""
 
-        def measure_and_wait() -> list[Visit] | None:
+        def measure_and_wait() -> TimePointRow | None:
             if time_point >= len(self.plan.times_s):
                 return None
             self._call_before(time_point)
-            visits = self.plan.visits(time_point)
             self.scheduler.measure_until_due(time_point)
-            self._approach_first(time_point, visits)
-            self.scheduler.start_when_due(time_point)
-            return visits
+            self._approach_first(time_point, self.plan.visits(time_point))
+            return self.scheduler.wait_until_due(time_point)
 
         if time_point >= self.scheduler.next_time_point:  # a resume may continue one that started
-            if (visits := self.pauses.retry_after_pause(measure_and_wait)) is None:
+            if (start := self.pauses.retry_after_pause(measure_and_wait)) is None:
                 return False
-            self.imaged_positions = None
-            self._record_start(time_point, visits)
+            self._imaged_positions = None
+            self._record_start(start)
         return True
 
     def _correct(self, time_point: int, visit: Visit) -> VisitState:
@@ -155,20 +165,51 @@ class TimeLapse:
         self.pauses.pause_if_objective_changed()
 
     def _remaining_visits(self, time_point: int) -> list[Visit]:
-        imaged = self.imaged_positions or frozenset()
+        imaged = self._imaged_positions or frozenset()
         return [visit for visit in self.plan.visits(time_point) if visit.position not in imaged]
 
+    def _apply_edits(self, search_timeout_s: float) -> None:
+        """End a pause. Measure first, so that the edits are corrected only for later drift."""
+        editor = self.editor
+        self.tracker.learn()
+        if any(isinstance(edit, ReplaceMarker) for edit in editor.pending):
+            search_timeout_s = editor.experiment.focus.max_delay
+        self.scheduler.measure_now(search_timeout_s)
+        if self.sample_focus:
+            self.sample_focus.after_pause()
+        for edit in [each for each in editor.pending if isinstance(each, tuple)]:
+            if isinstance(edit, MovePosition):
+                self.positions.move(*edit)
+            else:
+                self._replace_marker(edit)
+            editor.pending.remove(edit)
+        self._revise_plan()
+        self.scheduler.reschedule_if_overdue()
+
+    def _replace_marker(self, edit: ReplaceMarker) -> None:
+        try:
+            self.tracker.replace_marker(*edit)
+        except (MarkerError, DeviceFault) as error:
+            self.notice_log.emit("warning", NoticeKind.MARKER, f"{error} The old marker is kept.")
+
     def _revise_plan(self) -> None:
-        """Apply the user's changes. The markers were just measured, so the drift is known."""
+        """Apply the changes of the plan. The markers were just measured, so the drift is known."""
+        editor, first_new = self.editor, len(self.plan.positions)
         if self.writer.is_experiment_file_touched():
-            self.editor.request_edited_file(self.scheduler.next_time_point, self.notice_log)
-        if self.editor.apply(self.writer, self.notice_log, self.positions.drift_at):
-            layout = self.writer.manifest.layout
-            self.positions.set_plan(self.plan, layout)
-            self.acquirer.set_plan(self.plan, layout)
-            if self.sample_focus:
-                self.sample_focus.set_plan(self.plan)
-            self.scheduler.set_times(self.plan.times_s)
+            editor.request_edited_file(self.scheduler.next_time_point, self.notice_log)
+        drift_at = partial(drift_to_correct, self.tracker, editor.experiment.focus)
+        revisions = editor.revise(self.writer, self.notice_log, lambda *at: drift_at(*at)[0])
+        if not revisions:
+            return
+        layout = self.writer.manifest.layout
+        self.positions.set_plan(self.plan, layout)
+        self.acquirer.set_plan(self.plan, layout)
+        if self.sample_focus:
+            self.sample_focus.set_plan(self.plan)
+        self.scheduler.set_times(self.plan.times_s)
+        for index, new in enumerate((a for each in revisions for a in each.added), first_new):
+            if new.drift_um is None and self.positions.is_held(index):  # it is in focus now
+                self.positions.move(index, StagePosition(*new.given_um))
 
     def _visit_state(self, time_point: int, visit: Visit) -> VisitState:
         target = self.positions.target(visit.position)
@@ -185,12 +226,11 @@ class TimeLapse:
             except DeviceFault as fault:
                 _logger.info("%s It is tried again with the frame.", fault)
 
-    def _record_start(self, time_point: int, visits: list[Visit]) -> None:
-        due_s, lateness_s = self.scheduler.due_s(time_point), self.scheduler.lateness_s
-        self.writer.require_space(sum(len(v.frames) for v in visits) * self.acquirer.frame_bytes)
-        self.writer.add_rows(
-            [TimePointRow(time_point, due_s, self.clock.now(), lateness_s, self.tracker.state)]
-        )
+    def _record_start(self, start: TimePointRow) -> None:
+        time_point, lateness_s = start.time_point, start.lateness_s
+        frame_count = sum(len(visit.frames) for visit in self.plan.visits(time_point))
+        self.writer.require_space(frame_count * self.acquirer.frame_bytes)
+        self.state.record(start)
         self.notice_log.warn_once(
             lateness_s > _LATE_S and self.plan.times_s[-1] > 0,
             NoticeKind.LATE,

@@ -5,7 +5,14 @@ reads single frames and `TableTail` reads new rows. docs/run-folder.md describes
 """
 
 from napari_ipfs.storage.colours import Limits, colormaps_for, limits_of, widened
-from napari_ipfs.storage.edits import MarkerReplaced, PositionMoved, PositionsRefined
+from napari_ipfs.storage.edits import (
+    DriftMissed,
+    Edit,
+    MarkerReplaced,
+    PositionMoved,
+    PositionsRefined,
+    edit_in,
+)
 from napari_ipfs.storage.export import export_ome_tiff
 from napari_ipfs.storage.frames import FrameReader, StoredFrame, at_full_size
 from napari_ipfs.storage.images import FrameIndex
@@ -38,6 +45,7 @@ from napari_ipfs.storage.rows import (
     DriftRow,
     FrameRow,
     NoticeRow,
+    Row,
     SampleFocusRow,
     SkippedRow,
     TimePointRow,
@@ -69,7 +77,9 @@ __all__ = [
     "AddedPosition",
     "ChannelLayout",
     "CurveRow",
+    "DriftMissed",
     "DriftRow",
+    "Edit",
     "FrameIndex",
     "FrameReader",
     "FrameRow",
@@ -85,6 +95,7 @@ __all__ = [
     "PositionsRefined",
     "Progress",
     "ProgressFile",
+    "Row",
     "Run",
     "RunWriter",
     "SampleFocusRow",
@@ -97,6 +108,7 @@ __all__ = [
     "check_unused",
     "colormaps_for",
     "counted",
+    "edit_in",
     "edited_experiment",
     "export_ome_tiff",
     "format_duration",

@@ -1,4 +1,4 @@
-"""The changes to positions and markers during a run, as they are stored with their notices."""
+"""The changes to a run, as they are stored with their notices, in the order that they were made."""
 
 from typing import ClassVar, Self
 
@@ -6,7 +6,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
 from napari_ipfs.experiment import Marker
-from napari_ipfs.notices import NoticeKind
+from napari_ipfs.notices import Detail, NoticeKind
 
 
 class Edit(BaseModel):
@@ -35,6 +35,17 @@ class PositionMoved(Edit):
     position: int
     saved: tuple[float, float, float, float | None] = Field(alias="taught")
     """X, Y and Z (µm) with the drift taken out, and the offset of the hardware lock."""
+    held_um: tuple[float, float, float] | None = None
+    """The drift that was taken out, if the markers were lost and it was only the last known."""
+
+
+class DriftMissed(Edit):
+    """Markers have returned, with drift that the user had already focused out at some positions."""
+
+    kind = NoticeKind.DRIFT_MISSED
+
+    missed_um: dict[int, tuple[float, float, float]]
+    """By position, the part of the markers' drift that is not corrected there."""
 
 
 class PositionsRefined(Edit):
@@ -61,3 +72,9 @@ class MarkerReplaced(Edit):
     marker: Marker
     prior_drift: tuple[float, float, float]
     """The drift at the new marker when it was learnt (µm)."""
+
+
+def edit_in(kind: str, detail: Detail) -> Edit | None:
+    """Return the change that a notice stores, if it stores one."""
+    types = (each for each in Edit.__subclasses__() if each.kind == kind)
+    return next((each.model_validate(detail) for each in types), None)

@@ -70,7 +70,7 @@ class TrackedMarker:
         return self.marker.label(self.index)
 
     def reference(self) -> dict[str, NDArray[Any]]:
-        """Return the arrays that `Tracker.restore_marker` needs."""
+        """Return the arrays that `Tracker.use_reference` needs."""
         arrays = {**self.method.reference(), _PRIOR_DRIFT: np.array(self.prior_drift)}
         if self.backlash_um is not None:
             arrays[_BACKLASH] = np.array(self.backlash_um)
@@ -267,7 +267,7 @@ class Tracker:
         self._listener.marker_replaced(tracked, self.round_number)
         self._report(tracked, result)
 
-    def restore_marker(
+    def use_reference(
         self, index: int, marker: Marker, generation: int, reference: Mapping[str, NDArray[Any]]
     ) -> None:
         """Use a reference that was recorded earlier, in place of learning. Moves nothing."""
@@ -496,14 +496,12 @@ class Tracker:
         is_found = result.drift is not None
         if is_found and not tracked.is_found:
             self._notifier.emit("info", NoticeKind.MARKER, f"{tracked.label} was found again.")
-        elif tracked.is_found and not is_found:
-            reason = f" ({result.note.rstrip('.')})" if result.note else ""
-            others = " The other markers are used in its place." if others_found else ""
-            values = {"marker": tracked.index, "reason": reason, "others": others}
-            finding = Finding(
-                "marker lost", "{subject} is lost{reason}.{others}", tracked.label, values
-            )
-            self._notifier.report("warning", NoticeKind.MARKER, finding)
+        reason = f" ({result.note.rstrip('.')})" if result.note else ""
+        others = " The other markers are used in its place." if others_found else ""
+        values = {"marker": tracked.index, "reason": reason, "others": others}
+        lost = Finding("marker lost", "{subject} is lost{reason}.{others}", tracked.label, values)
+        condition = f"lost {tracked.index}_{tracked.generation}"
+        self._notifier.warn_once(not is_found, NoticeKind.MARKER, condition, lost)
         tracked.is_found = is_found
         self._notifier.warn_once(
             self._carrier_of(tracked.index).is_suspect(tracked.index),

@@ -3,6 +3,7 @@
 import math
 
 from napari_ipfs.acquisition.session.positions import CorrectedPositions, Target
+from napari_ipfs.acquisition.session.state import is_handover
 from napari_ipfs.hardware import DeviceFault, Microscope, StagePosition
 from napari_ipfs.notices import NoticeKind, Notifier
 from napari_ipfs.tracking import FocusState
@@ -58,11 +59,12 @@ class HardwareLockPolicy:
         )
         return target
 
-    def reset(self) -> None:
-        """Accept the next Z as a new start: the user may have refocused or moved the slide."""
-        self._last_difference_um.clear()
-        self._wrong_offset.clear()
-        self._checked.clear()
+    def apply(self, record: object) -> None:
+        """Accept the next Z as a new start if the user may have refocused or moved the slide."""
+        if is_handover(record):
+            self._last_difference_um.clear()
+            self._wrong_offset.clear()
+            self._checked.clear()
 
     def _refine(self, position: int, target: Target, *, markers_locked: bool) -> Target:
         """Return the refined target, or raise a DeviceFault that names the hardware lock."""

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter, defaultdict, deque
 from concurrent.futures import Executor, Future
+from typing import Any, cast
 
 from napari_ipfs.acquisition.planning.plan import Plan, PlannedFrame
 from napari_ipfs.focus import (
@@ -13,7 +14,7 @@ from napari_ipfs.focus import (
     describe_findings,
     distinct_names,
 )
-from napari_ipfs.notices import NoticeKind, Notifier
+from napari_ipfs.notices import Notice, NoticeKind, Notifier
 from napari_ipfs.storage import Layout
 
 _logger = logging.getLogger(__name__)
@@ -61,6 +62,17 @@ class ImageChecks:
         self.warn_of_finished()
         self._index_plan(plan)
         self._inspector.set_places([position.place for position in plan.positions])
+
+    def apply(self, record: object) -> None:
+        """Note the faults that were warned of."""
+        if isinstance(record, Notice) and record.kind == NoticeKind.IMAGE:
+            findings = cast(list[dict[str, Any]], record.detail.get("findings", []))
+            groups = Counter((each["channel"], ImageFault(each["fault"])) for each in findings)
+            self._warnings.update(groups.keys())
+            self._positions_named.update(groups)
+            for each in findings:
+                known = self._good_visits[each["position"], each["channel"]]
+                known.setdefault(_family(ImageFault(each["fault"])), 0)
 
     def _index_plan(self, plan: Plan) -> None:
         self._plan = plan
@@ -130,9 +142,7 @@ class ImageChecks:
                     if known[fault] >= _VISITS_TO_RECOVER:
                         del known[fault]
                 continue
-            # A sample that fades or drifts passes from one of these faults to the next.
-            is_lost = finding.fault in (ImageFault.DARK, ImageFault.OUT_OF_FOCUS)
-            fault = ImageFault.EMPTY if is_lost else finding.fault
+            fault = _family(finding.fault)
             is_new, known[fault] = fault not in known, 0
             if is_new:
                 group = finding.channel, finding.fault
@@ -146,8 +156,11 @@ class ImageChecks:
     def _warn(self, group: _Group) -> None:
         findings = self._waiting.pop(group)
         self._warned_now.add(group)
-        self._warnings[group] += 1
-        self._positions_named[group] += len(findings)
         detail = {"findings": [finding._asdict() for finding in findings]}
         message = describe_findings(findings, self._names)
         self._notifier.emit("warning", NoticeKind.IMAGE, message, detail)
+
+
+def _family(fault: ImageFault) -> ImageFault:
+    """A sample that fades or drifts passes from one of three faults to the next."""
+    return ImageFault.EMPTY if fault in (ImageFault.DARK, ImageFault.OUT_OF_FOCUS) else fault

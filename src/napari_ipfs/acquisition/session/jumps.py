@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from napari_ipfs.notices import NoticeKind, Notifier
+from napari_ipfs.acquisition.session.state import MarkerRound, is_handover
+from napari_ipfs.notices import Notice, NoticeKind, Notifier
 from napari_ipfs.storage import format_duration
 from napari_ipfs.tracking import Tracker
 
@@ -10,6 +11,7 @@ from napari_ipfs.tracking import Tracker
 NOTICEABLE_SHARE = 0.2
 # Steady drift stays below this, even while a microscope warms up.
 _FASTEST_DRIFT_UM_PER_S = 30 / 3600
+_LOST = "lost after frames"
 
 
 class _Before(NamedTuple):
@@ -40,9 +42,15 @@ class JumpCheck:
             if tracked.is_found:
                 self._before[tracked.index] = _Before(time_point, measured_at_s, tracked.drift.z)
 
-    def forget(self) -> None:
-        """Compare with nothing earlier, because the user may have moved the slide."""
-        self._before.clear()
+    def apply(self, record: object) -> None:
+        """Forget what was compared already, and everything if the user may have moved the slide."""
+        if is_handover(record):
+            self._before.clear()
+        elif isinstance(record, MarkerRound):
+            for row in filter(lambda row: row.measured, record.rows):
+                self._before.pop(row.marker, None)
+        elif isinstance(record, Notice) and record.detail.get("code") == _LOST:
+            self._lost_after = int(str(record.detail["time_point"]))
 
     def check(self, now_s: float) -> None:
         """Warn if the round that has just ended shows a jump."""
@@ -64,6 +72,7 @@ class JumpCheck:
         if jumps:
             step_um, label, before = max(jumps)
             self._warn(
+                "jump",
                 before.time_point,
                 f"{label} moved by {step_um:.1f} µm in Z within "
                 f"{format_duration(now_s - before.time_s)}. Frames of time point "
@@ -73,14 +82,14 @@ class JumpCheck:
             lost = [self._before[index] for index in carrier.indices if index in self._before]
             is_lost = lost and drifts_um.keys().isdisjoint(carrier.indices)
             if is_lost and (time_point := max(lost).time_point) > self._lost_after:
-                self._lost_after = time_point
                 self._warn(
+                    _LOST,
                     time_point,
                     f"No marker of a slide or dish was found right after time point {time_point}. "
                     "If it has jumped, frames of that time point may be out of focus.",
                 )
 
-    def _warn(self, time_point: int, message: str) -> None:
+    def _warn(self, code: str, time_point: int, message: str) -> None:
         advice = "Check that the slide is clamped, and that nothing touches the microscope."
-        detail = {"time_point": time_point}
+        detail = {"code": code, "time_point": time_point}
         self._notifier.emit("warning", NoticeKind.JUMP, f"{message} {advice}", detail)

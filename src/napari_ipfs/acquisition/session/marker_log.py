@@ -1,14 +1,14 @@
-"""Stores the tracker's results in the run folder, and reads them back for a resume."""
+"""Stores the tracker's results in the run folder, and gives stored ones back to a tracker."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from napari_ipfs.acquisition.session.notice_log import NoticeLog
+from napari_ipfs.acquisition.session.state import MarkerRound
 from napari_ipfs.clock import Clock
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import (
@@ -32,6 +32,7 @@ class MarkerLog:
         self._notice_log = notice_log
         self._clock = clock
         self._measurement_count = 0
+        self._tracker: Tracker | None = None
         self._unstored_images: dict[int, NDArray[Any]] = {}
 
     def marker_learnt(self, tracked: TrackedMarker) -> None:
@@ -98,40 +99,48 @@ class MarkerLog:
             if (image := self._unstored_images.pop(tracked.index, None)) is not None:
                 self._writer.add_marker_image(tracked.index, tracked.generation, time_point, image)
 
-    def restore(self, tracker: Tracker, run: Run) -> None:
-        """Give a new tracker the references, replacements and measurements of a stopped run."""
+    def attach(self, tracker: Tracker) -> None:
+        """Apply records to this tracker, and give it the references that the folder has."""
+        self._tracker, run = tracker, Run(self._writer.folder)
+        tracker.stage_map = read_stage_map(run)
         for index, tracked in enumerate(tracker.markers):
             if generation_count(run, index):
-                tracker.restore_marker(index, tracked.marker, 0, read_reference(run, index, 0))
-        tracker.stage_map = read_stage_map(run)
-        drift = run.drift
-        rounds = _measured_rounds(drift)
-        replacements = {edit.round: edit for edit in MarkerReplaced.read_all(run.notices)}
-        for number in sorted({*rounds, *replacements} - {0}):
-            edit = replacements.get(number)
-            if edit is None:
-                tracker.apply_round(rounds[number])
-            elif edit.generation < generation_count(run, edit.index):
-                reference = read_reference(run, edit.index, edit.generation)
-                tracker.restore_marker(edit.index, edit.marker, edit.generation, reference)
-            else:
-                self._notice_log.emit(
-                    "warning",
-                    NoticeKind.MARKER,
-                    f"{tracker.markers[edit.index].label} was replaced, but the new reference is "
-                    "missing. The old marker is used.",
-                )
-        tracker.round_number = max([0, *drift["round"], *replacements])
-        self._measurement_count = len(drift)
+                tracker.use_reference(index, tracked.marker, 0, read_reference(run, index, 0))
+
+    def apply(self, record: object) -> None:
+        """Give the tracker a stored round or replacement. It applies a new one as it reports it."""
+        tracker = self._tracker
+        assert tracker is not None
+        if isinstance(record, MarkerRound):
+            self._measurement_count = record.rows[-1].measurement + 1
+            tracker.round_number = record.rows[0].round
+            if not record.is_learning:
+                found = {row.marker: _measurement(row) for row in record.rows if row.measured}
+                tracker.apply_round(found)
+                for row in record.rows:
+                    tracker.markers[row.marker].is_found = row.marker in found
+        elif isinstance(record, MarkerReplaced):
+            tracker.round_number = record.round
+            if tracker.markers[record.index].generation < record.generation:
+                self._use_replacement(tracker, record)
+
+    def _use_replacement(self, tracker: Tracker, edit: MarkerReplaced) -> None:
+        run = Run(self._writer.folder)
+        if edit.generation < generation_count(run, edit.index):
+            reference = read_reference(run, edit.index, edit.generation)
+            tracker.use_reference(edit.index, edit.marker, edit.generation, reference)
+        else:
+            self._notice_log.emit(
+                "warning",
+                NoticeKind.MARKER,
+                f"{tracker.markers[edit.index].label} was replaced, but the new reference is "
+                "missing. The old marker is used.",
+            )
 
 
-def _measured_rounds(drift: pd.DataFrame) -> dict[int, dict[int, Measurement]]:
-    """Return what each round of a drift table measured, by marker."""
-    rounds: dict[int, dict[int, Measurement]] = {}
-    for row in map(DriftRow._make, drift[drift["measured"]].itertuples(index=False)):
-        rounds.setdefault(row.round, {})[row.marker] = Measurement(
-            drift=Shift(*np.nan_to_num([row.dx_um, row.dy_um, row.dz_um]).tolist()),
-            z_uncertainty_um=row.z_uncertainty_um,
-            xy_uncertainty_um=row.xy_uncertainty_um,
-        )
-    return rounds
+def _measurement(row: DriftRow) -> Measurement:
+    return Measurement(
+        drift=Shift(*np.nan_to_num([row.dx_um, row.dy_um, row.dz_um]).tolist()),
+        z_uncertainty_um=row.z_uncertainty_um,
+        xy_uncertainty_um=row.xy_uncertainty_um,
+    )

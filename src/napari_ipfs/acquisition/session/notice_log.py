@@ -62,6 +62,8 @@ class NoticeLog(Notifier):
         """The time point that comes next, or that is under way."""
         self.is_stalled: Callable[[], bool] = lambda: False
         """Whether the run is ending without a stalled step. Every notice is then urgent."""
+        self.on_recorded: Callable[[Notice], None] = lambda notice: None
+        """Applies a notice to the run's state. An urgent one changes no state."""
         self._clock = clock
         self._listeners = listeners
         self._writer: RunWriter | None = None
@@ -82,6 +84,7 @@ class NoticeLog(Notifier):
             return
         notice = self._record(level, kind, message, detail)
         self._store()
+        self.on_recorded(notice)
         super().emit(level, kind, message)
         call_on_run_thread(partial(_tell, self._listeners, notice))
 
@@ -96,6 +99,23 @@ class NoticeLog(Notifier):
             *(partial(_tell, alone, notice) for alone in self._listeners.each_listener),
         ]
         wait([in_background(delivery) for delivery in deliveries], _URGENT_WAIT_S)
+
+    def apply(self, record: object) -> None:
+        """Keep track of the conditions that were warned of, and that still hold."""
+        if isinstance(record, Notice) and "once" in record.detail:
+            key = str(record.detail.get("cleared", record.kind)), str(record.detail["once"])
+            if record.kind == NoticeKind.CLEARED:
+                self._active_warnings.pop(key, None)
+            else:
+                self._active_warnings[key] = record.message
+
+    def _clear(self, kind: str, subject: str) -> None:
+        """Store that a condition has ended, which a resume must know. No listener is told."""
+        message = f"This no longer holds: {self._active_warnings[kind, subject]}"
+        self.apply(
+            self._record("info", NoticeKind.CLEARED, message, {"cleared": kind, "once": subject})
+        )
+        self._store()
 
     def _record(
         self, level: Level, kind: NoticeKind, message: str, detail: Detail | None

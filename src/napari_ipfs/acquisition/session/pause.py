@@ -1,21 +1,16 @@
-"""Pauses a run for the user, and applies the user's changes when the run continues."""
+"""Pauses a run for the user, and takes the microscope back afterwards."""
 
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from napari_ipfs.acquisition.session.hardware_lock_policy import HardwareLockPolicy
-from napari_ipfs.acquisition.session.positions import CorrectedPositions
-from napari_ipfs.acquisition.session.requests import PendingEdits, RunRequests
-from napari_ipfs.acquisition.session.sample_focus import SampleFocus
+from napari_ipfs.acquisition.session.requests import RunRequests
 from napari_ipfs.acquisition.session.schedule import SEARCH_AFTER_GAP_S, Scheduler
 from napari_ipfs.acquisition.status import Activity
 from napari_ipfs.cancel import PauseRequested
-from napari_ipfs.errors import MarkerError
 from napari_ipfs.hardware import DeviceFault, Microscope
 from napari_ipfs.notices import NoticeKind, Notifier
-from napari_ipfs.tracking import Tracker
 
 T = TypeVar("T")
 
@@ -28,27 +23,19 @@ class PauseHandler:
     def __init__(
         self,
         microscope: Microscope,
-        tracker: Tracker,
-        positions: CorrectedPositions,
-        hardware_lock: HardwareLockPolicy,
-        sample_focus: SampleFocus | None,
         scheduler: Scheduler,
         requests: RunRequests,
         notifier: Notifier,
         max_delay_s: float,
     ) -> None:
         self._microscope = microscope
-        self._tracker = tracker
-        self._positions = positions
-        self._hardware_lock = hardware_lock
-        self._sample_focus = sample_focus
         self._scheduler = scheduler
         self._requests = requests
         self._notifier = notifier
         self._max_delay_s = max_delay_s
         self._objectives = microscope.objectives()
-        self.before_continuing: Callable[[], None] = lambda: None
-        """Called at the end of each pause, once the markers are measured."""
+        self.before_continuing: Callable[[float], None] = lambda search_timeout_s: None
+        """Called at the end of each pause, with how long the markers may be searched for."""
 
     def retry_after_pause(self, step: Callable[[], T]) -> T:
         """Do a step, and start it again after each pause that interrupts it."""
@@ -56,7 +43,7 @@ class PauseHandler:
         while True:
             try:
                 if search_timeout_s is not None:
-                    self._apply_edits(search_timeout_s)
+                    self.before_continuing(search_timeout_s)
                     search_timeout_s = None
                 return step()
             except PauseRequested:
@@ -118,24 +105,3 @@ class PauseHandler:
         self._requests.pause.set()
         self._notifier.emit("warning", NoticeKind.PAUSED, f"The run stays paused, because {cause}")
         return True
-
-    def _apply_edits(self, search_timeout_s: float) -> None:
-        """Measure first, so that the user's changes are corrected only for later drift."""
-        self._tracker.learn()
-        edits = self._requests.edits
-        self._scheduler.measure_now(self._max_delay_s if edits.markers else search_timeout_s)
-        for index, marker in list(edits.markers.items()):
-            try:
-                self._tracker.replace_marker(index, marker)
-            except (MarkerError, DeviceFault) as error:
-                message = f"{error} The old marker is kept."
-                self._notifier.emit("warning", NoticeKind.MARKER, message)
-            del edits.markers[index]
-        if self._sample_focus:
-            self._sample_focus.after_pause(refocused=set(edits.positions))
-        for position, place in edits.positions.items():
-            self._positions.move(position, place)
-        self._requests.edits = PendingEdits()
-        self._hardware_lock.reset()
-        self.before_continuing()
-        self._scheduler.reschedule_if_overdue()

@@ -12,7 +12,7 @@ from napari_ipfs.experiment import FocusSettings
 from napari_ipfs.focus import name_positions
 from napari_ipfs.hardware import StagePosition
 from napari_ipfs.notices import NoticeKind, Notifier
-from napari_ipfs.storage import AddedPosition, Layout, PositionMoved, PositionsRefined, Run
+from napari_ipfs.storage import DriftMissed, Layout, PositionMoved, PositionsRefined
 from napari_ipfs.tracking import Carrier, FocusState, Shift, Tracker
 
 # Warn when the first share of the room for drift is used. Warn again only after the drift has
@@ -61,27 +61,25 @@ class CorrectedPositions:
     def __init__(
         self,
         plan: Plan,
+        layout: Layout,
         focus: FocusSettings,
         z_bounds: tuple[float, float],
         tracker: Tracker,
         notifier: Notifier,
     ) -> None:
-        self._plan = plan
         self._focus = focus
         self._z_bounds = z_bounds
         self._tracker = tracker
         self._notifier = notifier
-        self._saved = [
-            StagePosition(position.x_um, position.y_um, position.z_um, offset)
-            for position, offset in zip(plan.positions, plan.lock_offsets, strict=True)
-        ]
         self.start_lock_offset: float | None = None
         """For positions with no offset, once another position's offset could reach them."""
-        self._has_lock_offsets = any(offset is not None for offset in plan.lock_offsets)
-        self._reach_um = [plan.reach_um(index) for index in range(len(plan.positions))]
+        self._saved: list[StagePosition] = []
         self._moved: set[int] = set()
-        self._held_drift_um: dict[int, float] = {}
+        self._held_um: dict[int, Shift] = {}
         """For positions that the user focused while their markers were lost, the drift then."""
+        self._missed_um: dict[int, Shift] = {}
+        """For those positions, the drift that the markers showed when they returned."""
+        self.set_plan(plan, layout)
 
     @property
     def lock_offsets(self) -> list[float | None]:
@@ -92,27 +90,41 @@ class CorrectedPositions:
         """Follow a revised plan. The layout has its new positions with the drift taken out."""
         self._plan = plan
         for index in range(len(self._saved), len(plan.positions)):
-            added, offset = layout.positions[index], plan.lock_offsets[index]
-            self._saved.append(StagePosition(added.x_um, added.y_um, added.z_um, offset))
-            self._reach_um.append(plan.reach_um(index))
-            self._has_lock_offsets |= offset is not None
-            self._note_if_held(index)
+            new, offset = layout.positions[index], plan.lock_offsets[index]
+            self._saved.append(StagePosition(new.x_um, new.y_um, new.z_um, offset))
 
-    def drift_at(self, added: AddedPosition, carrier: str | None) -> tuple[float, float, float]:
-        """Return the drift now at a position that is about to be added."""
-        x, y, z = self._drift_on(carrier, StagePosition(*added.given_um))[0]
-        return float(x), float(y), float(z)
+    def apply(self, record: object) -> None:
+        """Change the positions as an edit says."""
+        if isinstance(record, PositionMoved):
+            self._saved[record.position] = StagePosition(*record.saved)
+            self._moved.add(record.position)
+            self._missed_um.pop(record.position, None)
+            self._held_um.pop(record.position, None)
+            if record.held_um is not None:
+                self._held_um[record.position] = Shift(*record.held_um)
+        elif isinstance(record, DriftMissed):
+            for position, missed_um in record.missed_um.items():
+                self._held_um.pop(position, None)
+                self._missed_um[position] = Shift(*missed_um)
+        elif isinstance(record, PositionsRefined):
+            for position in record.z_um.keys() - self._moved:
+                self._saved[position] = self._saved[position]._replace(z=record.z_um[position])
 
     def target(self, position: int) -> Target:
         """Return a position's target, always from its saved coordinates and the total drift."""
         saved = self._saved[position]
-        if saved.lock_offset is None and self._has_lock_offsets:
+        if saved.lock_offset is None and any(p.lock_offset is not None for p in self._saved):
             saved = saved._replace(lock_offset=self.start_lock_offset)
         drift, error_um = self._drift(position, saved)
+        drift = drift.minus(self._missed_um.get(position, Shift()))
         low, high = self.room_um(position)
         dz = min(max(drift.z, low), high)
         place = StagePosition(saved.x + drift.x, saved.y + drift.y, saved.z + dz, saved.lock_offset)
         return Target(place, Shift(drift.x, drift.y, dz), error_um, dz != drift.z, drift.z)
+
+    def is_held(self, position: int) -> bool:
+        """Return whether all the markers of a position's carrier are lost."""
+        return self.state(position) in (FocusState.SEARCHING, FocusState.HOLDING)
 
     def state(self, position: int) -> FocusState:
         """Return the state of a position's own carrier."""
@@ -146,11 +158,11 @@ class CorrectedPositions:
         offset = (
             self._saved[position].lock_offset if place.lock_offset is None else place.lock_offset
         )
-        self._saved[position] = StagePosition(*Shift(*place[:3]).minus(drift), offset)
-        self._has_lock_offsets |= offset is not None
-        self._moved.add(position)
-        self._note_if_held(position)
-        edit = PositionMoved(position=position, saved=self._saved[position])
+        edit = PositionMoved(
+            position=position,
+            saved=(*Shift(*place[:3]).minus(drift), offset),
+            held_um=drift if self.is_held(position) else None,
+        )
         message = f"{self._label(position)} is now at ({place.x:g}, {place.y:g}, {place.z:g})."
         self._notifier.emit("info", edit.kind, message, edit.detail())
 
@@ -158,23 +170,25 @@ class CorrectedPositions:
         """Tell whether the user has moved or dropped a position in this run."""
         return position in self._moved or self._plan.positions[position].dropped_at is not None
 
-    def set_saved_z(self, position: int, z_um: float) -> None:
-        """Give a position the Z that it has with no drift. The caller stores the change."""
-        self._saved[position] = self._saved[position]._replace(z=z_um)
-
-    def restore(self, run: Run) -> None:
-        """Apply the changes that were made before a run stopped."""
-        added_count = sum(len(revision.added) for revision in run.manifest.revisions)
-        kept = len(self._saved) - added_count
-        del self._saved[kept:], self._reach_um[kept:]
-        self.set_plan(self._plan, run.layout)
-        for refined in PositionsRefined.read_all(run.notices):  # never after a move
-            for position, z_um in refined.z_um.items():
-                self.set_saved_z(position, z_um)
-        for edit in PositionMoved.read_all(run.notices):
-            self._moved.add(edit.position)
-            self._saved[edit.position] = place = StagePosition(*edit.saved)
-            self._has_lock_offsets |= place.lock_offset is not None
+    def take_back_missed_drift(self) -> None:
+        """When markers return, keep the positions that were focused without them where they are."""
+        missed_um = {
+            index: self._drift(index, self._saved[index])[0].minus(held_um)
+            for index, held_um in self._held_um.items()
+            if self.state(index) == FocusState.LOCKED
+        }
+        if not missed_um:
+            return
+        largest_um = max(abs(each.z) for each in missed_um.values())
+        names = name_positions(sorted(missed_um), [each.name for each in self._plan.positions])
+        self._notifier.emit(
+            "warning" if largest_um > NOTICEABLE_SHARE * self._focus.z_range else "info",
+            DriftMissed.kind,
+            f"You focused {names} while the markers were lost. They are back, and have drifted by "
+            f"up to {largest_um:.1f} µm, which is not corrected there a second time. If the slide "
+            "moved after you focused, pause the run and focus again.",
+            DriftMissed(missed_um=dict(missed_um)).detail(),
+        )
 
     def warn(self) -> None:
         """Tell the user when the drift nears a limit, or the markers cannot follow the slide."""
@@ -189,7 +203,6 @@ class CorrectedPositions:
         }
         if not estimates:
             return
-        self._warn_of_missed_drift({index: estimate.z for index, estimate in estimates.items()})
         largest_um = max(abs(estimate.z) for estimate in estimates.values())
         self._warn_nearing(
             "max_drift",
@@ -224,29 +237,6 @@ class CorrectedPositions:
             own = [place for place, on in zip(self._saved, carriers, strict=True) if on is carrier]
             self._warn_of_shape(carrier, own)
 
-    def _note_if_held(self, position: int) -> None:
-        self._held_drift_um.pop(position, None)
-        if self.state(position) in (FocusState.SEARCHING, FocusState.HOLDING):
-            self._held_drift_um[position] = self.target(position).drift_um
-
-    def _warn_of_missed_drift(self, drifts_um: dict[int, float]) -> None:
-        """Warn when returning markers add drift that the user has already focused out."""
-        steps_um = {
-            index: abs(drifts_um[index] - self._held_drift_um.pop(index))
-            for index in sorted(self._held_drift_um.keys() & drifts_um.keys())
-            if self.state(index) == FocusState.LOCKED
-        }
-        least_um = NOTICEABLE_SHARE * self._focus.z_range
-        if wrong := [index for index, um in steps_um.items() if um > least_um]:
-            names = name_positions(wrong, [position.name for position in self._plan.positions])
-            self._notifier.emit(
-                "warning",
-                NoticeKind.JUMP,
-                f"You focused {names} while the markers were lost. They are back, and have changed "
-                f"the correction by up to {max(steps_um.values()):.1f} µm, so the frames there may "
-                "be out of focus by as much. Pause the run and focus again.",
-            )
-
     def _warn_of_shape(self, carrier: Carrier, places: list[StagePosition]) -> None:
         """Warn if one smooth surface through the carrier's markers may not describe it."""
         z_range, bending_um = self._focus.z_range, carrier.field.bending_um
@@ -279,14 +269,12 @@ class CorrectedPositions:
         return self._plan.carriers.get(self.name(position))
 
     def _drift(self, position: int, place: StagePosition) -> tuple[Shift, float]:
-        return self._drift_on(self._chosen_carrier(position), place)
-
-    def _drift_on(self, carrier: str | None, place: StagePosition) -> tuple[Shift, float]:
+        carrier = self._chosen_carrier(position)
         return drift_to_correct(self._tracker, self._focus, place.x, place.y, carrier)
 
     def z_range_um(self, position: int) -> tuple[float, float]:
         """Return the lowest and highest Z at which all of a position's planes are allowed."""
-        below, above = self._reach_um[position]
+        below, above = self._plan.reach_um(position)
         return self._z_bounds[0] - min(below, 0), self._z_bounds[1] - max(above, 0)
 
     def name(self, position: int) -> str:

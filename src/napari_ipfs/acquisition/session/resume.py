@@ -1,12 +1,10 @@
-"""Checks that a stopped run can continue, and restores its state from the run folder."""
+"""Checks that a stopped run can continue on this microscope."""
 
 import math
 from typing import Self
 
 from pydantic import BaseModel
 
-from napari_ipfs.acquisition.session.missing_frames import MissingFrames
-from napari_ipfs.acquisition.time_lapse import TimeLapse
 from napari_ipfs.errors import CoordinatesError, InputError
 from napari_ipfs.hardware import Microscope, SavedSettings
 from napari_ipfs.storage import Layout, Run
@@ -85,27 +83,6 @@ def check_same_frames(stored: Layout, present: Layout) -> None:
             f"The run's frames are {describe(stored)}, but the camera now gives "
             f"{describe(present)}. Set the camera as it was, then resume."
         )
-
-
-def restore(time_lapse: TimeLapse, run: Run) -> None:
-    """Bring a new time-lapse to the point where a run stopped."""
-    scheduler, missing, time_points = time_lapse.scheduler, MissingFrames(run), run.time_points
-    time_lapse.marker_log.restore(time_lapse.tracker, run)
-    time_lapse.positions.restore(run)
-    if time_lapse.z_refiner:
-        time_lapse.z_refiner.restore(run)
-    if time_lapse.sample_focus:
-        time_lapse.sample_focus.restore(run)
-    time_lapse.imaged_positions = frozenset(missing.begun)
-    if not time_points.empty:
-        latest = time_points.iloc[-1]
-        scheduler.continue_after(int(latest["time_point"]), float(latest["due_s"]))
-    if missing.last >= 0:
-        time_lapse.writer.add_rows(missing.skipped_rows(time_lapse.clock.now()))
-        time_lapse.notice_log.time_point = missing.last
-        is_done = all(v.position in missing.begun for v in time_lapse.plan.visits(missing.last))
-        scheduler.next_time_point = missing.last + 1
-        scheduler.time_points_done = missing.last + is_done
 
 
 def _rezero_reason(run: Run, microscope: Microscope, record: MicroscopeRecord) -> str:

@@ -32,20 +32,20 @@ from napari_ipfs.acquisition.session.jumps import JumpCheck
 from napari_ipfs.acquisition.session.marker_log import MarkerLog
 from napari_ipfs.acquisition.session.notice_log import NoticeLog, NoticeSignal
 from napari_ipfs.acquisition.session.pause import PauseHandler
-from napari_ipfs.acquisition.session.plan_editor import PlanEditor
 from napari_ipfs.acquisition.session.positions import CorrectedPositions
-from napari_ipfs.acquisition.session.requests import PendingEdits, RunRequests
+from napari_ipfs.acquisition.session.requests import EditQueue, RunRequests
 from napari_ipfs.acquisition.session.resume import MicroscopeRecord
 from napari_ipfs.acquisition.session.sample_focus import SampleFocus
 from napari_ipfs.acquisition.session.sample_log import SampleLog
 from napari_ipfs.acquisition.session.schedule import Scheduler
+from napari_ipfs.acquisition.session.state import RunState
 from napari_ipfs.acquisition.session.z_refiner import ZRefiner
 from napari_ipfs.acquisition.status import Status
 from napari_ipfs.acquisition.time_lapse import TimeLapse
 from napari_ipfs.cancel import CancelToken
 from napari_ipfs.clock import Clock, RunClock
 from napari_ipfs.core_shutdown import disconnect_at_exit
-from napari_ipfs.errors import DeviceError, IPFSError, StorageError
+from napari_ipfs.errors import DeviceError, InputError, IPFSError, StorageError
 from napari_ipfs.experiment import Experiment, markers_by_carrier
 from napari_ipfs.hardware import (
     Borrow,
@@ -64,10 +64,6 @@ from napari_ipfs.tracking import Tracker
 _DISK_ABANDONED = (
     "The disk has not answered, so the run was stopped without storing its last frames. "
     "Check the disk, start this program again, and resume the run."
-)
-_EDITS_LOST = (
-    "The run stopped before the positions or markers that you changed in the pause took effect. "
-    "After resuming, pause and change them again."
 )
 _ONE_MARKER = (
     "Only one marker is measured on a slide or dish, and not the sample. Bending and movement of "
@@ -105,6 +101,7 @@ class RunSession:
         self._clock = RunClock(clock)
         self.notice_log = NoticeLog(self._clock, listeners)
         self._stored = stored
+        self._prepared_from = stored and _history_length(stored)
         self._record = record = MicroscopeRecord.of(stored) if stored else None
         result = check_experiment(
             experiment,
@@ -120,7 +117,7 @@ class RunSession:
         current = RevisablePlan(experiment, result.plan, field_um, bool(core.getXYStageDevice()))
         for revision in stored.manifest.revisions if stored else ():
             current = current.revised(revision)
-        self.editor = PlanEditor(current, folder, self._check_revised)
+        self.editor = EditQueue(current, folder, self._check_revised)
         self._warnings = result.warnings
         self._refinement = plan_refinement(experiment, result.plan)  # not of added positions
         focus = experiment.focus
@@ -160,6 +157,11 @@ class RunSession:
         microscope, stored = self.microscope, self._stored
         if stored:  # first of all, because another program may be running it on this microscope
             self._writer = RunWriter.reopen(stored)
+            if _history_length(stored) != self._prepared_from:
+                raise InputError(
+                    f'"{self.folder}" was continued by another program since this resume was '
+                    "prepared. Look at the run, and resume it again."
+                )
         self._clock.set(resume.elapsed_s(stored, self._clock.utc()) if stored else 0.0)
         started = datetime.fromtimestamp(self._clock.utc(), UTC)
         with microscope.retry.extra_retries():
@@ -175,7 +177,9 @@ class RunSession:
         time_lapse = self._build_time_lapse(layout, writer)
         time_lapse.positions.start_lock_offset = record.lock_offset
         if stored:
-            resume.restore(time_lapse, stored)
+            time_lapse.state.replay(stored, self._clock.now())
+            if time_lapse.sample_focus:
+                time_lapse.sample_focus.catch_up(stored)
         self._announce_start(writer)
         if not self.experiment.followed_markers:  # otherwise this is done at the first marker
             self._learn_camera_noise()
@@ -216,8 +220,6 @@ class RunSession:
                 self._require_frames(outcome)
             except IPFSError as late_error:
                 error = error or late_error
-            if self.requests.edits != PendingEdits():
-                self.notice_log.emit("warning", NoticeKind.PAUSED, _EDITS_LOST)
             self.editor.warn_of_unapplied(writer, self.notice_log)
             self._log_summary("errored" if error else outcome, error)
         if error is None:
@@ -286,12 +288,16 @@ class RunSession:
     def _build_time_lapse(self, layout: Layout, writer: RunWriter) -> TimeLapse:
         plan, microscope, requests = self.plan, self.microscope, self.requests
         focus, notice_log = self.experiment.focus, self.notice_log
+        state = RunState(writer, notice_log)
         marker_log = MarkerLog(writer, notice_log, self._clock)
         markers = self.experiment.followed_markers
         tracker = Tracker(
             markers, focus, microscope, notice_log, marker_log, requests.raise_if_paused
         )
-        positions = CorrectedPositions(plan, focus, microscope.z_bounds, tracker, notice_log)
+        marker_log.attach(tracker)
+        positions = CorrectedPositions(
+            plan, layout, focus, microscope.z_bounds, tracker, notice_log
+        )
         hardware_lock = HardwareLockPolicy(microscope, positions, notice_log, focus.z_range)
         sample_focus = None
         if focus.follow_sample:
@@ -301,17 +307,7 @@ class RunSession:
         jumps = JumpCheck(tracker, notice_log, focus.z_range)
         checker = self._resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs images"))
         scheduler = Scheduler(plan.times_s, focus, microscope, tracker, requests, jumps)
-        pauses = PauseHandler(
-            microscope,
-            tracker,
-            positions,
-            hardware_lock,
-            sample_focus,
-            scheduler,
-            requests,
-            notice_log,
-            focus.max_delay,
-        )
+        pauses = PauseHandler(microscope, scheduler, requests, notice_log, focus.max_delay)
         z_refiner = None
         if self._refinement:
             z_refiner = ZRefiner(
@@ -324,7 +320,8 @@ class RunSession:
                 requests=requests,
                 notifier=notice_log,
             )
-        return TimeLapse(
+        time_lapse = TimeLapse(
+            state=state,
             z_refiner=z_refiner,
             editor=self.editor,
             microscope=microscope,
@@ -342,6 +339,9 @@ class RunSession:
             marker_log=marker_log,
             notice_log=notice_log,
         )
+        parts = marker_log, positions, z_refiner, hardware_lock, sample_focus, jumps, scheduler
+        state.parts += [*filter(None, parts), time_lapse.acquirer.image_checks, time_lapse]
+        return time_lapse
 
     def _announce_start(self, writer: RunWriter) -> None:
         emit = self.notice_log.emit
@@ -398,3 +398,8 @@ class RunSession:
         if error:
             message = f"{error if isinstance(error, IPFSError) else repr(error)} {message}"
         self.notice_log.emit("error" if error else "info", NoticeKind(outcome), message)
+
+
+def _history_length(run: Run) -> tuple[int, int]:
+    """Return numbers that grow whenever a program continues the run."""
+    return len(run.notices), len(run.manifest.revisions)

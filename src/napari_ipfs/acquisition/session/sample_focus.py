@@ -26,7 +26,7 @@ from napari_ipfs.acquisition.session.sample_stacks import VisitStacks
 from napari_ipfs.experiment import FocusSettings, Marker
 from napari_ipfs.focus import Image
 from napari_ipfs.hardware import DeviceFault, Microscope
-from napari_ipfs.storage import Run
+from napari_ipfs.storage import PositionMoved, Run
 from napari_ipfs.tracking import (
     Base,
     BaseKind,
@@ -185,16 +185,19 @@ class SampleFocus:
             result = future.result()
             self._record(attempt, result, result.problem or "")
 
-    def after_pause(self, refocused: set[int]) -> None:
-        """Forget a half-taken stack. A position that was refocused has a new plane to keep."""
+    def after_pause(self) -> None:
+        """Forget a half-taken stack."""
         self.collect()
         self._stacks = None
         for sample in self._samples.values():
             sample.attempt = None
-        for position in refocused:
-            self._samples.pop(position, None)
 
-    def restore(self, run: Run) -> None:
+    def apply(self, record: object) -> None:
+        """A position that was refocused has a new plane to keep."""
+        if isinstance(record, PositionMoved):
+            self._samples.pop(record.position, None)
+
+    def catch_up(self, run: Run) -> None:
         """Continue from the offsets and the references of a run that stopped."""
         learnt: set[tuple[int, SourceKind]] = set()
         for row, is_learnt in stored_looks(run):

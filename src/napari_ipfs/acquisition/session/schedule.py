@@ -9,11 +9,13 @@ from statistics import median
 
 from napari_ipfs.acquisition.session.jumps import JumpCheck
 from napari_ipfs.acquisition.session.requests import RunRequests
+from napari_ipfs.acquisition.session.state import Interruption, MarkerRound
 from napari_ipfs.acquisition.status import Activity, Status
 from napari_ipfs.cancel import PauseRequested
 from napari_ipfs.errors import DeviceError
 from napari_ipfs.experiment import FocusSettings
 from napari_ipfs.hardware import Microscope
+from napari_ipfs.storage import TimePointRow
 from napari_ipfs.tracking import FocusState, Tracker
 
 _logger = logging.getLogger(__name__)
@@ -58,6 +60,7 @@ class Scheduler:
         self._tracker = tracker
         self._requests = requests
         self._jumps = jumps
+        self.after_round: Callable[[], None] = lambda: None
         self._origin_s: float | None = None
         self._latest_start: tuple[int, float] | None = None
         """The latest time point that has started, and when it was due."""
@@ -96,10 +99,18 @@ class Scheduler:
         """Make a time point due at this time, and keep the intervals."""
         self._origin_s = due_s - self._times_s[time_point]
 
-    def continue_after(self, time_point: int, due_s: float) -> None:
-        """Count the intervals from a time point that has started, and that was due at this time."""
-        self._latest_start = time_point, due_s
-        self.set_due(time_point, due_s)
+    def apply(self, record: object) -> None:
+        """Count the intervals from each time point that starts, and go on from an interruption."""
+        if isinstance(record, TimePointRow):
+            self._latest_start = record.time_point, record.due_s
+            self.set_due(*self._latest_start)
+            self.next_time_point, self.lateness_s = record.time_point + 1, record.lateness_s
+            self._jumps.expect_frames(record.time_point, self._measured_at_s)
+        elif isinstance(record, MarkerRound):
+            self._measured_at_s = record.rows[-1].time_s
+        elif isinstance(record, Interruption):
+            self.next_time_point = record.last + 1
+            self.time_points_done = record.last + record.is_finished
 
     def set_times(self, times_s: Sequence[float]) -> None:
         """Take another time plan for the time points that have not started."""
@@ -158,12 +169,13 @@ class Scheduler:
         oldest_s = self._focus.between_positions
         if oldest_s is not None and self._clock.now() - self._measured_at_s >= oldest_s:
             is_locked = self._tracker.state == FocusState.LOCKED
-            self._measure_within(self._focus.max_delay if is_locked else 0.0)
+            self.measure_now(self._focus.max_delay if is_locked else 0.0)
 
     def measure_now(self, search_timeout_s: float) -> None:
-        """Measure the markers after the user has had the microscope, searching this long."""
-        self._jumps.forget()
-        self._measure_within(search_timeout_s)
+        """Measure the markers, and search for lost ones this long."""
+        if self._tracker.markers:
+            now = self._clock.now()
+            self._measure(now, now + search_timeout_s)
 
     def check_last_frames(self) -> None:
         """Warn if the slide jumped during the last time point. Nothing here may fail the run."""
@@ -173,11 +185,6 @@ class Scheduler:
         except (DeviceError, PauseRequested) as error:
             _logger.info("The markers were not measured after the last time point: %r", error)
 
-    def _measure_within(self, search_timeout_s: float) -> None:
-        if self._tracker.markers:
-            now = self._clock.now()
-            self._measure(now, now + search_timeout_s)
-
     @contextmanager
     def timing_approach(self) -> Iterator[None]:
         """Time the move to the first position, so that the next measurement leaves room for it."""
@@ -185,15 +192,13 @@ class Scheduler:
         yield
         self._approaching.add(self._clock.now() - began_s)
 
-    def start_when_due(self, time_point: int) -> None:
-        """Wait until a time point is due, and count it as started."""
+    def wait_until_due(self, time_point: int) -> TimePointRow:
+        """Wait until a time point is due, and return the record that starts it."""
         if self._origin_s is None:
             self.set_due(time_point, self._clock.now())
-        self._wait_until(self.due_s(time_point))
-        self.lateness_s = max(self._clock.now() - self.due_s(time_point), 0.0)
-        self.next_time_point = time_point + 1
-        self._jumps.expect_frames(time_point, self._measured_at_s)
-        self._latest_start = time_point, self.due_s(time_point)
+        self._wait_until(due_s := self.due_s(time_point))
+        now = self._clock.now()
+        return TimePointRow(time_point, due_s, now, max(now - due_s, 0.0), self._tracker.state)
 
     @property
     def _lead_s(self) -> float:
@@ -223,6 +228,7 @@ class Scheduler:
         if not self._tracker.is_searching:
             self._measuring.add(self._measured_at_s - began_s)
         self._jumps.check(self._measured_at_s)
+        self.after_round()
         if self.time_points_done < self.next_time_point:
             self._jumps.expect_frames(self.time_points_done, self._measured_at_s)
 

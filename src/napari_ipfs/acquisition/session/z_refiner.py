@@ -15,8 +15,8 @@ from napari_ipfs.experiment import FocusSettings, Marker, quoted
 from napari_ipfs.focus.sample import SampleProblem
 from napari_ipfs.hardware import DeviceFault, Microscope
 from napari_ipfs.notices import NoticeKind, Notifier
-from napari_ipfs.storage import PositionsRefined, Run
-from napari_ipfs.tracking import FocusState, MicroscopeImager, find_sample
+from napari_ipfs.storage import PositionsRefined
+from napari_ipfs.tracking import MicroscopeImager, find_sample
 
 _logger = logging.getLogger(__name__)
 
@@ -51,10 +51,10 @@ class ZRefiner:
     _results: dict[int, float | str] = field(default_factory=dict)
     """For each position that was searched, its saved Z or the problem."""
 
-    def restore(self, run: Run) -> None:
-        """Note the positions that were searched before a run stopped."""
-        for edit in PositionsRefined.read_all(run.notices):
-            self._results |= {**edit.z_um, **edit.problems}
+    def apply(self, record: object) -> None:
+        """Note the positions that were searched."""
+        if isinstance(record, PositionsRefined):
+            self._results |= {**record.z_um, **record.problems}
 
     def run(self) -> None:
         """Search at the remaining positions, and end with a measurement of the markers."""
@@ -63,10 +63,10 @@ class ZRefiner:
             self._measure_markers()  # learning them took long enough for some drift
         while remaining:
             end_s = self.microscope.clock.now() + MEASURE_AFTER_S
-            searched: list[int] = []
+            searched: dict[int, float | str | None] = {}
             while remaining and (not searched or self.microscope.clock.now() < end_s):
-                searched.append(remaining.popleft())
-                self.pauses.retry_after_pause(partial(self._refine, searched[-1]))
+                position = remaining.popleft()
+                searched[position] = self.pauses.retry_after_pause(partial(self._refine, position))
             self._store(searched)
             if not remaining:
                 self._warn_of_problems()
@@ -75,23 +75,20 @@ class ZRefiner:
     def _measure_markers(self) -> None:
         self.pauses.retry_after_pause(partial(self.scheduler.measure_now, self.focus.max_delay))
 
-    def _refine(self, position: int) -> None:
+    def _refine(self, position: int) -> float | str | None:
         self.requests.raise_if_paused()
         if self.positions.is_settled(position):
-            return
+            return None
         self.scheduler.activity = Activity.PREPARING
         try:
-            result = self._search(position)
+            return self._search(position)
         except DeviceFault as fault:
             _logger.warning("The search for a sample failed: %s", fault)
-            result = _DEVICE_FAULT
-        if not isinstance(result, str):
-            self.positions.set_saved_z(position, result)
-        self._results[position] = result
+            return _DEVICE_FAULT
 
     def _search(self, position: int) -> float | str:
         """Return the position's Z with the drift taken out, or the problem."""
-        if self.positions.state(position) in (FocusState.SEARCHING, FocusState.HOLDING):
+        if self.positions.is_held(position):
             return _NO_MARKER
         target, light = self.positions.target(position), self.refinement.lights[position]
         saved_um = target.place.z - target.correction.z
@@ -110,17 +107,18 @@ class ZRefiner:
         low_um, high_um = self.positions.z_range_um(position)
         if not low_um <= found - light.z_offset_um <= high_um:
             return _NO_ROOM
-        return round(saved_um + found - expected_um, 3)
+        return round(float(saved_um + found - expected_um), 3)
 
-    def _store(self, searched: list[int]) -> None:
-        results = {index: self._results[index] for index in searched if index in self._results}
+    def _store(self, results: dict[int, float | str | None]) -> None:
         edit = PositionsRefined(
-            z_um={index: z for index, z in results.items() if not isinstance(z, str)},
+            z_um={index: z for index, z in results.items() if isinstance(z, float)},
             problems={index: cause for index, cause in results.items() if isinstance(cause, str)},
         )
-        found = sum(not isinstance(result, str) for result in self._results.values())
+        found = len(edit.z_um) + sum(
+            not isinstance(result, str) for result in self._results.values()
+        )
         message = (
-            f"Refining Z: {searched[-1] + 1} of {len(self.refinement.lights)} positions are done, "
+            f"Refining Z: {max(results) + 1} of {len(self.refinement.lights)} positions are done, "
             f"and the sample was found at {found}."
         )
         self.notifier.emit("info", edit.kind, message, edit.detail())
