@@ -143,7 +143,13 @@ def plan_experiment(
         )
     names = [position.name for position in plan.positions]
     plan = replace(plan, carriers=chosen_carriers(names, experiment.position_carriers or {}))
-    return with_starting_z(plan, experiment) if fills_z else plan
+    if not fills_z:
+        return plan
+    by_carrier = plan.positions_by_carrier(experiment.markers)
+    positions, warnings = with_starting_z(
+        experiment, plan.positions, by_carrier, plan.focused_at, plan.without_z
+    )
+    return replace(plan, positions=positions, warnings=warnings, without_z=frozenset())
 
 
 def make_plan(

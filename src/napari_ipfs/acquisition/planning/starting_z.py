@@ -1,10 +1,7 @@
 """Gives wells and tiles their Z, from a surface through the points that the user has focused."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence, Set
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +10,13 @@ from napari_ipfs.experiment import (
     Experiment,
     FocusedPoint,
     FocusSettings,
+    chosen_carrier,
     enclosing_names,
     nearest_carrier,
     quoted,
 )
 from napari_ipfs.focus import Floats, HeightFit, fit_heights, spans_places
-
-if TYPE_CHECKING:
-    from napari_ipfs.acquisition.planning.plan import Plan
+from napari_ipfs.storage import PositionLayout
 
 Point = tuple[float, float, float]
 
@@ -64,21 +60,28 @@ def fill_z(
     return FilledZ(fit.z_um.round(3).tolist(), fit.error_um.tolist(), warnings)
 
 
-def with_starting_z(plan: Plan, experiment: Experiment) -> Plan:
-    """Return the plan with the surface's Z for each position that was not focused itself.
+def with_starting_z(
+    experiment: Experiment,
+    saved: Sequence[PositionLayout],
+    by_carrier: Mapping[str | None, list[int]],
+    focused_at: Sequence[tuple[float, float] | None],
+    without_z: Set[int],
+) -> tuple[tuple[PositionLayout, ...], tuple[str, ...]]:
+    """Give the surface's Z to each position that was not focused itself. Also return warnings.
 
-    The tiles around a focused position keep its Z, and add the surface's slope and bend.
+    The tiles around a focused position keep its Z, and add the surface's slope and bend. `Plan`
+    describes the last three arguments.
     """
     assert experiment.starting_z is not None
-    given = _points_by_carrier(experiment.starting_z.points, plan, experiment)
-    positions, warnings, focused_at = list(plan.positions), list(plan.warnings), plan.focused_at
+    given = _points_by_carrier(experiment.starting_z.points, saved, experiment)
+    positions, warnings = list(saved), []
     is_used = False
-    for carrier, indices in plan.positions_by_carrier(experiment.markers).items():
+    for carrier, indices in by_carrier.items():
         anchors = {i: anchor for i in indices if (anchor := focused_at[i])}
         places = {i: (positions[i].x_um, positions[i].y_um) for i in indices}
         open_places = {i: xy for i, xy in places.items() if anchors.get(i) != xy}
         points = given.get(carrier) or sorted({(*anchors[i], positions[i].z_um) for i in anchors})
-        is_optional = carrier not in given and plan.without_z.isdisjoint(indices)
+        is_optional = carrier not in given and without_z.isdisjoint(indices)
         if not open_places or (is_optional and not _spans(points, list(places.values()))):
             continue
         is_used = True
@@ -98,9 +101,7 @@ def with_starting_z(plan: Plan, experiment: Experiment) -> Plan:
             "starting_z.points would change nothing, because every position has its own Z or an "
             "absolute Z plan. Use a relative Z plan and leave out the positions' Z."
         )
-    return replace(
-        plan, positions=tuple(positions), warnings=tuple(warnings), without_z=frozenset()
-    )
+    return tuple(positions), tuple(warnings)
 
 
 def _spans(points_um: Sequence[Point], place_xy_um: Sequence[tuple[float, float]]) -> bool:
@@ -108,24 +109,24 @@ def _spans(points_um: Sequence[Point], place_xy_um: Sequence[tuple[float, float]
 
 
 def _points_by_carrier(
-    points: Sequence[FocusedPoint], plan: Plan, experiment: Experiment
+    points: Sequence[FocusedPoint], positions: Sequence[PositionLayout], experiment: Experiment
 ) -> dict[str | None, list[Point]]:
     named: dict[str, list[int]] = {}
-    for index, position in enumerate(plan.positions):
+    for index, position in enumerate(positions):
         for name in enclosing_names(position.name):
             named.setdefault(name, []).append(index)
     grouped: dict[str | None, list[Point]] = {}
     for point in points:
         x, y, carrier = point.x or 0.0, point.y or 0.0, None
         if point.position is not None:
-            parts = [plan.positions[index] for index in named.get(point.position, ())]
+            parts = [positions[index] for index in named.get(point.position, ())]
             if not parts or len({part.name for part in parts}) < len(parts):
                 raise InputError(
                     f"starting_z has a point at {quoted(point.position)}, which is not the name of "
                     "exactly one position or selected well. Correct the name, or give x and y."
                 )
             x, y = np.mean([(part.x_um, part.y_um) for part in parts], axis=0).tolist()
-            carrier = plan.carriers.get(parts[0].name)
+            carrier = chosen_carrier(parts[0].name, experiment.position_carriers)
         carrier = carrier or nearest_carrier(experiment.markers, x, y)
         grouped.setdefault(carrier, []).append((x, y, point.z))
     return grouped
