@@ -36,6 +36,7 @@ class NoticeKind(StrEnum):
     STATE = "state"
     MARKER = "marker"
     JUMP = "jump"
+    XY_DRIFT = "xy drift"
     SAMPLE = "sample"
     IMAGE = "image"
     LIMIT = "limit"

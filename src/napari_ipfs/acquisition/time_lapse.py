@@ -16,6 +16,7 @@ from napari_ipfs.acquisition.session.requests import EditQueue, MovePosition, Re
 from napari_ipfs.acquisition.session.sample_focus import SampleFocus
 from napari_ipfs.acquisition.session.schedule import Scheduler
 from napari_ipfs.acquisition.session.state import Interruption, RunState
+from napari_ipfs.acquisition.session.xy_drift import XYDriftCheck
 from napari_ipfs.acquisition.session.z_refiner import ZRefiner
 from napari_ipfs.acquisition.status import Activity
 from napari_ipfs.clock import Clock
@@ -44,6 +45,7 @@ class TimeLapse:
     tracker: Tracker
     positions: CorrectedPositions
     sample_focus: SampleFocus | None
+    xy_drift: XYDriftCheck
     acquirer: FrameAcquirer
     scheduler: Scheduler
     pauses: PauseHandler
@@ -249,4 +251,5 @@ class TimeLapse:
         self.acquirer.image_checks.finish_time_point(is_last=is_last)
         if self.sample_focus:
             self.sample_focus.finish_time_point()
+        self.xy_drift.warn()
         self.writer.sync()

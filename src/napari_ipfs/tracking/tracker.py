@@ -36,6 +36,11 @@ DRIFT_METHODS: dict[str, Callable[[MarkerImager, Marker, FocusSettings], DriftMe
 _PRIOR_DRIFT = "prior_drift_um"
 _BACKLASH = "drive_backlash_um"
 
+_NO_MAP = (
+    "The samples are not followed in X and Y, because no image moved clearly with the stage. Check "
+    "that the first positions show something in focus, and that the XY stage moves. Then stop the "
+    "run and resume it."
+)
 _WORST_FIRST = FocusState.HOLDING, FocusState.SEARCHING, FocusState.STARTING, FocusState.LOCKED
 _STATE_MESSAGES = {
     FocusState.LOCKED: "Locked{where}: the markers are being measured, and the drift is corrected.",
@@ -175,6 +180,8 @@ class Tracker:
         self.stage_map = map_stage(
             self._microscope, self._focus, setup, sites, learnt, self._before_frame
         )
+        if self._focus.follow_sample and self._focus.follow_sample.xy:
+            self._notifier.warn_once(not self.stage_map, NoticeKind.SAMPLE, "stage map", _NO_MAP)
 
     def measure(self, soft_deadline_s: float, hard_deadline_s: float) -> None:
         """Measure every marker.

@@ -2,7 +2,7 @@
 
 `run_session` takes the microscope and the folder, and builds the other parts: `schedule` (when),
 `positions`, `hardware_lock_policy` and `sample_focus` (where), `frames` (taking and storing),
-`image_checks` and `jumps` (warning), `marker_log` and `notice_log` (recording), and `requests` and
-`pause` (the user's actions). What they remember changes only through `state`, which a resume
-replays once `resume` has checked the microscope.
+`image_checks`, `jumps` and `xy_drift` (warning), `marker_log` and `notice_log` (recording), and
+`requests` and `pause` (the user's actions). What they remember changes only through `state`, which
+a resume replays once `resume` has checked the microscope.
 """

@@ -268,7 +268,8 @@ class FrameAcquirer:
             self._sample_focus.add_frame(planned, frame.image)
         place, correction = visit.target.place, visit.target.correction
         position = self._layout.positions[visit.position]
-        is_held_back = visit.target.at_limit and visit.state == FocusState.LOCKED
+        is_corrected = visit.state in (FocusState.LOCKED, FocusState.FOLLOWING)
+        is_held_back = visit.target.at_limit and is_corrected
         images = frame.images
         if self._colours > 1:
             images = tuple(image[..., c] for image in images for c in range(self._colours))

@@ -9,7 +9,7 @@ from napari_ipfs.acquisition.planning.plan import Plan
 from napari_ipfs.acquisition.session.jumps import NOTICEABLE_SHARE
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import FocusSettings
-from napari_ipfs.focus import name_positions
+from napari_ipfs.focus import Floats, name_positions
 from napari_ipfs.hardware import StagePosition
 from napari_ipfs.notices import NoticeKind, Notifier
 from napari_ipfs.storage import DriftMissed, Layout, PositionMoved, PositionsRefined
@@ -121,6 +121,12 @@ class CorrectedPositions:
         dz = min(max(drift.z, low), high)
         place = StagePosition(saved.x + drift.x, saved.y + drift.y, saved.z + dz, saved.lock_offset)
         return Target(place, Shift(drift.x, drift.y, dz), error_um, dz != drift.z, drift.z)
+
+    def uncorrected_xy_um(self, position: int) -> Floats:
+        """Return the markers' drift in X and Y at a position, less what is corrected of it."""
+        saved = self._saved[position]
+        drift, _ = self._tracker.drift_at(saved.x, saved.y, self._chosen_carrier(position))
+        return np.array(drift.minus(self._drift(position, saved)[0])[:2])
 
     def is_held(self, position: int) -> bool:
         """Return whether all the markers of a position's carrier are lost."""

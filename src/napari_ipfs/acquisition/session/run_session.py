@@ -39,6 +39,7 @@ from napari_ipfs.acquisition.session.sample_focus import SampleFocus
 from napari_ipfs.acquisition.session.sample_log import SampleLog
 from napari_ipfs.acquisition.session.schedule import Scheduler
 from napari_ipfs.acquisition.session.state import RunState
+from napari_ipfs.acquisition.session.xy_drift import XYDriftCheck
 from napari_ipfs.acquisition.session.z_refiner import ZRefiner
 from napari_ipfs.acquisition.status import Status
 from napari_ipfs.acquisition.time_lapse import TimeLapse
@@ -305,6 +306,9 @@ class RunSession:
             sample_log = SampleLog(writer, notice_log, positions.name)
             sample_focus = SampleFocus(plan, focus, microscope, positions, sample_log, worker)
         jumps = JumpCheck(tracker, notice_log, focus.z_range)
+        xy_drift = XYDriftCheck(
+            lambda: writer.manifest.layout, focus, tracker, positions, notice_log
+        )
         checker = self._resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs images"))
         scheduler = Scheduler(plan.times_s, focus, microscope, tracker, requests, jumps)
         pauses = PauseHandler(microscope, scheduler, requests, notice_log, focus.max_delay)
@@ -330,6 +334,7 @@ class RunSession:
             tracker=tracker,
             positions=positions,
             sample_focus=sample_focus,
+            xy_drift=xy_drift,
             acquirer=FrameAcquirer(
                 plan, layout, microscope, hardware_lock, sample_focus, writer, notice_log, checker
             ),
@@ -340,7 +345,12 @@ class RunSession:
             notice_log=notice_log,
         )
         parts = marker_log, positions, z_refiner, hardware_lock, sample_focus, jumps, scheduler
-        state.parts += [*filter(None, parts), time_lapse.acquirer.image_checks, time_lapse]
+        state.parts += [
+            *filter(None, parts),
+            xy_drift,
+            time_lapse.acquirer.image_checks,
+            time_lapse,
+        ]
         return time_lapse
 
     def _announce_start(self, writer: RunWriter) -> None:

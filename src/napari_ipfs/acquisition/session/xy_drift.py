@@ -1,0 +1,92 @@
+"""Warns when samples drift sideways in the field, long before they leave it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_ipfs.acquisition.session.positions import CorrectedPositions
+from napari_ipfs.experiment import FocusSettings
+from napari_ipfs.focus import Floats, name_positions
+from napari_ipfs.notices import Finding, NoticeKind, Notifier
+from napari_ipfs.storage import Layout, PositionMoved, TimePointRow
+from napari_ipfs.tracking import Tracker
+
+# Shares of the field's shorter side. A sample that is followed is always one interval ahead.
+_EARLY, _EARLY_IF_FOLLOWED, _LATE = 0.1, 0.25, 0.5
+_WELL_CLEAR = 0.5  # of a level, which is not warned of again until the drift is below this
+
+_DRIFTED = (
+    "The sample has drifted sideways at {where}, by up to {um:.0f} µm, which is {share:.0%} of the "
+    "field. Pause the run and centre it again. {advice}"
+)
+
+
+class XYDriftCheck:
+    """Knows how far each sample is from where the user put it in the field.
+
+    That is the latest distance that its own images showed, plus any uncorrected drift of the
+    markers since.
+    """
+
+    def __init__(
+        self,
+        layout: Callable[[], Layout],
+        focus: FocusSettings,
+        tracker: Tracker,
+        positions: CorrectedPositions,
+        notifier: Notifier,
+    ) -> None:
+        self._layout = layout
+        self._tracker = tracker
+        self._positions = positions
+        self._notifier = notifier
+        self._is_followed = bool(focus.follow_sample and focus.follow_sample.xy)
+        setting = "xy in follow_sample" if focus.follow_sample else "correct_xy"
+        self._advice = f"To avoid this in a later run, switch on {setting}."
+        if self._is_followed:
+            self._advice = "It may move too fast for the interval, or have reached max_xy_offset."
+        self._centred_at_um: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(2))
+        """By position, the uncorrected drift at which its sample would be in its place."""
+
+    def apply(self, record: object) -> None:
+        """Note each sample that the user has placed, or whose images show its place."""
+        if isinstance(record, PositionMoved):
+            self._note(record.position)
+        elif isinstance(record, TimePointRow):
+            for index, position in enumerate(self._layout().positions):
+                if position.added_at == record.time_point > 0:
+                    self._note(index)
+
+    def warn(self) -> None:
+        """Warn when the first sample passes each level."""
+        layout = self._layout()
+        distances_um = {
+            index: math.dist(self._positions.uncorrected_xy_um(index), self._centred_at_um[index])
+            for index, position in enumerate(layout.positions)
+            if position.dropped_at is None
+        }
+        if not (distances_um and (field_um := self._field_um(layout))):
+            return
+        names = [position.name for position in layout.positions]
+        um, worst = max((um, index) for index, um in distances_um.items())
+        for level in (_EARLY_IF_FOLLOWED if self._is_followed else _EARLY, _LATE):
+            beyond = [index for index, each in distances_um.items() if each > level * field_um]
+            if beyond or um < _WELL_CLEAR * level * field_um:
+                values = {"um": um, "share": um / field_um, "positions": beyond}
+                words = {"where": name_positions(beyond, names), "advice": self._advice}
+                finding = Finding("xy drift", _DRIFTED, names[worst], {**values, **words})
+                self._notifier.warn_once(bool(beyond), NoticeKind.XY_DRIFT, level, finding)
+
+    def _note(self, position: int, seen_um: tuple[float, float] = (0.0, 0.0)) -> None:
+        self._centred_at_um[position] = self._positions.uncorrected_xy_um(position) - seen_um
+
+    def _field_um(self, layout: Layout) -> float | None:
+        """Return the shorter side of the field. The measured scale is preferred to the stated."""
+        pixel_um = layout.pixel_size_um
+        if stage_map := self._tracker.stage_map:
+            pixel_um = 1 / float(
+                np.linalg.norm(stage_map.for_shape(layout.frame_shape).px_per_um, 2)
+            )
+        return pixel_um and pixel_um * min(layout.frame_shape)
