@@ -61,6 +61,8 @@ class ImageReview:
         self, time_point: int, position: int, channel: str, plane: int | None = None
     ) -> Image | None:
         """Return a grey or colour frame, by default the one nearest to the saved focus."""
+        if not self._layout.positions[position].is_part_of(time_point):
+            return None
         indices = self.channels[position][channel]
         if plane is None:
             plane = self._layout.positions[position].main_plane(indices[0])

@@ -7,6 +7,7 @@ import pytest
 from qtpy.QtCore import QPoint, QPointF, Qt
 
 from napari_ipfs import FocusEngine
+from napari_ipfs.analysis import MarkerKymographs
 from napari_ipfs.gui.viewer.run_layers import RunLayers
 from napari_ipfs.gui.viewer.run_monitor import Focus
 from napari_ipfs.gui.viewer.view_bar import View
@@ -306,3 +307,25 @@ def test_streaming_frames_leaves_the_garbage_collection_of_napari_alone(viewer, 
     run.time_point(1)
     until(lambda: viewer.dims.current_step[0] == 1)
     assert gc.get_freeze_count() == before
+
+
+def test_time_points_that_a_resume_adds_while_the_run_is_being_opened_are_shown(
+    viewer, record, until, monkeypatch
+):
+    run = record()
+    run.time_point(0)
+    run.time_point(1)
+    manifest = run.path / "run.json"
+    whole = manifest.read_bytes()
+    first = json.loads(whole)
+    first["layout"]["time_point_count"] = 2
+    manifest.write_text(json.dumps(first), encoding="utf-8")
+
+    def resume_meanwhile(opened):
+        manifest.write_bytes(whole)
+        return MarkerKymographs(opened)
+
+    monkeypatch.setattr("napari_ipfs.gui.viewer.run_feed.MarkerKymographs", resume_meanwhile)
+    RunLayers(viewer, run.path)
+    until(lambda: np.isfinite(viewer.layers["GFP kymograph"].data).any())
+    assert viewer.dims.nsteps[0] == 12

@@ -116,8 +116,8 @@ class RunFeed:
         }
         self._stacks = StackQueue(run)
         self._markers = MarkerKymographs(run)
-        self._begun_s = np.full(run.layout.time_point_count, np.nan)
-        self._axis = TimeAxis.of(self._begun_s, run.layout.interval_s)
+        self._begun_s = np.full(self._layout.time_point_count, np.nan)
+        self._axis = TimeAxis.of(self._begun_s, self._layout.interval_s)
         self._visits: list[tuple[int, int]] = []
         """The last two time points and positions that were imaged."""
         self._pictures: dict[Subject, KymographImage] = {}
