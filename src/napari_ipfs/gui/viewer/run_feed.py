@@ -97,7 +97,7 @@ class RunFeed:
 
     def __init__(self, run: Run) -> None:
         self.is_outdated = False
-        """The run's layout has grown, and a new feed must replace this one."""
+        """The layout has grown, or the camera was measured, so a new feed must replace this."""
         self._contents = Contents(run)
         assert self._contents.axes is not None
         self._path, self._axes = run.path, self._contents.axes
@@ -198,6 +198,9 @@ class RunFeed:
         rows = self._planned(self._tails[FrameRow].read_new())
         self._stacks.add(rows)
         if not rows.empty:
+            if not self._visits and not self._axes.stage_map:  # it precedes the first frame
+                axes = Contents(Run(self._path)).axes
+                self.is_outdated |= bool(axes and axes.stage_map)
             visits = rows[["time_point", "position"]].drop_duplicates(keep="last").tail(2)
             latest = [(time_point, position) for time_point, position in visits.to_numpy().tolist()]
             self._visits = [*(old for old in self._visits if old not in latest), *latest][-2:]

@@ -234,9 +234,8 @@ class RunLayers(QObject):
 
     def _show(self, update: ViewUpdate) -> Iterator[None]:
         before, self._update = self._update, update
-        old_axes, self.contents = self.contents.axes, update.contents
-        axes = update.contents.axes
-        if self.is_shown and axes and old_axes and axes.layout != old_axes.layout:
+        old, self.contents = self.contents, update.contents
+        if self.is_shown and not self.contents.has_layers_of(old):
             self._add_layers()
         if update.is_behind:
             self._poller.wake()

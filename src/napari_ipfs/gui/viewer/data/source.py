@@ -3,10 +3,19 @@
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from napari_ipfs.analysis import FEWEST_PLANES
 from napari_ipfs.gui.viewer.data.axes import RunAxes
 from napari_ipfs.gui.viewer.data.mosaic import Tiling
-from napari_ipfs.storage import MANIFEST, Run, ScriptLogs, is_script_log, read_script_logs
+from napari_ipfs.storage import (
+    MANIFEST,
+    Run,
+    ScriptLogs,
+    is_script_log,
+    read_script_logs,
+    read_stage_map,
+)
 
 Source = Run | ScriptLogs
 
@@ -23,7 +32,7 @@ class Contents:
         self.source = source
         self.markers = marker_labels(source)
         self.positions = position_labels(source) if isinstance(source, Run) else []
-        self.axes = axes = RunAxes(source.layout) if isinstance(source, Run) else None
+        self.axes = axes = _axes_of(source) if isinstance(source, Run) else None
         self.tiling = Tiling(axes) if axes else None
         self.channels = list(axes.channels) if axes else []
         self.kymographs: list[Subject] = [
@@ -31,6 +40,13 @@ class Contents:
         ]
         if self.markers and (isinstance(source, Run) or not source.curves.empty):
             self.kymographs.append(MARKER)
+
+    def has_layers_of(self, other: "Contents") -> bool:
+        """Return whether the layers that were made for other contents still fit."""
+        if self is other or not (self.axes and other.axes and self.tiling and other.tiling):
+            return True
+        is_same_tiling = np.array_equal(self.tiling.corners, other.tiling.corners)
+        return is_same_tiling and self.axes.layout == other.axes.layout
 
 
 def open_source(source: str | PathLike[str] | Source) -> Source:
@@ -58,6 +74,11 @@ def position_labels(run: Run) -> list[str]:
     condition_of = run.experiment.condition_of
     pairs = ((each.name, condition_of(each.name)) for each in run.layout.positions)
     return [f"{name} ({condition})" if condition else name for name, condition in pairs]
+
+
+def _axes_of(run: Run) -> RunAxes:
+    stage_map = read_stage_map(run)
+    return RunAxes(run.layout, stage_map if stage_map and stage_map.directions == 2 else None)
 
 
 def _has_stacks(axes: RunAxes, name: str) -> bool:
