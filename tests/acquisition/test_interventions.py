@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from napari_ipfs import CoordinatesError, InputError, Marker, StorageError, open_run, resume
-from napari_ipfs.acquisition.manual.last_positions import last_marker_position
+from napari_ipfs.acquisition import FocusEngine, current_places, marker_place
 from napari_ipfs.simulation import DriftTrace, Fault, VirtualClock, VirtualMicroscope
 from tests.acquisition.mid_run import on_frame, while_paused
 from tests.audit import indices, lost_frames, misfiled_frames
@@ -117,11 +117,12 @@ def test_a_replaced_marker_makes_no_step_and_survives_a_resume(
     on_frame(scope, engine.cancel, t=4)
     with while_paused(engine):
         engine.replace_marker(0, Marker(**scope.truth.marker(1)._asdict()))
-    result = resume(tmp_path / "run", core=scope.core, clock=scope.clock)
+    engine = FocusEngine.resuming(scope.core, tmp_path / "run", clock=scope.clock)
+    result = engine.run()
     assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.2
     assert scope.truth.frames.query("kind == 'marker'")["site"].iloc[-1] == 1
     assert result.drift["dz_um"].iloc[-1] == pytest.approx(3, abs=0.2)
-    assert last_marker_position(result, 0)[:3] == pytest.approx(scope.truth.marker(1), abs=0.3)
+    assert marker_place(engine, 0)[:3] == pytest.approx(scope.truth.marker(1), abs=0.3)
     assert result.marker_images(0).max(axis=(1, 2)).compute().all()
 
 
@@ -142,10 +143,11 @@ def test_a_replacement_without_its_reference_leaves_the_old_marker(
             blocker.mkdir()
         engine.replace_marker(0, Marker(**scope.truth.marker(1)._asdict()))
     reference.unlink(missing_ok=fails)
-    result = resume(tmp_path / "run", core=scope.core, clock=scope.clock)
+    engine = FocusEngine.resuming(scope.core, tmp_path / "run", clock=scope.clock)
+    result = engine.run()
     assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.2
     assert scope.truth.frames.query("kind == 'marker'")["site"].iloc[-1] == 0
-    assert last_marker_position(result, 0)[:3] == pytest.approx(scope.truth.marker(0), abs=0.3)
+    assert marker_place(engine, 0)[:3] == pytest.approx(scope.truth.marker(0), abs=0.3)
     assert ("marker replaced" in set(result.notices["kind"])) != fails
     assert result.notices["message"].str.contains("reference is missing").any() != fails
 
@@ -336,3 +338,14 @@ def test_resume_counts_the_limits_from_where_the_piezo_rested(virtual, engine_fo
     scope.core.setPosition("Piezo", 20)
     assert resume(path, core=scope.core, clock=scope.clock).summary.frames_taken == 4
     assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.15
+
+
+def test_the_places_to_go_to_in_a_pause_include_the_waiting_edits(virtual, engine_for):
+    scope = virtual(trace=RISING)
+    engine = engine_for(scope, sequence=STACK)
+    on_frame(scope, engine.pause, t=2, p=1, z=0)
+    with while_paused(engine):
+        engine.move_position(0, 910, 400, 1402)
+        first, second = current_places(engine)
+        assert first[:3] == (910, 400, 1402)
+        assert second[:3] == pytest.approx(scope.truth.position(1), abs=0.2)

@@ -6,7 +6,14 @@ run and in a pause. `focus_tracker` serves a script that does its own acquisitio
 """
 
 from napari_ipfs.acquisition.calibration import calibrate
-from napari_ipfs.acquisition.engine import FocusEngine, pending_plan, resume, run
+from napari_ipfs.acquisition.engine import (
+    FocusEngine,
+    current_places,
+    marker_place,
+    pending_plan,
+    resume,
+    run,
+)
 from napari_ipfs.acquisition.focus_tracker import FocusTracker
 from napari_ipfs.acquisition.manual.control import ManualControl
 from napari_ipfs.acquisition.manual.exposure import ExposureReading, read_exposure
@@ -15,7 +22,6 @@ from napari_ipfs.acquisition.manual.focus_changes import (
     follow_focus_changes,
     refocus_markers,
 )
-from napari_ipfs.acquisition.manual.last_positions import last_marker_position, last_positions
 from napari_ipfs.acquisition.manual.plate import Plate, Well, well_centres, with_plate
 from napari_ipfs.acquisition.manual.plate_setup import (
     MarkerLayout,
@@ -78,6 +84,7 @@ __all__ = [
     "calibrate",
     "carrier_for_marker",
     "check_experiment",
+    "current_places",
     "estimate_run",
     "field_of_view_um",
     "field_width_um",
@@ -88,11 +95,10 @@ __all__ = [
     "has_starting_z",
     "is_at_sample_height",
     "is_large_move",
-    "last_marker_position",
-    "last_positions",
     "make_plan",
     "marker_layout",
     "marker_on_sample",
+    "marker_place",
     "new_position",
     "new_run_folder",
     "pending_plan",

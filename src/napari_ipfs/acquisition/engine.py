@@ -11,6 +11,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, Protocol, Self, cast, runtime_checkable
 
+import numpy as np
 from numpy.typing import NDArray
 from psygnal import Signal
 from pymmcore_plus import CMMCorePlus
@@ -455,12 +456,46 @@ class RunWatcher(Protocol):
         """Watch an engine that runs inside the block."""
 
 
+# These are not methods, because they are no part of the public interface.
 def pending_plan(engine: FocusEngine) -> Plan:
-    """Return an engine's plan with the changes that wait for the end of the pause.
-
-    It is not a method, because a plan is no part of the public interface.
-    """
+    """Return an engine's plan with the changes that wait for the end of the pause."""
     return engine._session.editor.pending_plan  # noqa: SLF001
+
+
+def current_places(engine: FocusEngine) -> list[StagePosition]:
+    """Return where each position of `pending_plan` is. It reads the tables, which takes time."""
+    time_lapse, run = engine._session.time_lapse, open_run(engine.folder)  # noqa: SLF001
+    assert time_lapse is not None
+    layouts = run.layout.positions
+    targets = [time_lapse.positions.target(index) for index in range(len(layouts))]
+    places = [target.place for target in targets]
+    # The latest frame also has what a hardware lock or the sample added, unless it was moved since.
+    for last in run.frames.drop_duplicates("position", keep="last").to_dict("records"):
+        layout, (place, correction, *_) = layouts[last["position"]], targets[last["position"]]
+        z = last["z_um"] - layout.planes_um[last["plane"]]
+        z -= layout.channels[last["channel"]].z_offset_um
+        imaged = StagePosition(last["x_um"], last["y_um"], z)
+        applied = [last[f"correction_{axis}_um"] for axis in "xyz"]
+        if np.allclose(
+            np.subtract(imaged[:3], applied), np.subtract(place[:3], correction), 0, 1e-3
+        ):
+            places[last["position"]] = imaged
+    waiting = pending_plan(engine).positions[len(places) :]
+    places += [StagePosition(each.x_um, each.y_um, each.z_um) for each in waiting]
+    moves = dict(edit for edit in time_lapse.editor.pending if isinstance(edit, MovePosition))
+    return [moves.get(index, place) for index, place in enumerate(places)]
+
+
+def marker_place(engine: FocusEngine, index: int) -> StagePosition:
+    """Return where a marker was last measured, or where its waiting replacement is."""
+    time_lapse = engine._session.time_lapse  # noqa: SLF001
+    assert time_lapse is not None
+    tracked = time_lapse.tracker.markers[index]
+    marker, drift = tracked.marker, tracked.drift.minus(tracked.prior_drift)
+    for edit in time_lapse.editor.pending:
+        if isinstance(edit, ReplaceMarker) and edit.old == index:
+            return StagePosition(edit.marker.x, edit.marker.y, edit.marker.z)
+    return StagePosition(marker.x + drift.x, marker.y + drift.y, marker.z + drift.z)
 
 
 def run(

@@ -12,8 +12,8 @@ from napari_ipfs.acquisition import (
     FocusEngine,
     PlanChange,
     Site,
-    last_marker_position,
-    last_positions,
+    current_places,
+    marker_place,
     pending_plan,
 )
 from napari_ipfs.errors import InputError
@@ -57,7 +57,6 @@ class RunController(QObject):
         """The run has confirmed the retraction that it was last asked for."""
         self._indices: list[int] = []
         """The run's index of each of the `sites`. A dropped position keeps its index."""
-        self._changed_places: dict[tuple[str, int], StagePosition] = {}
         self._from_run.connect(self._on_run_event, Qt.ConnectionType.QueuedConnection)
         self._timer = repeating(self, _STATUS_EVERY_MS, self._tick)
 
@@ -112,7 +111,6 @@ class RunController(QObject):
 
     def proceed(self) -> None:
         """End a pause."""
-        self._changed_places.clear()
         self._request(Owner.CONTINUING, FocusEngine.proceed)
 
     def stop(self) -> None:
@@ -144,7 +142,6 @@ class RunController(QObject):
                 "and pause it again to refocus it."
             )
         self._engine.move_position(position, *place[:3], lock_offset=place.lock_offset)
-        self._changed_places["position", position] = place
         moved = Site(sites[index].name, *place[:3])
         self._store.update(sites=(*sites[:index], moved, *sites[index + 1 :]))
 
@@ -178,22 +175,17 @@ class RunController(QObject):
         """While paused, follow this marker in place of another."""
         assert self._engine is not None
         self._engine.replace_marker(index, marker)
-        self._changed_places["marker", index] = StagePosition(marker.x, marker.y, marker.z)
 
     def marker_place(self, index: int) -> StagePosition:
-        """Return where a marker is now. It reads the tables, which takes time."""
-        assert self.stored is not None
-        changed = self._changed_places.get(("marker", index))
-        return changed or last_marker_position(self.stored, index)
+        """Return where a marker is now."""
+        assert self._engine is not None
+        return marker_place(self._engine, index)
 
     def position_places(self) -> list[StagePosition]:
         """Return where the `sites` are now. It reads the tables, which takes time."""
-        assert self.stored is not None
         assert self._engine is not None
-        places = last_positions(self.stored)
-        waiting = pending_plan(self._engine).positions[len(places) :]
-        places += [StagePosition(each.x_um, each.y_um, each.z_um) for each in waiting]
-        return [self._changed_places.get(("position", i), places[i]) for i in self._indices]
+        places = current_places(self._engine)
+        return [places[index] for index in self._indices]
 
     def close(self) -> None:
         """End any run at once, and stop updating its layers."""
@@ -306,6 +298,5 @@ class RunController(QObject):
         failure = error_message(error) if error else ""
         self._store.update(status=self._engine.status, outcome=outcome, failure=failure)
         self._devices.engine = None
-        self._changed_places.clear()
         self._hand_to(Owner.USER)
         self.ended.emit()
