@@ -29,6 +29,8 @@ class NoticeKind(StrEnum):
     Z_REFINED = "z refined"
     MARKER_REPLACED = "marker replaced"
     PLAN_CHANGED = "plan changed"
+    NOTE = "note"
+    SETTING_CHANGED = "setting changed"
     CLEARED = "cleared"
     CHECK = "check"
     SLEEP = "sleep"

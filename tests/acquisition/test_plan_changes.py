@@ -184,7 +184,7 @@ def test_an_edited_file_is_applied_once_and_kept_as_written(finished):
     [
         (lambda d: d["focus"].update(max_drift=7), r"focus\.max_drift \(it was"),
         (lambda d: d["markers"][0].update(z=1301), r"markers\[0\]\.z"),
-        (lambda d: d["sequence"]["channels"][0].update(exposure=1), r"channels\[0\]\.exposure"),
+        (lambda d: d["sequence"]["channels"][0].update(z_offset=1), r"channels\[0\]\.z_offset"),
         (lambda d: d["sequence"].update(STACK), r"sequence\.z_plan"),
         (lambda d: d["sequence"]["stage_positions"][0].update(z=1399), 'coordinates of.*"Pos0"'),
         (lambda d: d["sequence"]["stage_positions"][1].update(x=0), 'coordinates of.*"Pos1"'),

@@ -42,13 +42,16 @@ from napari_ipfs.storage import Outcome, Run, edited_experiment, has_begun, open
 
 _logger = logging.getLogger(__name__)
 
+_LONGEST_NOTE = 1000
+
 
 class FocusEngine(MDAEngine):
     """An MDA engine that runs one experiment into one folder, and keeps it in focus.
 
     Making it checks the experiment and moves nothing. Call `run`, or set it as the core's
     engine and give `core.mda.run` the experiment's sequence. `status`, `pause`, `proceed`,
-    `cancel`, `move_position`, `replace_marker` and `change_plan` may be used from any thread.
+    `cancel`, `add_note`, `move_position`, `replace_marker` and `change_plan` may be used from any
+    thread.
 
     Parameters
     ----------
@@ -247,6 +250,26 @@ class FocusEngine(MDAEngine):
         if is_alive := not log.has_ended:
             log.emit_urgently("warning", kind, str(finding), finding.detail)
         return is_alive
+
+    def add_note(self, text: str) -> None:
+        """Store a note, such as "drug added", with the present time. The run need not be paused.
+
+        Parameters
+        ----------
+        text
+            The note.
+
+        Raises
+        ------
+        InputError
+            If it is empty or too long, or the run is not under way.
+        """
+        if not isinstance(text, str) or not 0 < len(text.strip()) <= _LONGEST_NOTE:
+            raise InputError(f"A note is a text of 1 to {_LONGEST_NOTE} characters.")
+        log = self._session.notice_log
+        if self._session.time_lapse is None or log.has_ended:
+            raise InputError("The run is not under way, so the note was not stored.")
+        log.emit_urgently("info", NoticeKind.NOTE, text.strip())
 
     def move_position(
         self, position: int, x: float, y: float, z: float, *, lock_offset: float | None = None

@@ -160,6 +160,13 @@ def resume(
         list[str] | None,
         typer.Option(metavar="NAME|N", help="Do not visit this position again. May be repeated."),
     ] = None,
+    exposure: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CHANNEL=MS", help="A channel's new exposure. May be repeated."),
+    ] = None,
+    follow_sample: Annotated[
+        bool | None, typer.Option(help="Start or stop following the samples.", show_default=False)
+    ] = None,
     notify: Notify = None,
     heartbeat: Heartbeat = None,
 ) -> None:
@@ -172,7 +179,13 @@ def resume(
     alerts = Alerts.from_environment(notify or (), heartbeat=heartbeat)
     stored = open_run(folder)
     change = plan_change(
-        stored.layout, add_time_points, interval, add_position or (), drop_position or ()
+        stored.layout,
+        add_time_points,
+        interval,
+        add_position or (),
+        drop_position or (),
+        exposure or (),
+        follow_sample,
     )
     core = load_microscope(config)
     try:

@@ -23,6 +23,8 @@ def plan_change(
     interval: str | None,
     add_positions: Sequence[str],
     drop_positions: Sequence[str],
+    exposures: Sequence[str] = (),
+    follow_sample: bool | None = None,
 ) -> PlanChange:
     """Return the change that the options ask for."""
     with errors_prefixed_with("--interval"):
@@ -32,6 +34,8 @@ def plan_change(
         interval=interval_s,
         add_positions=[_new_position(text) for text in add_positions],
         drop_positions=[_index_or_name(text, layout) for text in drop_positions],
+        exposures=dict(map(_exposure, exposures)),
+        follow_sample=follow_sample,
     )
 
 
@@ -73,6 +77,12 @@ def _new_position(text: str) -> dict[str, object]:
         )
     name, x, y, z = match.groups()
     return {"name": name or None, "x": float(x), "y": float(y), "z": float(z)}
+
+
+def _exposure(text: str) -> tuple[str, float]:
+    if not (match := re.fullmatch(r"(.+)=\s*(\d+(?:\.\d*)?)\s*(?:ms)?", text)):
+        raise InputError(f"--exposure: {quoted(text)} is not CHANNEL=MS, such as GFP=20.")
+    return match[1], float(match[2])
 
 
 def _index_or_name(text: str, layout: Layout) -> int | str:

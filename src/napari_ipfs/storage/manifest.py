@@ -190,6 +190,8 @@ class PlanRevision(_Frozen):
     """The experiment afterwards, whose time plan the run then follows."""
     added: tuple[AddedPosition, ...] = ()
     dropped: tuple[int, ...] = ()
+    exposures_ms: dict[str, float] = {}
+    """The new exposures, by the name of the channel."""
 
     def applied_to(
         self, positions: Sequence[PositionLayout], *, without_drift: bool = False

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from napari_ipfs.errors import InputError, StorageError
 from napari_ipfs.experiment import Experiment
 from napari_ipfs.focus.lock import StageMap
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import manifest as names
 from napari_ipfs.storage.edits import MarkerReplaced
 from napari_ipfs.storage.files import read_file
@@ -45,6 +46,12 @@ _ROW_ORDER: dict[type[Row], list[str]] = {
     CurveRow: ["measurement"],
     NoticeRow: ["time_s"],
 }
+_CHANGES = (
+    NoticeKind.NOTE,
+    NoticeKind.PLAN_CHANGED,
+    NoticeKind.POSITION_MOVED,
+    NoticeKind.MARKER_REPLACED,
+)
 
 
 class Run:
@@ -186,6 +193,15 @@ class Run:
     def notices(self) -> pd.DataFrame:
         """A row for each warning, change of state and change by the user."""
         return self._table(NoticeRow)
+
+    @property
+    def changes(self) -> pd.DataFrame:
+        """A row for each of the user's notes and changes: time_s, time_point, kind and text."""
+        notices = self.notices.rename(columns={"message": "text"})
+        is_change = notices["kind"].isin(_CHANGES) & (notices["level"] == "info")
+        return notices.loc[is_change, ["time_s", "time_point", "kind", "text"]].reset_index(
+            drop=True
+        )
 
     @property
     def summary(self) -> Summary:

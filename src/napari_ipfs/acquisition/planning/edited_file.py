@@ -8,18 +8,35 @@ import useq
 from pydantic import BaseModel
 
 from napari_ipfs.acquisition.planning.plan import Plan
-from napari_ipfs.acquisition.planning.revision import RevisablePlan, coordinates, imaging_methods
+from napari_ipfs.acquisition.planning.revision import (
+    PlanChange,
+    RevisablePlan,
+    coordinates,
+    imaging_methods,
+)
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Experiment, Stack, quoted, to_builtin
 from napari_ipfs.storage import PlanRevision, PositionLayout
 
-_CHANGEABLE = {"sequence.time_plan", "sequence.stage_positions", "position_carriers"}
+_CHANGEABLE = {
+    "sequence.time_plan",
+    "sequence.stage_positions",
+    "position_carriers",
+    "focus.follow_sample",
+}
 _MOST_NAMED = 10
 _DEFAULT_NAME = re.compile(r"Pos\d+(_tile\d+)?")
 
 
 def revision_for_edit(current: RevisablePlan, edited: Experiment, time_point: int) -> PlanRevision:
     """Return the revision that makes the run follow an edited experiment, or refuse the edit."""
+    pairs = zip(current.experiment.sequence.channels, edited.sequence.channels, strict=False)
+    exposures_ms = {
+        old.config: new.exposure
+        for old, new in pairs
+        if old.config == new.config and new.exposure and new.exposure != old.exposure
+    }
+    unchanged, current = current, current.with_settings(PlanChange(exposures=exposures_ms))
     refused = list(_changed_settings(current.experiment, edited, ""))
     # Planned with the run's own settings, so that a changed channel is named only once.
     own = {name: getattr(edited.sequence, name) for name in ("time_plan", "stage_positions")}
@@ -35,8 +52,9 @@ def revision_for_edit(current: RevisablePlan, edited: Experiment, time_point: in
         more = f", and {len(refused) - _MOST_NAMED} more" if len(refused) > _MOST_NAMED else ""
         raise InputError(
             f"A run that has begun cannot change {'; '.join(refused[:_MOST_NAMED])}{more}. Undo "
-            "that, and your other edits will be applied. The time plan can change, and positions "
-            "can be added or removed. To move a position, pause the run."
+            "that, and your other edits will be applied. The time plan, the channels' exposures "
+            "and follow_sample can change, and positions can be added or removed. To move a "
+            "position, pause the run."
         )
     visited = {i: p for i, p in enumerate(current.plan.positions) if p.dropped_at is None}
     found = _match(tuple(before.positions[i] for i in removed), tuple(visited.values()))
@@ -51,7 +69,8 @@ def revision_for_edit(current: RevisablePlan, edited: Experiment, time_point: in
         )
         for number, (index, each) in enumerate(zip(new, current.as_added(after, new), strict=True))
     ]
-    return current.revision(edited, added, sorted(indices[i] for i in found.values()), time_point)
+    dropped = sorted(indices[i] for i in found.values())
+    return unchanged.revision(edited, added, dropped, time_point, exposures_ms)
 
 
 def _changed_settings(old: object, new: object, key: str) -> Iterator[str]:

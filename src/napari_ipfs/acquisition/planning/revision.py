@@ -3,8 +3,8 @@
 import itertools
 import logging
 import math
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from operator import attrgetter
 from typing import Any
@@ -25,6 +25,7 @@ from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import (
     MAX_POSITIONS,
     Experiment,
+    FollowSample,
     chosen_carrier,
     parse_experiment,
     quoted,
@@ -57,6 +58,11 @@ class PlanChange:
     """Positions in any form that `stage_positions` takes, where they are in focus now."""
     drop_positions: Sequence[int | str] = ()
     """The indices or names of positions that are not to be visited again."""
+    exposures: Mapping[str, float] = field(default_factory=dict, hash=False)
+    """New exposures in milliseconds, by the name of the channel."""
+    follow_sample: bool | Mapping[str, Any] | FollowSample | None = None
+    """True or False switches the following of the samples. Settings switch it on, and replace
+    those of the same name."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,7 @@ class RevisablePlan:
     def revised(self, revision: PlanRevision) -> "RevisablePlan":
         """Return the plan with a revision applied."""
         experiment, plan = parse_experiment(revision.experiment), self.plan
+        plan = _with_exposures(plan, revision.exposures_ms)
         frames, order = list(plan.frames), axis_order(experiment.sequence)
         entry = max((frame.useq_index["p"] for frame in frames), default=-1)
         by_position = {p: list(group) for p, group in _by_position(plan)}
@@ -105,9 +112,48 @@ class RevisablePlan:
         _require_at_most(len(frames), MAX_FRAMES_PER_TIME_POINT, "frames in a time point")
         return replace(self, experiment=experiment, plan=plan)
 
+    def with_settings(self, change: PlanChange) -> "RevisablePlan":
+        """Return the plan with a change's exposures and following, or refuse them."""
+        data, names = (
+            to_builtin(self.experiment),
+            sorted({s.name for s in self.plan.setups if s.preset}),
+        )
+        if not isinstance(change.exposures, Mapping):
+            raise InputError('Give exposures by the name of the channel, such as {"GFP": 20}.')
+        for name, exposure in change.exposures.items():
+            if name not in names:
+                raise InputError(
+                    f"The run images no channel {quoted(name)}. Its channels are: "
+                    f"{', '.join(map(quoted, names)) or 'none'}."
+                )
+            if (
+                isinstance(exposure, bool)
+                or not isinstance(exposure, Real)
+                or not 0 < exposure < math.inf
+            ):
+                raise InputError(
+                    f"The exposure of {quoted(name)} cannot be {quoted(exposure)}. Give "
+                    "milliseconds, above 0."
+                )
+        exposures_ms = {name: float(exposure) for name, exposure in change.exposures.items()}
+        entries = data["sequence"].get("stage_positions")
+        own = [entry.get("sequence") for entry in entries] if isinstance(entries, list) else []
+        for sequence in filter(None, [data["sequence"], *own]):
+            for channel in sequence.get("channels") or ():
+                if channel["config"] in exposures_ms:
+                    channel["exposure"] = exposures_ms[channel["config"]]
+        if (follow := to_builtin(change.follow_sample)) is not None:
+            before = data["focus"].get("follow_sample") or {}
+            follow = before | follow if isinstance(follow, dict) else follow
+            data["focus"]["follow_sample"] = (
+                before if follow is True else None if follow is False else follow
+            )
+        plan = _with_exposures(self.plan, exposures_ms)
+        return replace(self, experiment=parse_experiment(data), plan=plan)
+
     def revision_for(self, change: PlanChange, time_point: int) -> PlanRevision:
         """Return the revision that makes a change from a time point on, or refuse the change."""
-        experiment = self.experiment
+        experiment = self.with_settings(change).experiment
         if change.add_time_points or change.interval is not None:
             time_plan = _changed_time_plan(self.plan.times_s, change, time_point)
             experiment = _with_sequence(experiment, time_plan=time_plan)
@@ -121,7 +167,7 @@ class RevisablePlan:
             experiment = self._listing(experiment, named, tiles)
         for index in dropped:
             experiment = self._not_listing(experiment, self.plan.positions[index])
-        return self.revision(experiment, added, dropped, time_point)
+        return self.revision(experiment, added, dropped, time_point, change.exposures)
 
     def revision(
         self,
@@ -129,6 +175,7 @@ class RevisablePlan:
         added: Sequence[AddedPosition],
         dropped: Sequence[int],
         time_point: int,
+        exposures_ms: Mapping[str, float],
     ) -> PlanRevision:
         """Return a revision. Its description is empty if it changes nothing."""
         before_s, after_s = self.plan.times_s, planned_times_s(experiment.sequence.time_plan)
@@ -148,12 +195,20 @@ class RevisablePlan:
             parts.append(f"{_named([position.name for position in added])} added")
         if dropped:
             parts.append(f"{_named([self.plan.positions[i].name for i in dropped])} dropped")
+        changed_ms = {
+            setup.name: float(exposures_ms[setup.name])
+            for setup in self.plan.setups
+            if exposures_ms.get(setup.name, setup.exposure_ms) != setup.exposure_ms
+        }
+        parts += [f"the exposure of {quoted(name)} is {ms:g} ms" for name, ms in changed_ms.items()]
+        parts += _following(self.experiment.focus.follow_sample, experiment.focus.follow_sample)
         return PlanRevision(
             time_point=time_point,
             description="; ".join(parts),
             experiment=to_builtin(experiment),
             added=tuple(added),
             dropped=tuple(dropped),
+            exposures_ms=changed_ms,
         )
 
     def plan_of(self, experiment: Experiment) -> Plan:
@@ -278,6 +333,29 @@ def imaging_methods(plan: Plan) -> list[Hashable]:
 def _by_position(plan: Plan) -> Iterator[tuple[int, Iterator[PlannedFrame]]]:
     position = attrgetter("position")
     return itertools.groupby(sorted(plan.frames, key=position), key=position)
+
+
+def _with_exposures(plan: Plan, exposures_ms: Mapping[str, float]) -> Plan:
+    frames = (
+        frame._replace(setup=replace(frame.setup, exposure_ms=exposures_ms[frame.setup.name]))
+        if frame.setup.name in exposures_ms
+        else frame
+        for frame in plan.frames
+    )
+    return replace(plan, frames=tuple(frames))
+
+
+def _following(before: FollowSample | None, after: FollowSample | None) -> list[str]:
+    """Describe a change in how the samples are followed, if there is one."""
+    if after == before:
+        return []
+    if after is None:
+        return ["the samples are not followed, and keep the offsets that they have"]
+    old = to_builtin(before or FollowSample())
+    changed = [
+        f"{name} {value}" for name, value in to_builtin(after).items() if old.get(name) != value
+    ]
+    return ["the samples are followed" + (f" with {', '.join(changed)}" if changed else "")]
 
 
 def _with_sequence(experiment: Experiment, **values: object) -> Experiment:
