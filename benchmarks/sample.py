@@ -66,7 +66,7 @@ class Score(NamedTuple):
     stated_steps: float = np.nan
 
     @classmethod
-    def of(cls, errors: np.ndarray) -> "Score":
+    def of(cls, errors: np.ndarray) -> Score:
         """Score the visits' errors in steps, rows and columns."""
         return cls(rms(errors[:, 0]), rms(np.hypot(*errors[:, 1:].T)))
 

@@ -6,12 +6,9 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
 from uuid import uuid4
 
 from napari_ipfs.errors import IPFSError
-
-T = TypeVar("T")
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -22,7 +19,7 @@ _LASTING = {errno.EEXIST, errno.EISDIR, errno.ENAMETOOLONG, errno.ENOTDIR, errno
 _logger = logging.getLogger(__name__)
 
 
-def retry_io(
+def retry_io[T](
     action: Callable[[], T], *, brief: bool = False, give_up: threading.Event | None = None
 ) -> T:
     """Do a file operation that is safe to repeat, for up to 20 s or, if `brief`, half a second.

@@ -24,8 +24,7 @@ class SystemClock:
 
     def now(self) -> float:
         """Return the monotonic time in seconds."""
-        # time.monotonic ticks only every 16 ms on Windows before Python 3.13.
-        return time.perf_counter()
+        return time.monotonic()
 
     def utc(self) -> float:
         """Return seconds since 1970."""

@@ -115,7 +115,7 @@ def _focus_state(notices: pd.DataFrame) -> str | None:
     return None
 
 
-def _last_of(notices: pd.DataFrame, *kinds: NoticeKind) -> "pd.Series[str] | None":
+def _last_of(notices: pd.DataFrame, *kinds: NoticeKind) -> pd.Series[str] | None:
     """Return the last notice of these kinds since the run was last resumed."""
     rows = notices[notices["kind"].isin([*kinds, NoticeKind.RESUMED])]
     return None if rows.empty or rows["kind"].iloc[-1] == NoticeKind.RESUMED else rows.iloc[-1]

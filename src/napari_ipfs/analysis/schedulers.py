@@ -56,7 +56,7 @@ def _on_threads(tasks: Sequence[Delayed], receive: Receiver) -> None:
     )
 
 
-def _on_cluster(client: "Client", tasks: Sequence[Delayed], receive: Receiver) -> None:
+def _on_cluster(client: Client, tasks: Sequence[Delayed], receive: Receiver) -> None:
     from distributed import KilledWorker, as_completed
 
     futures = client.compute(list(tasks), optimize_graph=False)
@@ -72,7 +72,7 @@ def _on_cluster(client: "Client", tasks: Sequence[Delayed], receive: Receiver) -
         receive(indices[future.key], result)
 
 
-def _connect(address: str) -> "Client":
+def _connect(address: str) -> Client:
     try:
         from distributed import Client
     except ImportError as error:
@@ -90,7 +90,7 @@ def _connect(address: str) -> "Client":
         ) from error
 
 
-def _check_workers(client: "Client", address: str, folder: Path) -> None:
+def _check_workers(client: Client, address: str, folder: Path) -> None:
     """Reject a cluster on which the analysis would hang, or would find no frames."""
     try:
         client.wait_for_workers(1, timeout=WORKER_TIMEOUT_S)

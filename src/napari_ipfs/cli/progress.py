@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from napari_ipfs.alerts import Alerts
 
 
-def run_with_progress(engine: FocusEngine, alerts: "Alerts | None" = None) -> Run:
+def run_with_progress(engine: FocusEngine, alerts: Alerts | None = None) -> Run:
     """Run an engine under a progress bar, printing its notices above it."""
     console = _console()
 

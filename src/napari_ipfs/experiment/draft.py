@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from statistics import fmean
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import useq
 from pydantic import ValidationError
@@ -31,8 +31,6 @@ from napari_ipfs.experiment.validation import (
     summarize_errors,
     to_builtin,
 )
-
-S = TypeVar("S", bound=Settings)
 
 # These replace missing values, so that the rest can be validated and the run's cost estimated.
 # `Draft.experiment` never uses them.
@@ -345,7 +343,7 @@ def _shift_z_plan(z_plan: useq.AnyZPlan, shift_um: float) -> useq.AnyZPlan:
     return z_plan
 
 
-def _validated(model: type[S], values: Mapping[str, Any]) -> S:
+def _validated[S: Settings](model: type[S], values: Mapping[str, Any]) -> S:
     try:
         return model.model_validate(values)
     except ValidationError as error:

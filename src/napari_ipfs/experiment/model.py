@@ -132,7 +132,7 @@ class Experiment(Settings):
         return condition_of(position_name, self.conditions)
 
     @classmethod
-    def from_file(cls, path: str | Path) -> "Experiment":
+    def from_file(cls, path: str | Path) -> Experiment:
         """Read an experiment file.
 
         Parameters

@@ -96,7 +96,7 @@ class FrameQuality:
         self.saturated_share = _clipped_share(image, bit_depth)
         """The share of the pixels at the camera's maximum, or 0 if too few are to matter."""
 
-    def fault(self, *elsewhere: "FrameQuality") -> ImageFault | None:
+    def fault(self, *elsewhere: FrameQuality) -> ImageFault | None:
         """Return what is wrong with the frame, if anything.
 
         `elsewhere` are frames of other places in the same channel. What one of them shows too is

@@ -5,7 +5,6 @@ from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 from napari_ipfs.clock import Clock
 from napari_ipfs.errors import DeviceError
@@ -14,8 +13,6 @@ from napari_ipfs.hardware.light_path import ChannelSetup, SavedSettings
 from napari_ipfs.hardware.microscope import Microscope
 from napari_ipfs.hardware.retry import DeviceFault
 from napari_ipfs.notices import NoticeKind
-
-T = TypeVar("T")
 
 # The shutter's answer is waited for this long, since the stalled call may hold its adapter's lock.
 _SHUTTER_S = 3.0
@@ -60,7 +57,7 @@ class Borrow:
         self._is_disk_reported = False
         self.watchdog = watchdog.Watchdog(clock, self._supervisor())
 
-    def run(self, step: Callable[[], T]) -> T:
+    def run[T](self, step: Callable[[], T]) -> T:
         """Do a step under the watchdog, and return its result."""
         if watchdog.is_watched():
             return step()

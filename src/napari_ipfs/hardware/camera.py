@@ -52,7 +52,7 @@ class FrameFormat(NamedTuple):
     binning: int = 1
 
     @classmethod
-    def of(cls, core: CMMCorePlus) -> "FrameFormat":
+    def of(cls, core: CMMCorePlus) -> FrameFormat:
         """Ask the core, without taking a frame."""
         camera, components = core.getCameraDevice(), core.getNumberOfComponents()
         has_binning = camera and core.hasProperty(camera, "Binning")

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from napari_ipfs.cancel import CancelToken, Interruption
 from napari_ipfs.clock import Clock
@@ -13,8 +13,6 @@ from napari_ipfs.errors import DeviceError, IPFSError
 from napari_ipfs.experiment import HardwareSettings
 from napari_ipfs.hardware import watchdog
 from napari_ipfs.notices import NoticeKind, Notifier
-
-T = TypeVar("T")
 
 _FAULTS_BEFORE_DEAD = 4
 _EXTRA_RETRIES = 5
@@ -114,7 +112,9 @@ class RetryPolicy:
             self._check_progress()
             self.sleep(min(max(waited / 10, _FIRST_POLL_S), _LONGEST_POLL_S))
 
-    def call(self, device: str, task: str, action: Callable[[], T], *, essential: bool = True) -> T:
+    def call[T](
+        self, device: str, task: str, action: Callable[[], T], *, essential: bool = True
+    ) -> T:
         """Run an action that is safe to repeat, until it works or no try is left.
 
         Raises DeviceFault if it never works, and DeviceError if an essential device seems dead.
@@ -129,7 +129,7 @@ class RetryPolicy:
         finally:
             self._call = outer
 
-    def _repeat(self, device: str, task: str, action: Callable[[], T], *, essential: bool) -> T:
+    def _repeat[T](self, device: str, task: str, action: Callable[[], T], *, essential: bool) -> T:
         last_chance = essential and self._faults_in_a_row[device] >= _FAULTS_BEFORE_DEAD
         give_up_at = self.clock.now() + self._hardware.dead_after * last_chance
         cause = ""

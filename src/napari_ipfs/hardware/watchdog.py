@@ -15,12 +15,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import TypeVar
 
 from napari_ipfs.cancel import Canceled
 from napari_ipfs.clock import Clock
-
-T = TypeVar("T")
 
 STALL_AFTER_S = 30.0
 """Work is stalled when it has taken this much longer than expected."""
@@ -104,7 +101,7 @@ def call_on_run_thread(action: Callable[[], object], expected_s: float = 0.0) ->
     done.result()
 
 
-def in_background(action: Callable[[], T]) -> Future[T]:
+def in_background[T](action: Callable[[], T]) -> Future[T]:
     """Start a call that may never return, on a thread that does not keep the program alive."""
     done: Future[T] = Future()
     threading.Thread(
@@ -148,20 +145,20 @@ class Watchdog:
         self._worker: _Worker | None = None
         self._patience_s: float | None = None
 
-    def run(self, step: Callable[[], T]) -> T:
+    def run[T](self, step: Callable[[], T]) -> T:
         """Do a step and return its result, or raise `Abandoned`."""
         if self.abandoned_cause:
             raise Abandoned(self.abandoned_cause)
         self._patience_s = None
         return self._do(step)
 
-    def iterate(self, steps: Iterable[T]) -> Iterator[T]:
+    def iterate[T](self, steps: Iterable[T]) -> Iterator[T]:
         """Yield the items of a generator, making each of them in a step."""
         boxed = ([item] for item in steps)
         while box := self.run(lambda: next(boxed, None)):
             yield box[0]
 
-    def clean_up(self, step: Callable[[], T], *, uses_disk: bool = False) -> T:
+    def clean_up[T](self, step: Callable[[], T], *, uses_disk: bool = False) -> T:
         """Do a step at the end of a run, even after another was abandoned.
 
         A device that stalls is not waited for. The disk is, until the user stops the run, because
@@ -176,7 +173,7 @@ class Watchdog:
         if self._worker:
             self._worker.retire()
 
-    def _do(self, step: Callable[[], T]) -> T:
+    def _do[T](self, step: Callable[[], T]) -> T:
         worker = self._worker
         if worker is None or worker.is_retired.is_set():
             worker = self._worker = _Worker(self._clock, self._run.on_recovery)
@@ -199,12 +196,12 @@ class Watchdog:
         worker.wait = _Wait(LISTENER, self._clock.now(), is_between_steps=True)
         return done.result()
 
-    def _abandon(self, worker: "_Worker", cause: str) -> None:
+    def _abandon(self, worker: _Worker, cause: str) -> None:
         self.abandoned_cause = self.abandoned_cause or cause
         worker.retire()
         worker.abandoned_cause = cause
 
-    def _watch(self, worker: "_Worker") -> None:
+    def _watch(self, worker: _Worker) -> None:
         step, write = _Stopwatch(), _Stopwatch()
         is_disk_stalled = False
         while not worker.is_retired.wait(_POLL_S):
@@ -221,9 +218,7 @@ class Watchdog:
                 present = worker.wait
                 self._judge(worker, present, step.seconds_of(present), is_disk_stalled)
 
-    def _judge(
-        self, worker: "_Worker", present: "_Wait", real_s: float, is_disk_stalled: bool
-    ) -> None:
+    def _judge(self, worker: _Worker, present: _Wait, real_s: float, is_disk_stalled: bool) -> None:
         clock_s = self._clock.now() - present.since_s if real_s > _LEAST_REAL_S else 0.0
         overdue_s = max(real_s, clock_s) - present.expected_s
         has_no_patience = self._patience_s is not None and overdue_s > self._patience_s
@@ -302,7 +297,7 @@ class _Stopwatch:
         return self._total_s
 
 
-def _resolve(future: Future[T], action: Callable[[], T]) -> None:
+def _resolve[T](future: Future[T], action: Callable[[], T]) -> None:
     try:
         future.set_result(action())
     except BaseException as error:  # it is raised again on the thread that waits

@@ -165,7 +165,7 @@ def chunk_bytes(frame: NDArray[Any]) -> memoryview:
     return np.ascontiguousarray(frame, dtype=frame.dtype.newbyteorder("<")).data
 
 
-def open_image(path: Path) -> "zarr.Array[Any] | None":
+def open_image(path: Path) -> zarr.Array[Any] | None:
     """Open an image for reading, or return None if it was never created."""
     if not (path / "0" / _METADATA).exists():
         return None

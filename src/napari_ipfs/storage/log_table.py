@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,6 @@ from napari_ipfs.experiment import (
 
 MAX_FILE_BYTES = 128 * MEGABYTE
 
-_Value = TypeVar("_Value")
 _STAMP = re.compile(
     r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[ T]+(\d\d?:\d\d)(?::(\d\d)(?:[.,:](\d{1,9}))?)? ?([AP]M)?Z?",
     re.IGNORECASE,
@@ -93,9 +91,9 @@ def _is_cut_short(stamp: str, previous: str) -> bool:
     return not _STAMP.fullmatch(stamp) or stamp.count(":") < previous.count(":")
 
 
-def _parse_column(
-    name: str, cells: Sequence[str], lines: Sequence[int], parse: Callable[[str], _Value]
-) -> list[_Value]:
+def _parse_column[Value](
+    name: str, cells: Sequence[str], lines: Sequence[int], parse: Callable[[str], Value]
+) -> list[Value]:
     values = {}
     for cell in dict.fromkeys(cells):  # most values repeat
         try:

@@ -232,7 +232,7 @@ class Manifest(_Frozen):
             k: v for each in experiments for k, v in (each.get("position_carriers") or {}).items()
         }
 
-    def revised(self, revisions: Sequence[PlanRevision], times_s: Sequence[float]) -> "Manifest":
+    def revised(self, revisions: Sequence[PlanRevision], times_s: Sequence[float]) -> Manifest:
         """Return the manifest after some revisions, which lead to these times."""
         positions = self.layout.positions
         for revision in revisions:

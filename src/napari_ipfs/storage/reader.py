@@ -307,7 +307,7 @@ def edited_experiment(folder: Path, known: Experiment) -> Experiment | None:
     return None if experiment == known else experiment
 
 
-def _position_array(run: Run, position: int, binning: int) -> "zarr.Array[Any]":
+def _position_array(run: Run, position: int, binning: int) -> zarr.Array[Any]:
     """Return the TCZYX zarr array of one binning, which shows new frames as they are written."""
     array = open_image(names.position_path(run.path, position, binning))
     if array is None:  # the run was killed while it made its folder
@@ -319,7 +319,7 @@ def _position_array(run: Run, position: int, binning: int) -> "zarr.Array[Any]":
     return array
 
 
-def _marker_arrays(run: Run, marker: int) -> "list[zarr.Array[Any]]":
+def _marker_arrays(run: Run, marker: int) -> list[zarr.Array[Any]]:
     """Return a TCZYX zarr array for each generation of a marker that has images."""
     paths = (names.marker_path(run.path, marker, g) for g in range(generation_count(run, marker)))
     return [array for array in map(open_image, paths) if array is not None]
@@ -375,11 +375,11 @@ def _set_names(
     table: pd.DataFrame, column: str, keys: list[str], by_key: Mapping[Any, str]
 ) -> None:
     rows = zip(*(table[key].tolist() for key in keys), strict=True)
-    known = list(map(by_key.get, rows, table[column].tolist()))
+    known = list(map(by_key.get, rows, table[column].tolist(), strict=True))
     table[column] = pd.Series(known, index=table.index, dtype=table[column].dtype)
 
 
-def _lazy(array: "zarr.Array[Any]") -> da.Array:
+def _lazy(array: zarr.Array[Any]) -> da.Array:
     # A fresh name each time, so that no cache serves a frame from before it was written.
     lazy: da.Array = da.from_array(
         array, chunks=array.chunks, name=False, inline_array=True, meta=np.empty(0, array.dtype)

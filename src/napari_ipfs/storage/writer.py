@@ -12,7 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 from uuid import uuid4
 
 import numpy as np
@@ -54,8 +54,6 @@ from napari_ipfs.storage.reader import Run, edited_experiment, read_stage_map, u
 from napari_ipfs.storage.reuse import check_unused, set_aside_attempt
 from napari_ipfs.storage.rows import FILE_NAMES, FRAME_INDEX, FrameRow, Row, SkippedRow
 from napari_ipfs.storage.tables import encode_row, table_file, with_new_columns
-
-T = TypeVar("T")
 
 _QUEUE_LENGTH = 16  # room for a usual stack, so that the next can be taken meanwhile
 _PIXEL_THREADS = 4  # each spends most of its time waiting for its frame to be synced
@@ -276,7 +274,7 @@ class RunWriter:
             "then resume the run."
         )
 
-    def _retry(self, action: Callable[[], T]) -> T:
+    def _retry[T](self, action: Callable[[], T]) -> T:
         return retry_io(action, give_up=self._has_failed)
 
     def _fail(self, error: Exception) -> None:

@@ -16,11 +16,11 @@ class Shift(NamedTuple):
     y: float = 0.0
     z: float = 0.0
 
-    def plus(self, other: "Shift") -> "Shift":
+    def plus(self, other: Shift) -> Shift:
         """Return the sum of two shifts."""
         return Shift(self.x + other.x, self.y + other.y, self.z + other.z)
 
-    def minus(self, other: "Shift") -> "Shift":
+    def minus(self, other: Shift) -> Shift:
         """Return the difference of two shifts."""
         return Shift(self.x - other.x, self.y - other.y, self.z - other.z)
 

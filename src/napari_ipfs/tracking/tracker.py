@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,8 +22,6 @@ from napari_ipfs.tracking.marker_imager import MicroscopeImager
 from napari_ipfs.tracking.protocol import DriftMethod, MarkerImager, Measurement, Shift
 from napari_ipfs.tracking.scan.method import ScanMethod
 from napari_ipfs.tracking.stage_mapping import map_stage
-
-T = TypeVar("T")
 
 _logger = logging.getLogger(__name__)
 
@@ -300,7 +298,7 @@ class Tracker:
     def _plan_tour(self) -> list[int]:
         return short_tour(np.array([(each.marker.x, each.marker.y) for each in self.markers]))
 
-    def _in_turn(self, items: Sequence[T]) -> list[T]:
+    def _in_turn[T](self, items: Sequence[T]) -> list[T]:
         """Let each item go first in turn, since the first search may use all the time."""
         turn = self.round_number % len(items)
         return [*items[turn:], *items[:turn]]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate
 
 from numpy.typing import NDArray
 from pymmcore_plus import CMMCorePlus
@@ -42,19 +42,16 @@ from napari_ipfs.tracking import (
 )
 from napari_ipfs.tracking.calibration import Calibration
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
 _NO_Z_IS_INSIDE = (math.nan, math.nan)
 
 
-def _guarded(
-    method: Callable[Concatenate["ManualControl", P], T],
-) -> Callable[Concatenate["ManualControl", P], T]:
+def _guarded[**P, T](
+    method: Callable[Concatenate[ManualControl, P], T],
+) -> Callable[Concatenate[ManualControl, P], T]:
     """Make a method end with a DeviceError, in the dark, if a device does not answer."""
 
     @wraps(method)
-    def guarded(control: "ManualControl", /, *args: P.args, **kwargs: P.kwargs) -> T:
+    def guarded(control: ManualControl, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return control.borrow.run(lambda: method(control, *args, **kwargs))
 
     return guarded

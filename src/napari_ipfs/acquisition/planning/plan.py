@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import useq
 
@@ -30,7 +30,6 @@ from napari_ipfs.storage import ChannelLayout, PositionLayout
 MAX_TIME_POINTS = 1_000_000
 MAX_FRAMES_PER_TIME_POINT = 500_000
 
-Grid = TypeVar("Grid", bound=useq.MultiPointPlan)
 
 _NO_Z = "has no Z.", "Focus on it and record Z, or use starting_z."
 _NO_XY = "has no X or no Y, so it could not be found again.", "Give both."
@@ -224,7 +223,9 @@ def make_plan(
     )
 
 
-def grid_with_field(grid: Grid, field_um: tuple[float, float] | None) -> Grid:
+def grid_with_field[Grid: useq.MultiPointPlan](
+    grid: Grid, field_um: tuple[float, float] | None
+) -> Grid:
     """Return a grid that is spaced by the camera's field, unless it states its own."""
     if field_um is None:
         return grid

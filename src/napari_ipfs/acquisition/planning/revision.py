@@ -78,7 +78,7 @@ class RevisablePlan:
     field_um: tuple[float, float] | None
     has_xy_stage: bool
 
-    def revised(self, revision: PlanRevision) -> "RevisablePlan":
+    def revised(self, revision: PlanRevision) -> RevisablePlan:
         """Return the plan with a revision applied."""
         experiment, plan = parse_experiment(revision.experiment), self.plan
         plan = _with_exposures(plan, revision.exposures_ms)
@@ -112,7 +112,7 @@ class RevisablePlan:
         _require_at_most(len(frames), MAX_FRAMES_PER_TIME_POINT, "frames in a time point")
         return replace(self, experiment=experiment, plan=plan)
 
-    def with_settings(self, change: PlanChange) -> "RevisablePlan":
+    def with_settings(self, change: PlanChange) -> RevisablePlan:
         """Return the plan with a change's exposures and following, or refuse them."""
         data, names = (
             to_builtin(self.experiment),

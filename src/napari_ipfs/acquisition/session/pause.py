@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar
 
 from napari_ipfs.acquisition.session.requests import RunRequests
 from napari_ipfs.acquisition.session.schedule import SEARCH_AFTER_GAP_S, Scheduler
@@ -11,8 +10,6 @@ from napari_ipfs.acquisition.status import Activity
 from napari_ipfs.cancel import PauseRequested
 from napari_ipfs.hardware import DeviceFault, Microscope
 from napari_ipfs.notices import NoticeKind, Notifier
-
-T = TypeVar("T")
 
 _POLL_S = 0.02
 
@@ -37,7 +34,7 @@ class PauseHandler:
         self.before_continuing: Callable[[float], None] = lambda search_timeout_s: None
         """Called at the end of each pause, with how long the markers may be searched for."""
 
-    def retry_after_pause(self, step: Callable[[], T]) -> T:
+    def retry_after_pause[T](self, step: Callable[[], T]) -> T:
         """Do a step, and start it again after each pause that interrupts it."""
         search_timeout_s: float | None = None
         while True:

@@ -38,7 +38,7 @@ class TimeUnit(NamedTuple):
     label: str
 
     @classmethod
-    def up_to(cls, end_s: float) -> "TimeUnit":
+    def up_to(cls, end_s: float) -> TimeUnit:
         """Choose hours, minutes or seconds."""
         if end_s >= 7200:
             return cls(3600, "Time (h)")

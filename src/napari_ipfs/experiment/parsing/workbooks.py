@@ -65,7 +65,7 @@ def _sheet(results: Any, formulas: Any) -> Sheet:
         sheet.reset_dimensions()  # some programs state too small a size
     rows = (sheet.iter_rows(max_col=_MAX_COLUMNS) for sheet in (results, formulas))
     for row, written in islice(zip(*rows, strict=True), _MAX_ROWS):
-        writer.writerow(map(_text, row, written))
+        writer.writerow(map(_text, row, written, strict=True))
         has_dates = has_dates or any(isinstance(c.value, date | time | timedelta) for c in row)
     return Sheet(results.title, text.getvalue(), has_dates)
 

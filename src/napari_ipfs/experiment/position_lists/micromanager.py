@@ -73,7 +73,7 @@ def _entries(document: dict[str, Any]) -> list[_Entry]:
         else:
             items, read = document["map"]["StagePositions"]["array"], _entry_of_version_2
         check_position_count(len(items))
-    except (KeyError, TypeError):
+    except KeyError, TypeError:
         raise InputError(
             "This Micro-Manager file is not a position list. Save one from the Stage Position List."
         ) from None
@@ -81,7 +81,7 @@ def _entries(document: dict[str, Any]) -> list[_Entry]:
         try:
             with errors_prefixed_with(f"Entry {number}"):
                 entries.append(read(item))
-        except (KeyError, TypeError, AttributeError):
+        except KeyError, TypeError, AttributeError:
             raise InputError(
                 f"Entry {number} is incomplete. Save the list again from Micro-Manager."
             ) from None

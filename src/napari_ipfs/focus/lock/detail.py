@@ -45,7 +45,7 @@ class DetailEstimate(NamedTuple):
     sigma: Detail = Detail()
 
     @classmethod
-    def usual(cls, estimates: Iterable["DetailEstimate | None"]) -> Self:
+    def usual(cls, estimates: Iterable[DetailEstimate | None]) -> Self:
         """Return the mean and the scatter of some triplets of an unchanged mark."""
         values = np.array([each.value for each in estimates if each])
         if len(values) < 2:
@@ -53,7 +53,7 @@ class DetailEstimate(NamedTuple):
         sigmas = values.std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(values))
         return cls(Detail(*values.mean(axis=0).tolist()), Detail(*sigmas.tolist()))
 
-    def beyond(self, usual: "DetailEstimate") -> "DetailEstimate":
+    def beyond(self, usual: DetailEstimate) -> DetailEstimate:
         """Return the difference from what is usual, with the larger of the two errors."""
         return DetailEstimate(
             Detail(*np.subtract(self.value, usual.value).tolist()),

@@ -73,7 +73,7 @@ def _correlate(
     # Bin large frames to save time, and sooner for a mark with many tiles.
     largest = _LARGEST_GRID / 3 if reference.effective_tiles > _RICH else _LARGEST_GRID
     binning = 2 if (last - first).max() > largest * step else 1
-    window = tuple(map(slice, first, last))
+    window = tuple(map(slice, first, last, strict=True))
     seen = _normalise_contrast(
         np.stack(
             [bin_pixels(image[window], step * binning) / brightness(image) for image in images]

@@ -143,7 +143,7 @@ def build_reference(
     corners = np.asarray(corners, dtype=np.float64)
     border = SIDE * scale
     origin = np.maximum(corners.min(axis=0) - border, 0).astype(int)
-    window = tuple(map(slice, origin, (corners.max(axis=0) + 2 * border).astype(int)))
+    window = tuple(map(slice, origin, (corners.max(axis=0) + 2 * border).astype(int), strict=True))
     frames = {height: (image[window].copy(), brightness(image)) for height, image in stack}
     if len(frames) < MIN_PLANES:
         raise ValueError(f"A reference needs {MIN_PLANES} planes, not {len(frames)}.")

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from qtpy.QtCore import QObject, QSignalBlocker, Signal  # type: ignore[attr-defined]
 
@@ -28,7 +28,6 @@ _logger = logging.getLogger(__name__)
 
 _IN_USE = "An acquisition has the microscope. Pause it or stop it first."
 
-T = TypeVar("T")
 _JobResult = tuple[Callable[[], object], tuple[StagePosition, MicroscopeInfo] | None]
 """The callback to call on the GUI thread, and what was read from the microscope after the job."""
 
@@ -86,7 +85,7 @@ class DeviceQueue(QObject):
         message = with_labels(error_message(error))
         self.show_message(message, is_problem=not isinstance(error, Canceled))
 
-    def submit(
+    def submit[T](
         self,
         busy_text: str,
         work: Callable[[ManualControl], T],
@@ -131,7 +130,7 @@ class DeviceQueue(QObject):
 
         self._run_task(busy_text, job, finish, fail)
 
-    def _run_task(
+    def _run_task[T](
         self,
         busy_text: str,
         work: Callable[[], T],
@@ -158,7 +157,7 @@ class DeviceQueue(QObject):
         self._store.update(job_count=len(self._tokens), busy_text=busy_text, message="")
         self._jobs.submit(job, partial(finish, done), partial(finish, failed))
 
-    def release_and_run(
+    def release_and_run[T](
         self,
         busy_text: str,
         work: Callable[[], T],
@@ -177,7 +176,7 @@ class DeviceQueue(QObject):
 
         self._run_task(busy_text, job, done, failed)
 
-    def submit_live(
+    def submit_live[T](
         self,
         work: Callable[[ManualControl], T],
         done: Callable[[T], object],

@@ -25,7 +25,7 @@ class Session(QObject):
     state_changed = Signal()
     """`state` has changed in more than the run's status."""
 
-    _by_viewer: ClassVar[dict[int, "Session"]] = {}
+    _by_viewer: ClassVar[dict[int, Session]] = {}
 
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__()
@@ -54,7 +54,7 @@ class Session(QObject):
         application.aboutToQuit.connect(self.close)
 
     @classmethod
-    def of(cls, viewer: napari.Viewer) -> "Session":
+    def of(cls, viewer: napari.Viewer) -> Session:
         """Return a viewer's session. A new one connects to the default microscope."""
         viewer = getattr(viewer, "__wrapped__", viewer)  # napari gives each dock its own proxy
         if (session := cls._by_viewer.get(id(viewer))) is None:

@@ -97,9 +97,7 @@ class DriftSeries:
             self._position_names |= zip(table["position"], table["position_name"], strict=True)
             self._append(self._sample_rows, table[_SAMPLE_COLUMNS], table["position"])
 
-    def _append(
-        self, groups: dict[int, _Rows], table: pd.DataFrame, keys: "pd.Series[int]"
-    ) -> None:
+    def _append(self, groups: dict[int, _Rows], table: pd.DataFrame, keys: pd.Series[int]) -> None:
         rows = table.to_records(index=False)
         for key in np.unique(keys).tolist():
             groups[key] = np.concatenate([groups.get(key, rows[:0]), rows[keys.to_numpy() == key]])
@@ -111,7 +109,10 @@ class DriftSeries:
             return
         self._resumes_s += notices["time_s"][notices["kind"] == NoticeKind.RESUMED].tolist()
         alerts = notices[notices["level"] != "info"]
-        self._alerts = [*self._alerts, *map(Alert, alerts["time_s"], alerts["message"])]
+        self._alerts = [
+            *self._alerts,
+            *map(Alert, alerts["time_s"], alerts["message"], strict=True),
+        ]
         self._alert_times_s = np.concatenate([self._alert_times_s, alerts["time_s"]])
         self._end_s = max(self._end_s, notices["time_s"].max())
         self._is_drawn = False

@@ -41,7 +41,7 @@ def read_layers(path: str | Path) -> list[Any]:
     return layers or _NO_LAYERS
 
 
-def _attach_live_updates(viewer: "Viewer", source: "Source", *, has_layers: bool) -> None:
+def _attach_live_updates(viewer: Viewer, source: Source, *, has_layers: bool) -> None:
     from napari_ipfs.gui.docks.base import Dock
     from napari_ipfs.gui.docks.drift.dock import DriftDock
     from napari_ipfs.gui.docks.drift.run_panel import open_standalone_panel

@@ -41,7 +41,7 @@ class ShownRun(QObject):
 
     changed = Signal()
 
-    _by_viewer: ClassVar[WeakKeyDictionary[Viewer, "ShownRun"]] = WeakKeyDictionary()
+    _by_viewer: ClassVar[WeakKeyDictionary[Viewer, ShownRun]] = WeakKeyDictionary()
 
     def __init__(self) -> None:
         super().__init__()
@@ -52,7 +52,7 @@ class ShownRun(QObject):
         application.aboutToQuit.connect(self.worker.close)
 
     @classmethod
-    def of(cls, viewer: Viewer) -> "ShownRun":
+    def of(cls, viewer: Viewer) -> ShownRun:
         """Return a viewer's instance."""
         viewer = getattr(viewer, "__wrapped__", viewer)
         if viewer not in cls._by_viewer:

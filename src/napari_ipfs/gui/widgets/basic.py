@@ -2,7 +2,6 @@
 
 import html
 from collections.abc import Callable, Iterable
-from typing import TypeVar
 
 from qtpy.QtCore import QEvent, QObject, QSignalBlocker, Qt
 from qtpy.QtWidgets import (
@@ -18,9 +17,6 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
-
-W = TypeVar("W", bound=QWidget)
-L = TypeVar("L", bound=QBoxLayout)
 
 _PROBLEM_STYLE = "background: rgba(229, 72, 77, 70); border-radius: 3px; padding: 3px;"
 _HIGHLIGHT_STYLE = """
@@ -160,7 +156,9 @@ def column(*parts: QWidget | QLayout | str, stretch: QObject | None = None) -> Q
     return _filled(QVBoxLayout(), parts, stretch)
 
 
-def _filled(layout: L, parts: Iterable[QWidget | QLayout | str], stretch: QObject | None) -> L:
+def _filled[L: QBoxLayout](
+    layout: L, parts: Iterable[QWidget | QLayout | str], stretch: QObject | None
+) -> L:
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
     for part in parts:
@@ -172,7 +170,9 @@ def _filled(layout: L, parts: Iterable[QWidget | QLayout | str], stretch: QObjec
     return layout
 
 
-def set_count(widgets: list[W], count: int, layout: QLayout, make: Callable[[int], W]) -> None:
+def set_count[W: QWidget](
+    widgets: list[W], count: int, layout: QLayout, make: Callable[[int], W]
+) -> None:
     """Add or delete widgets at the end of a list and its layout. `make` gets the new index."""
     while len(widgets) > count:
         widgets[-1].hide()
@@ -189,7 +189,7 @@ def heading(text: str) -> Text:
     return made
 
 
-def ignoring_wheel(widget: W) -> W:
+def ignoring_wheel[W: QWidget](widget: W) -> W:
     """Make a field ignore the mouse wheel, so that scrolling the dock cannot change it."""
     widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
     QObject.installEventFilter(widget, _WHEEL_FILTER)

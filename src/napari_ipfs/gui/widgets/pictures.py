@@ -19,7 +19,7 @@ def to_pixmap(pixels: NDArray[np.uint8]) -> QPixmap:
 def thumbnail(image: NDArray[Any], side_px: int) -> QPixmap:
     """Return a grey or RGB frame at full contrast, scaled to fit a square."""
     levels = np.nan_to_num(image.astype(np.float32))
-    pixels = 255 * (levels - levels.min()) / max(np.ptp(levels), 1e-9)
+    pixels = 255 * (levels - levels.min()) / max(float(np.ptp(levels)), 1e-9)
     return to_pixmap(pixels.astype(np.uint8)).scaled(
         side_px,
         side_px,

@@ -5,14 +5,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
 
 from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.cancel import Interruption
 from napari_ipfs.errors import IPFSError
-
-T = TypeVar("T")
 
 _logger = logging.getLogger("napari_ipfs")
 
@@ -34,7 +31,7 @@ class JobQueue(QObject):
         """Whether every outcome has been delivered."""
         return not self._pending
 
-    def submit(
+    def submit[T](
         self,
         work: Callable[[], T],
         done: Callable[[T], object],

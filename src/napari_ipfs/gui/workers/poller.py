@@ -3,13 +3,10 @@
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Generic, TypeVar
 
 from qtpy.QtCore import QObject, QTimer
 
 from napari_ipfs.errors import IPFSError
-
-_Update = TypeVar("_Update")
 
 _REST_S = 0.25
 _LONGEST_REST_S = 2.0
@@ -17,7 +14,7 @@ _CHECK_INTERVAL_MS = 10
 _DONE = object()
 
 
-class Poller(Generic[_Update]):
+class Poller[Update]:
     """Calls `read` on a thread of its own and `show` on the GUI thread, in turn, for ever.
 
     `show` is a generator, and the GUI handles its events at each `yield`. Nothing is read until
@@ -28,13 +25,13 @@ class Poller(Generic[_Update]):
     def __init__(
         self,
         parent: QObject,
-        read: Callable[[], _Update],
-        show: Callable[[_Update], Iterator[None]],
+        read: Callable[[], Update],
+        show: Callable[[Update], Iterator[None]],
         fail: Callable[[str], None],
     ) -> None:
         self._read, self._show, self._fail = read, show, fail
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="napari-ipfs viewer")
-        self._reading: Future[_Update] | None = None
+        self._reading: Future[Update] | None = None
         self._showing: Iterator[None] | None = None
         self._shown_since_s = 0.0
         self._failure = ""

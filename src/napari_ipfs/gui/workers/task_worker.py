@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.cancel import CancelToken
 from napari_ipfs.gui.workers.job_queue import JobQueue
 
-T = TypeVar("T")
 Progress = Callable[[float], None]
 """Takes the share that is done. It raises `Canceled` if the task has been cancelled."""
 
@@ -36,7 +35,7 @@ class TaskWorker(QObject):
         """The unfinished tasks. The first is under way."""
         self._jobs = JobQueue("tasks")
 
-    def start(
+    def start[T](
         self,
         label: str,
         work: Callable[[Progress], T],

@@ -33,7 +33,7 @@ class Beads:
     def draw(self, grid: Grid, fluorescence: bool) -> list[Layer]:
         """Return the beads on the grid."""
         low, high = ((grid.centre_um + side * grid.radius_um) // _PATCH_UM for side in (-1, 1))
-        patches = itertools.product(*map(range, low.astype(int), high.astype(int) + 1))
+        patches = itertools.product(*map(range, low.astype(int), high.astype(int) + 1, strict=True))
         groups = [
             (random_stream(self.seed, "beads", *patch).random((_BEADS_PER_PATCH, 2)) + patch)
             * _PATCH_UM

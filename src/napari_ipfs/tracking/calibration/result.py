@@ -122,7 +122,7 @@ class Calibration(BaseModel):
         subjects = dict.fromkeys(each.subject for each in self.findings if not each.is_good)
         return f"Check these before a run: {', '.join(subjects)}."
 
-    def figure(self) -> "Figure":
+    def figure(self) -> Figure:
         """Draw the measurements. This needs no window, and works on any thread."""
         return _draw(self)
 
@@ -243,7 +243,7 @@ def _write(path: str | PathLike[str], content: bytes) -> None:
         ) from error
 
 
-def _draw(found: Calibration) -> "Figure":
+def _draw(found: Calibration) -> Figure:
     """Return a figure with one panel for each measurement. pyplot is not thread-safe."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg  # matplotlib is slow to import
     from matplotlib.figure import Figure
@@ -277,7 +277,7 @@ def _draw(found: Calibration) -> "Figure":
     return figure
 
 
-def _draw_settling(axes: "Axes", name: str, settling: Settling | None, y_label: str) -> None:
+def _draw_settling(axes: Axes, name: str, settling: Settling | None, y_label: str) -> None:
     time_s = settling.time_s if settling else np.nan
     if _start(axes, f"{name} settling", time_s, "Time (s)", y_label, "s") and settling:
         axes.axhspan(-settling.tolerance, settling.tolerance, color=_BAND_COLOUR)
@@ -286,7 +286,7 @@ def _draw_settling(axes: "Axes", name: str, settling: Settling | None, y_label: 
 
 
 def _start(
-    axes: "Axes", title: str, value: float, x_label: str, y_label: str, unit: str = "µm"
+    axes: Axes, title: str, value: float, x_label: str, y_label: str, unit: str = "µm"
 ) -> bool:
     """Label a panel, and return whether there is anything to draw in it."""
     if np.isnan(value):

@@ -69,7 +69,7 @@ class Search:
         self._state = SearchState.IDLE
         self._deferred: tuple[Shift, int] | None = None
         self._z_queue, self._xy_queue = map(
-            _ProbeQueue, THRESHOLDS.shortest_rest_s, THRESHOLDS.first_rest_count
+            _ProbeQueue, THRESHOLDS.shortest_rest_s, THRESHOLDS.first_rest_count, strict=True
         )
         self._last_thumbnail: Floats | None = None
         self._last_change = 0.0

@@ -4,13 +4,12 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from napari_ipfs.focus.sample import SampleProblem, SampleReading, SampleReference, SampleStack
 
 _logger = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 # A sample that appears late may be debris, so it must first stay at one height.
 _CONFIRMATIONS = 3
@@ -18,13 +17,13 @@ _STEADY = 0.25  # of its width
 _LONGEST_BACKOFF = 8
 
 
-def evaluate(
+def evaluate[T](
     method: Callable[[SampleStack, float], T], stack: SampleStack, offset_um: float
 ) -> T | SampleProblem:
     """Learn or measure a stack. Images that defeat the mathematics must not end the run."""
     try:
         return method(stack, offset_um)
-    except (ArithmeticError, IndexError, ValueError):
+    except ArithmeticError, IndexError, ValueError:
         _logger.exception("A sample's stack could not be evaluated.")
         return SampleProblem.NO_LAYER
 

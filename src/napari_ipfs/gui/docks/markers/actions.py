@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
@@ -17,8 +16,6 @@ from napari_ipfs.gui.widgets.basic import combo
 from napari_ipfs.gui.widgets.dialogs import Question, ask
 from napari_ipfs.hardware import StagePosition
 from napari_ipfs.tracking import MarkerCheck
-
-T = TypeVar("T")
 
 _SAME_PLACE_UM = 3.0
 
@@ -166,7 +163,7 @@ class MarkerActions(QObject):
 
         self.move("Moving…", work)
 
-    def move(
+    def move[T](
         self,
         busy_text: str,
         work: Callable[[ManualControl, FocusSettings], T],

@@ -121,7 +121,7 @@ class ImagesPanel(QWidget):
         place = self._session.state.place
         return self._places.in_view(place) if place else None
 
-    def _make_row(self, index: int) -> "ChannelRow":
+    def _make_row(self, index: int) -> ChannelRow:
         line = ChannelRow()
         line.preset.activated.connect(lambda: self._set_preset(index, line.preset.currentText()))
         line.exposure.valueChanged.connect(partial(set_exposure, self._session, index))

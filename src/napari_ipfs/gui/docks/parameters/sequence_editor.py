@@ -122,7 +122,7 @@ class _Editor(Question):
             try:
                 if plan := getattr(sequence, name):
                     getattr(self._editor, name).setValue(plan)
-            except (TypeError, ValueError):
+            except TypeError, ValueError:
                 sequence = changed(sequence, **{name: None})
                 unshown.append(word)
         self._editor.setValue(sequence)

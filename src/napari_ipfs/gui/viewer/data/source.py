@@ -41,7 +41,7 @@ class Contents:
         if self.markers and (isinstance(source, Run) or not source.curves.empty):
             self.kymographs.append(MARKER)
 
-    def has_layers_of(self, other: "Contents") -> bool:
+    def has_layers_of(self, other: Contents) -> bool:
         """Return whether the layers that were made for other contents still fit."""
         if self is other or not (self.axes and other.axes and self.tiling and other.tiling):
             return True

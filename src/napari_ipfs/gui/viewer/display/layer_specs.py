@@ -27,7 +27,7 @@ class Role(NamedTuple):
     kind: Literal["channel", "marker", "kymograph", "names"]
     subject: Subject = MARKER
 
-    def covers(self, other: "Role") -> bool:
+    def covers(self, other: Role) -> bool:
         """Return whether showing this role shows the other's layer."""
         return self == other or self.kind == other.kind == "channel"
 
