@@ -61,7 +61,7 @@ nav:
       - command.md
       - Python: [python.md, api.md, virtual-microscope.md]
       - Formats: [files.md, run-folder.md]
-      - Benchmarks: [accuracy-sample.md, accuracy.md, accuracy-plates.md, paper.md, speed.md]
+      - benchmarks.md
       - glossary.md
   - Development:
       - Contributing: contributing.md

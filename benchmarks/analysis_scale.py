@@ -145,7 +145,7 @@ def main(arguments: list[str] | None = None) -> None:
                     cells = pool.submit(measure, Path(name)).result()
         shape = " × ".join(map(str, size[:3]))
         lines.append(f"| {shape} | {size.side} | {size.gigabytes:.2f} | {cells} |")
-    publish("analysis_scale", "speed.md", "\n".join(lines), quick=options.quick)
+    publish("analysis_scale", "\n".join(lines), quick=options.quick)
 
 
 if __name__ == "__main__":

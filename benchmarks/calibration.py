@@ -9,14 +9,12 @@ from queue import SimpleQueue
 
 import numpy as np
 
-from benchmarks.pages import rewrite
+from benchmarks.pages import publish
 from napari_ipfs import FocusEngine, Notice, calibrate, run
 from napari_ipfs.clock import SystemClock
 from napari_ipfs.hardware.watchdog import in_background
 from napari_ipfs.simulation import Fault, Scene, VirtualMicroscope
 
-PAGE = Path(__file__).parents[1] / "docs" / "calibration.md"
-BEGIN = "<!-- written by python -m benchmarks.calibration -->"
 FIRST_SEED = 100
 BACKLASHES_UM = (0, 0.5, 1, 2, 3.5, 5, 6.5, 8)
 SMALL = Scene(frame_shape=(96, 96))
@@ -99,31 +97,32 @@ def stall_row(device: str) -> str:
 
 
 def main() -> None:
-    """Write the figures of docs/calibration.md."""
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    """Print the tables, and write them to the page if they are whole."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one microscope; writes nothing")
+    quick = parser.parse_args().quick
     logging.getLogger("napari_ipfs").addHandler(logging.NullHandler())
     lines = [
         "| Microscope | Backlash within 10% or 0.1 µm | Largest error (µm) | Duration (min) |",
         "|---|---|---|---|",
     ]
-    for index, (name, scene) in enumerate(SCENES.items()):
+    for index, (name, scene) in enumerate(list(SCENES.items())[: 1 if quick else None]):
         lines.append(calibration_row(name, scene, FIRST_SEED + index * len(BACKLASHES_UM)))
     lines += [
         "",
         "| Backlash, with no calibration (µm) | RMS focus error, mean of 4 runs (µm) | Worst run |",
         "|---|---|---|",
     ]
-    for backlash_um in (0.3, 3.5, 8):
+    for backlash_um in (3.5,) if quick else (0.3, 3.5, 8):
         rms_um = [run_error_um(backlash_um, FIRST_SEED + index) for index in range(4)]
         lines.append(f"| {backlash_um} | {np.mean(rms_um):.3f} | {max(rms_um):.3f} |")
     lines += [
         "",
         "| What never returns | Warning after (s) | The light is then | Stop takes (s) |",
         "|---|---|---|---|",
-        *map(stall_row, STALLS),
+        *map(stall_row, [] if quick else STALLS),
     ]
-    print(*lines, sep="\n")
-    rewrite(PAGE, BEGIN, "\n".join(lines))
+    publish("calibration", "\n".join(lines), quick=quick)
 
 
 if __name__ == "__main__":

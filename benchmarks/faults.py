@@ -14,14 +14,12 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.pages import rewrite, table
+from benchmarks.pages import publish, table
 from napari_ipfs import Experiment, IPFSError, Run, open_run, resume, run
 from napari_ipfs.simulation import Fault, Faults, Scene, VirtualClock, VirtualMicroscope
 from napari_ipfs.simulation.optics import OBJECTIVES
 from tests.audit import lost_frames, misfiled_frames, unsafe_moves, with_truth
 
-PAGE = Path(__file__).parents[1] / "docs" / "running.md"
-BEGIN = "<!-- written by python -m benchmarks.faults -->"
 WRONG = "lost", "misfiled", "spliced", "unsafe", "unreported"
 KILLS_PER_RUN = 5
 KILLED_TIME_POINTS = 15
@@ -248,9 +246,7 @@ def main() -> None:
     logging.getLogger("napari_ipfs").addHandler(logging.NullHandler())
     counts = (4, 2) if arguments.quick else (arguments.runs, arguments.kills)
     tally = measure(*counts, arguments.first_seed)
-    print(counts_table(tally))
-    if not arguments.quick:
-        rewrite(PAGE, BEGIN, counts_table(tally))
+    publish("faults", counts_table(tally), quick=arguments.quick)
     raise SystemExit(any(tally[name] for name in WRONG))
 
 

@@ -1,4 +1,4 @@
-"""Focus error of the lock and its peers in every scene. Writes the tables in docs/accuracy.md."""
+"""Focus error of the lock and its peers in every scene."""
 
 import argparse
 import logging
@@ -14,16 +14,13 @@ import pandas as pd
 
 from benchmarks.focus_brent import BrentMethod
 from benchmarks.focus_sweeps import sweep_errors_um
-from benchmarks.pages import rewrite, table
+from benchmarks.pages import publish, table
 from benchmarks.scan import DATA, TRACE
 from napari_ipfs import run
 from napari_ipfs.errors import MarkerError
 from napari_ipfs.experiment import FocusSettings
 from napari_ipfs.simulation import SCENARIOS, DriftTrace, Scene, VirtualMicroscope
 from napari_ipfs.tracking.tracker import DRIFT_METHODS
-
-PAGE = Path(__file__).parents[1] / "docs" / "accuracy.md"
-BEGIN = "<!-- written by python -m benchmarks.focus -->"
 
 SEEDS = (1301, 1302, 1303)  # never tune on these
 TIME_POINTS = 12
@@ -237,30 +234,16 @@ def scene_row(case: Case, outcomes: dict[str, Outcome | None]) -> list[str]:
         cells.append(f"{_bold(f'{error_um:.3f}', is_better)} ({frames:.0f})")
     lock = outcomes["lock"]
     if lock is None:
-        return [*cells, "", "", "**missed**"]
+        return [*cells, "", ""]
     stated_um = lock.rms_um("stated_um")
     counts = Counter(name for names in lock.warnings for name in sorted(names))
     remarks = [f"{name} {count}/{len(lock.warnings)}" for name, count in counts.items()]
     if SCENARIOS[case.scenario].settings.get("correct_xy"):
         remarks.append(f"XY {lock.rms_um('x_error_um', 'y_error_um'):.3f} µm")
-    stated = _bold(f"{stated_um:.3f}", errors_um["lock"] > 2 * stated_um)
-    return [*cells, stated, "; ".join(remarks), _verdict(case, lock)]
-
-
-def _verdict(case: Case, lock: Outcome) -> str:
-    error_um, targets = lock.rms_um("focus_error_um"), {}
-    if case.target:
-        targets[f"1/{case.target}"] = error_um <= lock.depth_of_field_um / case.target
-    if case.target_um:
-        targets[f"{case.target_um} µm"] = error_um <= case.target_um
-    if case.xy_target_um:
-        xy_um = lock.rms_um("x_error_um", "y_error_um")
-        targets[f"XY {case.xy_target_um} µm"] = xy_um <= case.xy_target_um
-    if case.warning:
-        targets["warning"] = all(names == {case.warning} for names in lock.warnings)
     if lock.held_and_said_so:
-        targets["holds, says so, locks again"] = all(lock.held_and_said_so)
-    return "; ".join(f"{name}: {'met' if met else '**missed**'}" for name, met in targets.items())
+        remarks.append(f"holds and says so {sum(lock.held_and_said_so)}/{len(lock.warnings)}")
+    stated = _bold(f"{stated_um:.3f}", errors_um["lock"] > 2 * stated_um)
+    return [*cells, stated, "; ".join(remarks)]
 
 
 def _bold(text: str, is_bold: bool) -> str:
@@ -296,11 +279,6 @@ def sweep_rows(folder: Path) -> Iterator[list[str]]:
         yield cells
 
 
-def section(heading: str, header: list[str], rows: list[list[str]]) -> str:
-    """Return a Markdown section."""
-    return f"### {heading}\n\n{table(header, rows)}\n"
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Print the tables, and write them to the page if they are whole."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -312,32 +290,20 @@ def main(arguments: list[str] | None = None) -> None:
         print("The real data are absent, so their rows are left out and nothing is written.")
         print("Set NAPARI_IPFS_DATA to their folder.")
 
-    groups = {
-        "The slide and the mark": (TARGETED, SEEDS),
-        "The room and the stand": (ROOM, SEEDS),
-        "Other scenes": (OTHERS, SEEDS[:1]),
-    }
-    if quick:
-        groups = {"A short clean run": (TARGETED[:1], SEEDS[:1])}
-    sections, results = [], []
-    for heading, (cases, seeds) in groups.items():
-        rows = []
-        for case in (case for case in cases if has_data or not case.photographs):
+    cases = [(case, SEEDS) for case in TARGETED + ROOM] + [(case, SEEDS[:1]) for case in OTHERS]
+    rows, results = [], []
+    for case, seeds in [(TARGETED[0], SEEDS[:1])] if quick else cases:
+        if has_data or not case.photographs:
             results.append({method: run_method(case, method, seeds, quick) for method in METHODS})
             rows.append(scene_row(case, results[-1]))
             print(" | ".join(rows[-1]), flush=True)
-        header = ["Scene", *TITLES.values(), "Lock's stated error", "Its warnings and XY", "Target"]
-        sections.append(section(heading, header, rows))
-    header = ["Method", "Measurements", "False locks", "Within twice the uncertainty"]
-    sections.append(section("False locks and uncertainty", header, list(count_rows(results))))
+    header = ["Scene", *TITLES.values(), "Lock's stated error", "Its warnings and XY"]
+    counts = ["Method", "Measurements", "False locks", "Within twice the uncertainty"]
+    tables = f"{table(header, rows)}\n\n{table(counts, count_rows(results))}"
+    publish("focus scenes", tables, quick=quick or not has_data)
     if has_data:
         header = ["Learnt on, and measured on", *TITLES.values()]
-        sections.append(section("Real sweeps", header, list(sweep_rows(DATA / "sweeps"))))
-
-    tables = "\n".join(sections)
-    print(f"\n{tables}")
-    if has_data and not quick:
-        rewrite(PAGE, BEGIN, tables)
+        publish("focus sweeps", table(header, sweep_rows(DATA / "sweeps")), quick=quick)
 
 
 if __name__ == "__main__":

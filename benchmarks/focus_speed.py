@@ -60,9 +60,9 @@ def main(arguments: list[str] | None = None) -> None:
         f"- Frames of {side} × {side}, with a region of {region.width} × {region.height}\n"
         f"- Learning: {learning_frames} frames, {learning_s:.1f} s, {megabytes:.1f} MB kept\n"
         f"- A measurement: median {np.median(times_s) * 1e3:.0f} ms, worst "
-        f"{max(times_s) * 1e3:.0f} ms. The target is under 50 ms."
+        f"{max(times_s) * 1e3:.0f} ms."
     )
-    publish("focus_speed", "speed.md", figures, quick=quick)
+    publish("focus_speed", figures, quick=quick)
 
 
 if __name__ == "__main__":

@@ -1,27 +1,32 @@
-"""Writes a benchmark's tables into the manual."""
+"""Writes a benchmark's figures into its block of docs/benchmarks.md."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-END = "<!-- end of what it writes -->"
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+_BLOCK = re.compile(r"<!-- begin (?P<name>.+?) -->\n(?P<figures>.*?)<!-- end -->", re.DOTALL)
 
 
-def table(header: list[str], rows: Iterable[list[str]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Return a Markdown table."""
     lines = [f"| {' | '.join(cells)} |" for cells in (header, *rows)]
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
 
 
-def rewrite(page: Path, begin: str, tables: str) -> None:
-    """Replace what lies between the page's two marks."""
-    text = page.read_text(encoding="utf-8")
-    before, after = text[: text.index(begin)], text[text.index(END, text.index(begin)) :]
-    page.write_text(f"{before}{begin}\n\n{tables.strip()}\n\n{after}", encoding="utf-8")
+def blocks() -> dict[str, str]:
+    """Return the page's figures by name. A name is a module, and perhaps a part of its output."""
+    found = _BLOCK.finditer(PAGE.read_text(encoding="utf-8"))
+    return {block["name"]: block["figures"].strip() for block in found}
 
 
-def publish(benchmark: str, page: str, figures: str, *, quick: bool) -> None:
-    """Print a benchmark's figures, and put them in the manual unless the run was quick."""
-    print(figures)
+def publish(name: str, figures: str, *, quick: bool) -> None:
+    """Print figures, and put them in the block of that name unless the run was quick."""
+    print(f"{figures}\n", flush=True)
+    if name not in blocks():
+        raise LookupError(f"{PAGE.name} needs the lines <!-- begin {name} --> and <!-- end -->.")
     if not quick:
-        begin = f"<!-- written by python -m benchmarks.{benchmark} -->"
-        rewrite(Path(__file__).parents[1] / "docs" / page, begin, figures)
+        new = f"<!-- begin {name} -->\n\n{figures.strip()}\n\n<!-- end -->"
+        text = PAGE.read_text(encoding="utf-8")
+        text = _BLOCK.sub(lambda block: new if block["name"] == name else block[0], text)
+        PAGE.write_text(text, encoding="utf-8", newline="\n")

@@ -1,4 +1,4 @@
-"""The paper's experiments on the virtual microscope. Rewrites the tables in docs/paper.md."""
+"""The paper's experiments on the virtual microscope."""
 
 import argparse
 import logging
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.pages import rewrite
+from benchmarks.pages import publish, table
 from benchmarks.scan import DATA
 from napari_ipfs import Experiment, MarkerError, run
 from napari_ipfs.analysis.run_analysis import RunAnalysis
@@ -19,8 +19,6 @@ from napari_ipfs.analysis.statistics import spread_of
 from napari_ipfs.simulation import DriftTrace, Scene, VirtualMicroscope
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "paper"
-PAGE = Path(__file__).parents[1] / "docs" / "paper.md"
-BEGIN = "<!-- written by python -m benchmarks.paper -->"
 
 FRAME_SHAPE = (96, 96)
 POSITIONS = 2
@@ -209,16 +207,6 @@ def filter_rows(size: str) -> Iterator[list[str]]:
         yield [name, paper, f"{drift_um.std() / np.sqrt(3):.4f}", str(len(drift_um))]
 
 
-def table(header: list[str], rows: Iterator[list[str]]) -> str:
-    """Return a Markdown table, printing each row as it comes."""
-    lines = [f"| {' | '.join(header)} |", "|---" * len(header) + "|"]
-    print("", *lines, sep="\n")
-    for row in rows:
-        lines.append(f"| {' | '.join(row)} |")
-        print(lines[-1], flush=True)
-    return "\n".join(lines)
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Print the tables, and write them to the page after a whole run of the usual size."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -245,9 +233,9 @@ def main(arguments: list[str] | None = None) -> None:
     if FILTERS.name in wanted:
         header = ["Filter", "Paper's standard error (real)", "Ours (simulated)", "Measurements"]
         tables.append(table(header, filter_rows(size)))
-    print(f"\n{time.process_time() - started_s:.0f} s of processor time")
-    if size == "thinned" and not options.only and not absent:
-        rewrite(PAGE, BEGIN, "\n\n".join(tables))
+    print(f"{time.process_time() - started_s:.0f} s of processor time")
+    is_whole = size == "thinned" and not options.only and not absent
+    publish("paper", "\n\n".join(tables), quick=not is_whole)
 
 
 if __name__ == "__main__":

@@ -8,20 +8,17 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import psutil
 
-from benchmarks.pages import rewrite, table
+from benchmarks.pages import publish, table
 from napari_ipfs import Experiment, run
 from napari_ipfs.acquisition import check_experiment
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 
-PAGE = Path(__file__).parents[1] / "docs" / "accuracy-plates.md"
-BEGIN = "<!-- written by python -m benchmarks.plate -->"
 SEEDS = (301, 302, 303, 304, 305)
 DURATION_S = 5 * 3600.0
 FOCUSING_ERROR_UM = 0.3
@@ -86,11 +83,10 @@ def dish_rows(
                 frames, warnings = imaged(microscope, experiment)
                 errors_um.append(frames.groupby(frames["site"] // 2)["focus_error_um"].agg(rms))
                 warned += "carrier" in warnings
-            worst_um, target_um = np.max(errors_um, axis=0), microscope.depth_of_field_um / 30
+            worst_um = np.max(errors_um, axis=0)
             yield [
                 f"{objective}, {'two carriers' if has_carriers else 'no carrier named'}",
                 *(f"{error_um:.3f}" for error_um in worst_um),
-                f"{target_um:.3f}: {'met' if worst_um.max() <= target_um else '**missed**'}",
                 f"{warned} of {len(seeds)}",
             ]
 
@@ -203,13 +199,11 @@ def main(arguments: list[str] | None = None) -> None:
         scales = scale_rows([(1, False), (10, False), (1, True), (10, True)])
     costs = ["Check (CPU s)", "Run (CPU s)", "Peak memory (MB)", "To the first frame (min)"]
     parts = [
-        table(["Two dishes", "Still dish", "Settling dish", "Target", "Runs warned"], dishes),
+        table(["Two dishes", "Still dish", "Settling dish", "Runs warned"], dishes),
         table(["Starting Z", "RMS at the start", "RMS after 5 h", "Worst", "In focus"], plates),
         table(["Positions", *costs, "A time point (min)"], scales),
     ]
-    print(tables := "\n\n".join(parts))
-    if not quick:
-        rewrite(PAGE, BEGIN, tables)
+    publish("plate", "\n\n".join(parts), quick=quick)
 
 
 if __name__ == "__main__":

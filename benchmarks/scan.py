@@ -74,7 +74,7 @@ def main(arguments: list[str] | None = None) -> None:
         rms, worst = np.sqrt(np.mean(errors**2)), np.abs(errors).max()
         rows.append([name, f"{rms:.3f}", f"{worst:.2f}", f"{time.perf_counter() - began_s:.0f}"])
     errors_table = table(["Case", "RMS error (µm)", "Worst (µm)", "Time to simulate (s)"], rows)
-    publish("scan", "accuracy.md", f"{errors_table}\n\n{timing}", quick=quick)
+    publish("scan", f"{errors_table}\n\n{timing}", quick=quick)
 
 
 if __name__ == "__main__":

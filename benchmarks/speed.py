@@ -18,13 +18,10 @@ from numpy.typing import NDArray
 from pymmcore_plus import CMMCorePlus
 from scipy import ndimage
 
-from benchmarks.pages import rewrite, table
+from benchmarks.pages import publish, table
 from napari_ipfs import Experiment, run
 from napari_ipfs.clock import SystemClock
 from napari_ipfs.simulation import Scene, VirtualMicroscope
-
-PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
-BEGIN = "<!-- written by python -m benchmarks.speed -->"
 
 FOCUS_UM = 100
 BLURS = 8
@@ -145,7 +142,6 @@ def frame_rates(core: CMMCorePlus, experiment: Experiment, rounds: int) -> list[
     return [
         *(f"{median(pair[name] for pair in pairs):.0f}" for name in engines),
         f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
-        "met" if median(ratios) >= 1 else "**missed**",
     ]
 
 
@@ -174,7 +170,7 @@ def storing(side: int, time_points: int, long_stack: int, rounds: int) -> str:
         label = sequences + ", but all planes look alike" * is_unclear
         rows.append([name, label, *frame_rates(core, experiments[name], rounds)])
         core.setCircularBufferMemoryFootprint(32)  # the core itself is not freed soon enough
-    header = ["Run", "Hardware sequences", "Ours (frames/s)", "Stock", "Ratio (range)", "Target: 1"]
+    header = ["Run", "Hardware sequences", "Ours (frames/s)", "Stock", "Ratio (range)"]
     return table(header, rows)
 
 
@@ -223,14 +219,11 @@ def main(arguments: list[str] | None = None) -> None:
     late = lateness(side, time_points, *((1, 0) if quick else (8, 0.3)))
     opened = opening(side, 12 * time_points)
     others = [
-        ["Lateness of a time point", late, "under 50 ms"],
-        [f"Opening a run of {12 * time_points} time points, with a frame", opened, "under 2 s"],
-        ["`napari-ipfs --help`", help_time(rounds), "under 0.5 s"],
+        ["Lateness of a time point", late],
+        [f"Opening a run of {12 * time_points} time points, with a frame", opened],
+        ["`napari-ipfs --help`", help_time(rounds)],
     ]
-    tables = f"{rates}\n\n{table(['What', 'Measured', 'Target'], others)}"
-    print(tables)
-    if not quick:
-        rewrite(PAGE, BEGIN, tables)
+    publish("speed", f"{rates}\n\n{table(['What', 'Measured'], others)}", quick=quick)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
         for name, markers in LAYOUTS.items()
     ]
     figures = table(["Markers", "Tilt and bow", "Waves"], rows)
-    publish("surface", "accuracy-plates.md", figures, quick=quick)
+    publish("surface", figures, quick=quick)
 
 
 if __name__ == "__main__":

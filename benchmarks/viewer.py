@@ -19,14 +19,13 @@ import pandas as pd
 import psutil
 from qtpy.QtCore import QEventLoop, Qt, QTimer
 
-from benchmarks.pages import rewrite, table
+from benchmarks.pages import publish, table
 from napari_ipfs import FocusEngine
 from napari_ipfs.gui.docks.drift.run_panel import open_standalone_panel
 from napari_ipfs.gui.viewer.run_layers import RunLayers
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 from napari_ipfs.storage.manifest import MANIFEST
 
-PAGE = Path(__file__).parents[1] / "docs" / "viewing.md"
 HEARTBEAT_MS = 5
 STACK = {"z_plan": {"range": 4, "step": 2}}
 
@@ -87,7 +86,7 @@ def watch(viewer: napari.Viewer, side: int, **settings: Any) -> pd.DataFrame:
     )
 
 
-def streaming(viewer: napari.Viewer, side: int, time_points: int) -> list[tuple[str, str, str]]:
+def streaming(viewer: napari.Viewer, side: int, time_points: int) -> list[tuple[str, str]]:
     """Time the GUI thread while two channels of large frames arrive."""
     channels = ["GFP", {"config": "BF", "do_stack": False}]
     beats = watch(viewer, side, time_points=time_points, positions=2, channels=channels)
@@ -97,17 +96,17 @@ def streaming(viewer: napari.Viewer, side: int, time_points: int) -> list[tuple[
     rate = 8 * (time_points - 1) / max(np.ptp(rest["time_s"]), 1e-9)
     over = f"{(stalls_ms >= 100).sum()} of {len(rest)}"
     return [
-        (f"Frames of {side}×{side} stored a second", f"{rate:.1f}", ""),
-        ("Time points shown", f"{rest['shown'].nunique()} of {time_points}", ""),
-        ("Longest stall after the first time point", f"{stalls_ms.max():.0f} ms", "under 100 ms"),
-        ("Heartbeats that took 100 ms or more", over, ""),
-        ("Most CPU time of the GUI thread in a stall", f"{rest['work_ms'].max():.0f} ms", ""),
-        ("Longest stall in the first time point", f"{first['stall_ms'].max():.0f} ms", ""),
-        ("Adding the layers and the plot, once", f"{beats['opening_s'].max():.1f} s", ""),
+        (f"Frames of {side}×{side} stored a second", f"{rate:.1f}"),
+        ("Time points shown", f"{rest['shown'].nunique()} of {time_points}"),
+        ("Longest stall after the first time point", f"{stalls_ms.max():.0f} ms"),
+        ("Heartbeats that took 100 ms or more", over),
+        ("Most CPU time of the GUI thread in a stall", f"{rest['work_ms'].max():.0f} ms"),
+        ("Longest stall in the first time point", f"{first['stall_ms'].max():.0f} ms"),
+        ("Adding the layers and the plot, once", f"{beats['opening_s'].max():.1f} s"),
     ]
 
 
-def long_run(viewer: napari.Viewer, side: int, time_points: int) -> list[tuple[str, str, str]]:
+def long_run(viewer: napari.Viewer, side: int, time_points: int) -> list[tuple[str, str]]:
     """Compare the start of a long run with its end."""
     beats = watch(viewer, side, time_points=time_points, positions=1)
     start, window = max(time_points // 24, 1), time_points // 8
@@ -129,10 +128,9 @@ def long_run(viewer: napari.Viewer, side: int, time_points: int) -> list[tuple[s
         (
             f"Memory from time point {start} to {time_points}, frames of {side}×{side}",
             f"{after_mb - before_mb:+.0f} MB from {before_mb:.0f} MB, at most {peak_mb:.0f} MB",
-            "under +50 MB",
         ),
-        (f"Time a time point, {windows}", early_and_late("time_s"), "no growth"),
-        ("CPU time of the GUI thread in that", early_and_late("cpu_s"), "no growth"),
+        (f"Time a time point, {windows}", early_and_late("time_s")),
+        ("CPU time of the GUI thread in that", early_and_late("cpu_s")),
     ]
 
 
@@ -156,13 +154,8 @@ def main(arguments: list[str] | None = None) -> None:
         for name in [options.only] if options.only else parts:
             rows = [list(row) for row in parts[name]()]
             load = f"{psutil.getloadavg()[0]:.1f} on {os.cpu_count()} cores"
-            rows.append(["Load of the computer, this benchmark included", load, ""])
-            text = table(["What", "Measured", "Target"], rows)
-            print(f"{text}\n", flush=True)
-            if not options.quick:
-                rewrite(
-                    PAGE, f"<!-- written by python -m benchmarks.viewer --only {name} -->", text
-                )
+            rows.append(["Load of the computer, this benchmark included", load])
+            publish(f"viewer {name}", table(["What", "Measured"], rows), quick=options.quick)
     finally:
         viewer.close()
 

@@ -30,7 +30,7 @@ def main(arguments: list[str] | None = None) -> None:
         first_ms, frame_ms = measure(side, frames)
         rows.append([f"{side}×{side}", f"{first_ms:.0f}", f"{frame_ms:.1f}"])
     figures = table(["Frame", "To the first frame (ms)", "Each further frame (ms)"], rows)
-    publish("virtual_microscope", "virtual-microscope.md", figures, quick=quick)
+    publish("virtual_microscope", figures, quick=quick)
 
 
 if __name__ == "__main__":

@@ -27,14 +27,14 @@ def test_an_example_as_written_suits_its_scene(case):
 
 
 def test_the_paper_benchmark(capsys):
-    page = paper.PAGE.read_bytes()
+    page = pages.PAGE.read_bytes()
     paper.main(["--quick"])
     rows = [cells(line) for line in capsys.readouterr().out.splitlines() if "stacks" in line]
     assert [row[2:4] for row in rows] == [
         [m, "0 of 3 stacks out of focus"] for m in ("scan", "lock")
     ]
     assert all(float(row[4]) < 0.3 for row in rows)
-    assert paper.PAGE.read_bytes() == page
+    assert pages.PAGE.read_bytes() == page
 
 
 def test_the_frames_of_probes_are_not_counted_as_the_sample():
@@ -45,17 +45,7 @@ def test_the_frames_of_probes_are_not_counted_as_the_sample():
     assert float(rms_um) < 0.3
 
 
-def test_only_the_tables_of_the_page_are_rewritten(tmp_path):
-    page, text = tmp_path / "paper.md", paper.PAGE.read_text(encoding="utf-8")
-    page.write_text(text, encoding="utf-8")
-    pages.rewrite(page, paper.BEGIN, "first")
-    pages.rewrite(page, paper.BEGIN, "second")
-    before, _, after = page.read_text(encoding="utf-8").partition("\n\nsecond\n\n")
-    assert before == text.partition(paper.BEGIN)[0] + paper.BEGIN
-    assert after == pages.END + text.partition(pages.END)[2]
-
-
 def test_the_scale_benchmark(capsys, tmp_path):
     analysis_scale.main(["--quick", "--folder", str(tmp_path)])
-    assert float(cells(capsys.readouterr().out.splitlines()[-1])[-1]) < 0.05
+    assert float(cells(capsys.readouterr().out.strip().splitlines()[-1])[-1]) < 0.05
     assert not list(tmp_path.iterdir())

@@ -31,7 +31,7 @@ def test_the_speed_benchmark_gives_consistent_figures_in_each_row(capsys):
     speed.main(["--quick"])
     rates, others = (
         [row.split("|")[1:-1] for row in table.splitlines()[2:]]
-        for table in capsys.readouterr().out.split("\n\n")
+        for table in capsys.readouterr().out.strip().split("\n\n")
     )
     assert len(rates) == 5
     for row in rates:  # the rates are rounded to whole frames

@@ -27,7 +27,7 @@ def test_the_viewer_benchmark_reports_a_leak_and_a_slowdown(monkeypatch):
     done = np.arange(49)
     beats = {"time_s": done**2 / 1000, "cpu_s": done / 100, "memory_mb": 300 + 2 * done}
     monkeypatch.setattr(viewer, "watch", lambda *_, **__: pd.DataFrame({"done": done, **beats}))
-    assert [measured for _, measured, _ in viewer.long_run(None, 64, 48)] == [
+    assert [measured for _, measured in viewer.long_run(None, 64, 48)] == [
         "+92 MB from 304 MB, at most 396 MB",
         "10.0 ms, then 90.0 ms",
         "10.0 ms, then 10.0 ms",
