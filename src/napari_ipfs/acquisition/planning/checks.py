@@ -19,7 +19,7 @@ from napari_ipfs.acquisition.planning.plausibility import find_doubts
 from napari_ipfs.acquisition.planning.sample_plan import sample_warnings
 from napari_ipfs.acquisition.planning.setup_checks import check_setup
 from napari_ipfs.errors import InputError, IPFSError
-from napari_ipfs.experiment import Experiment, HardwareLock
+from napari_ipfs.experiment import Draft, Experiment, HardwareLock
 from napari_ipfs.focus import describe_repeated, repeated_places
 from napari_ipfs.hardware import (
     ChannelSetup,
@@ -142,7 +142,7 @@ def field_of_view_um(experiment: Experiment, frame: FrameFormat) -> tuple[float,
     return (width * size, height * size) if size else None
 
 
-def opening_setup(experiment: Experiment) -> ChannelSetup:
+def opening_setup(experiment: Experiment | Draft) -> ChannelSetup:
     """Return what the sequence's setup event sets, once, before the run."""
     event = experiment.sequence.setup
     if event is None:
