@@ -47,7 +47,7 @@ class MarkerGeometry:
 
     def clip(self, point: Floats, margin: Floats) -> Floats:
         """Return the nearest point in the markers' bounding box, widened by `margin`."""
-        return np.asarray(np.minimum(np.maximum(point, self._low - margin), self._high + margin))
+        return point.clip(self._low - margin, self._high + margin)
 
     def is_far(self, xy_um: Floats) -> bool:
         """Tell whether a point is outside the markers by half their span and by at least 2 mm."""

@@ -59,10 +59,11 @@ def sharpness(image: ArrayLike, metric: Metric = "redondo", *, normalize: bool =
 
 def per_unit_light(value: ArrayLike, mean: ArrayLike, metric: Metric) -> Floats:
     """Return what a sharpness would be, had the frame been divided by its mean intensity."""
+    values, means = np.asarray(value, np.float64), np.asarray(mean, np.float64)
     if metric == "entropy":
         # The histogram is the same, but each bin is narrower by that factor.
-        return np.asarray(np.subtract(value, np.log2(mean)))
-    return np.asarray(np.divide(value, np.power(mean, 1 if metric == "variance" else 2)))
+        return values - np.log2(means)
+    return values / means ** (1 if metric == "variance" else 2)
 
 
 def to_grey(image: ArrayLike) -> Image:

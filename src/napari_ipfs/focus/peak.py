@@ -134,7 +134,7 @@ def _vertex(z: Floats, values: Floats, noise: float) -> tuple[float, float]:
 
 def _peak_of_many(z: Floats, y: Floats, values: Floats) -> Peak:
     sharpest = float(z[np.argmax(y)])
-    plausible = _PLAUSIBLE_NOISE * np.abs(values).max() / np.ptp(values)
+    plausible = float(_PLAUSIBLE_NOISE * np.abs(values).max() / np.ptp(values))
     noise = _estimate_noise(z, y, plausible)
     first, last, second_peak = _main_peak_range(z, y, noise)
     z, y, values = z[first:last], y[first:last], values[first:last]
