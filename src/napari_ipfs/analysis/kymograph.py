@@ -68,7 +68,7 @@ class Kymograph:
         shifts = self.centre_um[columns] if absolute else np.zeros(columns.size)
         low, high = (shifts.min(), shifts.max()) if columns.size else (0.0, 0.0)
         first = low + self.offsets_um.min()
-        span = high + self.offsets_um.max() - first
+        span = float(high + self.offsets_um.max() - first)
         step = max(float(np.diff(np.unique(self.offsets_um)).min()), span / (_MAX_ROWS - 1))
         rows_um = first + step * np.arange(round(span / step) + 1)
 

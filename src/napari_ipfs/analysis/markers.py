@@ -96,7 +96,7 @@ def _draw(kymograph: Kymograph, row: DriftRow, z_um: Floats, sharpness: Floats) 
         half_step_um = (offsets_um[1] - offsets_um[0]) / 2
         is_search = np.ptp(z_um) > np.ptp(offsets_um) + half_step_um
         if not (is_search and row.measured):
-            centre_um = (z_um[0] + z_um[-1]) / 2
+            centre_um = float(z_um[0] + z_um[-1]) / 2
         grid_um = centre_um + offsets_um
         seen = (grid_um > z_um[0] - half_step_um) & (grid_um < z_um[-1] + half_step_um)
         curve[seen] = np.interp(grid_um[seen], z_um, sharpness)

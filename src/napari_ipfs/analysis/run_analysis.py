@@ -156,7 +156,7 @@ class RunAnalysis:
         if begun.empty:
             return np.empty(0)
         times_s = np.interp(np.arange(begun.index.max() + 1), begun.index, begun.to_numpy())
-        return np.maximum.accumulate(times_s)
+        return np.asarray(np.maximum.accumulate(times_s))
 
     @cached_property
     def time_points_begun(self) -> int:

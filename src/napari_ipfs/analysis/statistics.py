@@ -51,8 +51,8 @@ def bandwidth_for(values_um: ArrayLike) -> float:
     """Return Silverman's rule of thumb, to two figures so that it can be quoted exactly."""
     values = _finite(values_um)
     quartile_range = float(np.ptp(np.percentile(values, [25, 75])))
-    scale = min(values.std(), quartile_range / 1.34 or np.inf)
-    resolved_um = np.ptp(values) * _CELLS_IN_A_BANDWIDTH / _MAX_CELLS
+    scale = min(float(values.std()), quartile_range / 1.34 or np.inf)
+    resolved_um = float(np.ptp(values)) * _CELLS_IN_A_BANDWIDTH / _MAX_CELLS
     return float(f"{max(0.9 * scale * values.size**-0.2, resolved_um, _MIN_BANDWIDTH_UM):.2g}")
 
 

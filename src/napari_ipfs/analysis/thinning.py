@@ -58,6 +58,8 @@ def thin_line(
         starts = np.r_[0, np.flatnonzero(np.diff(intervals)) + 1]
     counts = np.diff(starts, append=kept.size)
     low, high = np.minimum.reduceat(lower, starts), np.maximum.reduceat(upper, starts)
+    ends = np.append(starts[:-1], kept.size - 1)
+    gaps_between = np.diff(gaps_before[ends])
     extremes = [
         np.maximum.reduceat(kept * (values == np.repeat(bound, counts)), starts)
         for values, bound in ((lower, low), (upper, high))
@@ -67,6 +69,6 @@ def thin_line(
         np.add.reduceat(y, starts) / counts,
         low,
         high,
-        np.r_[np.diff(gaps_before[np.r_[starts[:-1], kept.size - 1]]) == 0, False],
+        np.append(gaps_between == 0, False),
         np.unique(extremes),
     )

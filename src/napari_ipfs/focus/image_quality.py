@@ -200,7 +200,7 @@ def _without_hot_pixels(window: Image) -> Image:
     """Limit each pixel to the brightest of its four neighbours. The border is dropped."""
     above_or_below = np.maximum(window[:-2, 1:-1], window[2:, 1:-1])
     beside = np.maximum(window[1:-1, :-2], window[1:-1, 2:])
-    return np.asarray(np.minimum(window[1:-1, 1:-1], np.maximum(above_or_below, beside)))
+    return window[1:-1, 1:-1].clip(max=np.maximum(above_or_below, beside))
 
 
 class _Detail(NamedTuple):

@@ -51,7 +51,8 @@ def place_markers(
         return np.asarray(prior[:count, :count] - between @ np.linalg.solve(noisy, between.T))
 
     def share(added: list[int]) -> float:
-        return float(np.sqrt(max(np.diag(posterior(added)).mean(), 0.0) / spread))
+        variance = float(posterior(added).diagonal().mean())
+        return float(np.sqrt(max(variance, 0.0) / spread))
 
     def best_addition(added: list[int]) -> int:
         covariance = posterior(added)

@@ -68,7 +68,7 @@ def choose_region(
         else:
             cell = _nearest_edge_cell(edges.strength, centre / edges.binning - 0.5)
         centre = (cell + 0.5) * edges.binning
-    top, left = np.clip(np.rint(centre - sides / 2), 0, shape - sides)
+    top, left = np.rint(centre - sides / 2).clip(0, shape - sides)
     return int(left), int(top), int(sides[1]), int(sides[0])
 
 

@@ -54,7 +54,7 @@ class Grid:
 
     def to_pixels(self, xy_um: Floats) -> Floats:
         """Return the column and row of points on the slide."""
-        return (xy_um - self.corner_um) @ self.axes / self.pixel_um
+        return np.asarray((xy_um - self.corner_um) @ self.axes / self.pixel_um)
 
     @property
     def centre_um(self) -> Floats:

@@ -141,8 +141,9 @@ class Calibration(BaseModel):
         for axes in figure.axes:
             axes.set_facecolor(background)
             axes.tick_params(colors=text)
-            for part in (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.spines.values()):
-                part.set_color(text)
+            axes.spines[:].set_color(text)
+            for label in axes.title, axes.xaxis.label, axes.yaxis.label:
+                label.set_color(text)
         figure.savefig(pixels, format="rgba", dpi="figure")
         width, height = figure.canvas.get_width_height()
         return np.frombuffer(pixels.getvalue(), np.uint8).reshape(height, width, 4)[..., :3]
