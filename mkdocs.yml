@@ -17,52 +17,23 @@ validation:
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets: {check_paths: true, base_path: [!relative $config_dir]}
   - toc: {permalink: true}
 
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [src]
-          options:
-            docstring_style: numpy
-            docstring_section_style: list
-            heading_level: 3
-            members_order: source
-            merge_init_into_class: true
-            show_root_heading: true
-            show_source: false
-            show_bases: false
-            separate_signature: true
-            show_signature_annotations: true
 
 nav:
-  - index.md
-  - Tutorial: tutorial.md
-  - How-to guides:
+  - Start: [index.md, tutorial.md, samples.md]
+  - How to:
       - own-microscope.md
-      - plates.md
       - hardware-lock.md
-      - alerts.md
+      - setup.md
+      - plates.md
+      - running.md
+      - report.md
+      - export.md
       - scripts.md
       - troubleshooting.md
-  - How it works:
-      - lock.md
-      - sample.md
-      - several-markers.md
-      - scan.md
-      - limits.md
-  - Reference:
-      - The plugin: [plugin.md, viewing.md]
-      - A run: [running.md, report.md, hardware.md, calibration.md, windows.md]
-      - settings.md
-      - command.md
-      - Python: [python.md, api.md, virtual-microscope.md]
-      - Formats: [files.md, run-folder.md]
-      - benchmarks.md
-      - glossary.md
-  - Development:
-      - Contributing: contributing.md
-      - architecture.md
+  - How it works: [lock.md, scan.md, sample.md, architecture.md]
+  - Reference: [settings.md, command.md, python.md, virtual-microscope.md, files.md, run-folder.md]
+  - benchmarks.md

@@ -20,13 +20,17 @@ def blocks() -> dict[str, str]:
     return {block["name"]: block["figures"].strip() for block in found}
 
 
+def with_block(text: str, name: str, content: str) -> str:
+    """Return a page's text with new content in the block of that name."""
+    new = f"<!-- begin {name} -->\n\n{content.strip()}\n\n<!-- end -->"
+    return _BLOCK.sub(lambda block: new if block["name"] == name else block[0], text)
+
+
 def publish(name: str, figures: str, *, quick: bool) -> None:
     """Print figures, and put them in the block of that name unless the run was quick."""
     print(f"{figures}\n", flush=True)
     if name not in blocks():
         raise LookupError(f"{PAGE.name} needs the lines <!-- begin {name} --> and <!-- end -->.")
     if not quick:
-        new = f"<!-- begin {name} -->\n\n{figures.strip()}\n\n<!-- end -->"
-        text = PAGE.read_text(encoding="utf-8")
-        text = _BLOCK.sub(lambda block: new if block["name"] == name else block[0], text)
+        text = with_block(PAGE.read_text(encoding="utf-8"), name, figures)
         PAGE.write_text(text, encoding="utf-8", newline="\n")

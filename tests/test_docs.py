@@ -1,8 +1,8 @@
 """Every command and example in the manual runs, and the manual matches the code."""
 
+import dataclasses
 import doctest
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -13,14 +13,14 @@ import pytest
 import yaml
 
 import napari_ipfs
-from docs.pictures import frames, geometry
+from docs import reference
+from docs.pictures import frames, geometry, methods
 from napari_ipfs import Experiment, FocusEngine, analysis, simulation
 from napari_ipfs.experiment.settings import HardwareSettings
 from napari_ipfs.simulation import CONFIG_FILE, VirtualMicroscope
-from napari_ipfs.storage.rows import FILE_NAMES
 
 ROOT = Path(__file__).parents[1]
-MANUAL = sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "contributing.md"})
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 PUBLIC = {
     f"{package.__name__}.{name}": getattr(package, name)
@@ -91,30 +91,51 @@ def test_the_settings_examples_are_valid(page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_and_benchmarks_lead_somewhere(page):
+def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text_of(page)):
-        target = target.replace("contributing.md", "../CONTRIBUTING.md")  # which that page includes
         linked = page.parent / target if target else page
         assert linked.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", text_of(linked), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-    for name in re.findall(r"python -m benchmarks\.(\w+)", text_of(page)):
-        assert (ROOT / "benchmarks" / f"{name}.py").exists()
 
 
-def test_the_readme_lists_every_page():
-    assert [p.name for p in MANUAL if f"(docs/{p.name})" not in text_of("README.md")] == []
+def test_the_pages_that_the_code_names_exist():
+    files = [*(ROOT / "src").rglob("*.py"), *(ROOT / "benchmarks").glob("*.py"), *PAGES]
+    files += [path for path in (ROOT / ".ci").iterdir() if path.is_file()]
+    named = {page for file in files for page in re.findall(r"docs/[\w-]+\.md", text_of(file))}
+    assert [page for page in named if not (ROOT / page).exists()] == []
 
 
-def test_the_settings_page_is_current():
-    assert runpy.run_path(ROOT / "docs/make_settings.py")["render"]() == text_of("docs/settings.md")
+def test_the_first_page_leads_to_every_other():
+    assert [p.name for p in MANUAL if f"({p.name})" not in text_of("docs/index.md")] == ["index.md"]
 
 
-def test_every_public_name_and_column_is_in_the_manual():
-    assert [name for name in napari_ipfs.__all__ if name not in text_of("docs/python.md")] == []
-    columns = {column for row_type in FILE_NAMES for column in row_type._fields}
-    assert [name for name in columns if f"`{name}`" not in text_of("docs/run-folder.md")] == []
+def test_the_manual_can_be_read_in_an_evening():
+    assert sum(len(text_of(page).split()) for page in MANUAL) <= 24_000
+
+
+def test_the_reference_is_current():
+    stale = [page.name for page, text in reference.pages().items() if text != text_of(page)]
+    assert stale == [], "Run python -m docs.reference"
+
+
+def test_every_public_name_and_field_is_in_the_manual():
+    interface = text_of("docs/python.md") + text_of("docs/virtual-microscope.md")
+    names = [name for package in (napari_ipfs, analysis, simulation) for name in package.__all__]
+    assert [n for n in names if f"### {n}\n" not in interface and f"`{n}`" not in interface] == []
+    for page, record in [
+        ("command", analysis.RunStatus),
+        ("python", napari_ipfs.Status),
+        ("python", napari_ipfs.PlanChange),
+    ]:
+        fields = [field.name for field in dataclasses.fields(record)]
+        assert [name for name in fields if f"{name}`" not in text_of(f"docs/{page}.md")] == []
+
+
+def test_every_picture_is_shown():
+    shown = {name for page in PAGES for name in re.findall(r"images/(\w+\.png)", text_of(page))}
+    assert shown == {path.name for path in (ROOT / "docs" / "images").iterdir()}
 
 
 def test_the_architecture_page_maps_every_package():
@@ -131,11 +152,9 @@ def test_the_examples_in_docstrings_run(workplace):
     assert (runner.failures, runner.tries > 5) == (0, True)
 
 
-def test_the_site_has_the_whole_interface_and_needs_no_network(tmp_path):
+def test_the_site_builds_and_needs_no_network(tmp_path):
     build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--quiet", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True)
-    api = text_of(tmp_path / "api.html")
-    assert [name for name in PUBLIC if f'id="{name}"' not in api] == []
     for page in tmp_path.glob("*.html"):
         assert not re.findall(r'<(?:script|link|img)[^>]*="(?:https?:)?//', text_of(page))
 
@@ -144,4 +163,7 @@ def test_the_drawings_can_be_made(tmp_path):
     geometry.draw(tmp_path / "geometry.png")
     frames.marks(tmp_path / "marks.png")
     frames.comparison(tmp_path / "comparison.png", time_points=2)
-    assert [path.stat().st_size > 10_000 for path in tmp_path.iterdir()] == [True] * 3
+    frames.kymographs(tmp_path / "kymograph.png", time_points=3)
+    methods.lock(tmp_path / "lock.png")
+    methods.scan(tmp_path / "scan.png")
+    assert {path.stat().st_size > 10_000 for path in tmp_path.iterdir()} == {True}

@@ -1,22 +1,36 @@
-"""Writes every picture. Without a screen, put `xvfb-run -a` in front of the command.
+"""Writes every picture, or those named. Without a screen, put `xvfb-run -a` in front.
 
-It needs the `dev` extra, and Chromium or Chrome for the picture of the report.
+It needs the `dev` extra, and Chromium or Chrome for the tutorial's picture of the report.
 """
 
+import argparse
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from docs.pictures import frames, geometry
+from docs.pictures import frames, geometry, methods
 
 IMAGES = Path(__file__).parents[1] / "images"
+DRAWINGS = {
+    "geometry": geometry.draw,
+    "marks": frames.marks,
+    "comparison": frames.comparison,
+    "kymograph": frames.kymographs,
+    "lock": methods.lock,
+    "scan": methods.scan,
+    "filter": methods.sample_filter,
+}
 
 
-def photograph_tutorial(scratch: Path) -> Path:
-    """Photograph the docks and the demo with default settings, and return the report."""
+@contextmanager
+def new_user(scratch: Path) -> Iterator[Any]:
+    """Yield someone who opens napari with default settings."""
     os.environ["NAPARI_CONFIG"] = str(scratch / "napari.yaml")  # read when napari is imported
     os.environ["NAPARI_IPFS_SETTINGS"] = str(scratch)
     os.environ["WAKEPY_FAKE_SUCCESS"] = "1"  # a virtual screen cannot be kept awake
@@ -24,25 +38,37 @@ def photograph_tutorial(scratch: Path) -> Path:
     from pytestqt.qt_compat import qt_api
     from pytestqt.qtbot import QtBot
 
-    from docs.pictures.demo import take_screenshot
-    from docs.pictures.docks import Tutorial
     from tests.gui.user import User
 
     qt_api.set_qt_api(None)
     viewer = napari.Viewer()
     viewer.window.set_geometry(0, 0, 1366, 768)
     os.environ["HOME"] = os.environ["USERPROFILE"] = str(scratch)  # so that "~" is shown
-    page = Tutorial(User(viewer, QtBot(None), Path("~/runs")), IMAGES).follow()
-    viewer.close()
-    viewer = napari.Viewer()
-    viewer.window.set_geometry(0, 0, 1366, 768)
-    take_screenshot(viewer, scratch / "demo", IMAGES / "demo.png", time_points=22)
-    viewer.close()
-    return page
+    try:
+        yield User(viewer, QtBot(None), Path("~/runs"))
+    finally:
+        viewer.close()
 
 
-def photograph_page(browser: str, page: Path, profile: Path) -> None:
+def photograph(name: str, scratch: Path) -> None:
+    """Photograph the steps of the tutorial, the plate picker or the demo."""
+    with new_user(scratch) as user:
+        from docs.pictures.demo import take_screenshot
+        from docs.pictures.docks import Tutorial
+
+        if name == "tutorial":
+            photograph_page(Tutorial(user, IMAGES).follow(), scratch / "browser")
+        elif name == "plate":
+            Tutorial(user, IMAGES).pick_wells()
+        else:
+            take_screenshot(user.viewer, scratch, IMAGES / "demo.png", time_points=22)
+
+
+def photograph_page(page: Path, profile: Path) -> None:
     """Photograph the top of the report."""
+    browser = shutil.which("chromium") or shutil.which("google-chrome") or shutil.which("chrome")
+    if not browser:
+        sys.exit("Install Chromium or Chrome, and put it on the PATH.")
     options = ["--headless", "--disable-gpu", "--disable-background-networking", "--no-first-run"]
     options += ["--hide-scrollbars", "--window-size=1100,900", f"--user-data-dir={profile}"]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
@@ -52,11 +78,13 @@ def photograph_page(browser: str, page: Path, profile: Path) -> None:
 
 
 if __name__ == "__main__":
-    browser = shutil.which("chromium") or shutil.which("google-chrome") or shutil.which("chrome")
-    if not browser:
-        sys.exit("Install Chromium or Chrome, and put it on the PATH.")
-    geometry.draw(IMAGES / "geometry.png")
-    frames.marks(IMAGES / "marks.png")
-    frames.comparison(IMAGES / "comparison.png")
+    choices = [*DRAWINGS, "tutorial", "plate", "demo"]
+    parser = argparse.ArgumentParser(prog="python -m docs.pictures", description=__doc__)
+    parser.add_argument("names", nargs="*", choices=choices)
     with tempfile.TemporaryDirectory() as folder:
-        photograph_page(browser, photograph_tutorial(Path(folder)), Path(folder, "browser"))
+        for name in parser.parse_args().names or choices:
+            if name in DRAWINGS:
+                DRAWINGS[name](IMAGES / f"{name}.png")
+            else:
+                Path(folder, name).mkdir()
+                photograph(name, Path(folder, name))

@@ -6,9 +6,10 @@ from pathlib import Path
 from PIL import Image
 from qtpy.QtCore import QPoint
 from qtpy.QtGui import QPainter
-from qtpy.QtWidgets import QAbstractButton, QApplication, QWidget
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QAbstractButton, QApplication, QGraphicsView, QWidget
 
-from tests.gui.user import MARKERS, User
+from tests.gui.user import LEFT, MARKERS, User
 
 Answer = str | Callable[[QWidget], str]
 
@@ -52,6 +53,25 @@ class Tutorial:
 
         self._press("Report", "Later")
         return session.running.stored.path / "report.html"
+
+    def pick_wells(self) -> None:
+        """Drag over half of a plate in the plate picker, and photograph that."""
+        user = self._user
+        user.open_all([MARKERS])
+        self._press("Start live view →")
+        user.until(lambda: user.session.live.layer is not None)
+        self._press("The sample is in focus: set the Z limits…", "Confirm")
+        self._press("Plate…")
+        user.qtbot.wait(300)  # for the layout
+        panel = user.markers.positions.open_plate
+        wells = panel.wells.findChild(QGraphicsView).viewport()
+        corner = QPoint(wells.width() - 3, wells.height() // 2 - 3)
+        QTest.mousePress(wells, LEFT, pos=QPoint(3, 3))
+        QTest.mouseMove(wells, corner)
+        QTest.mouseRelease(wells, LEFT, pos=corner)
+        for field in (panel.rows, panel.columns):
+            user.type(field, "2")
+        self._photograph("plate")
 
     def _press(self, label: str, *answers: Answer) -> None:
         buttons = self._user.session.window.findChildren(QAbstractButton)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from napari_ipfs import run
+from napari_ipfs.focus import sharpness
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 
 GOOD, BAD = "#1b7a34", "#b3261e"
@@ -67,4 +68,29 @@ def comparison(picture: Path, time_points: int = 30) -> None:
             axes.set(xticks=[], yticks=[])
             if method == "none":
                 axes.set_title(f"{time_point / 6:.1f} h")
+    figure.savefig(picture, dpi=90)
+
+
+def kymographs(picture: Path, time_points: int = 30) -> None:
+    """Show sharpness against time and Z on a shrinking pad, without and with following."""
+    heights_um = np.linspace(-5, 5, 21)
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    titles = {"The pen mark only": None, "The pen mark and the cells": {}}
+    for axes, title in zip(figure.subplots(1, 2, sharey=True), titles, strict=True):
+        scope = VirtualMicroscope(Scene(pad_shrinkage=4, frame_shape=(128, 128)))
+        experiment = scope.experiment(
+            time_points=time_points,
+            positions=1,
+            sequence={"z_plan": {"relative": heights_um.tolist()}},
+            watch_interval=600,
+            follow_sample=titles[title],
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            result = run(experiment, core=scope.core, output=folder, clock=scope.clock)
+            stacks = result.images(0)[:, 0].compute()
+        values = np.array([[sharpness(frame) for frame in stack] for stack in stacks]).T
+        values = (values - values.min(axis=0)) / np.ptp(values, axis=0)
+        axes.pcolormesh(np.arange(time_points) / 6, heights_um, values)
+        axes.set(title=title, xlabel="Time (h)", ylabel="Relative Z (µm)")
+        axes.label_outer()
     figure.savefig(picture, dpi=90)
