@@ -107,6 +107,16 @@ def test_the_pages_that_the_code_names_exist():
     assert [page for page in named if not (ROOT / page).exists()] == []
 
 
+@pytest.mark.parametrize(
+    "page", ["own-microscope", "setup", "plates", "running", "report", "export"]
+)
+def test_the_buttons_that_a_guide_names_exist(page):
+    source = "".join(map(text_of, (ROOT / "src" / "napari_ipfs" / "gui").rglob("*.py")))
+    bold = re.findall(r"\*\*([^*]+)\*\*", text_of(f"docs/{page}.md"))
+    labels = [" ".join(text.split()) for text in bold if text[-1] not in ".:" and ">" not in text]
+    assert [label for label in labels if f'"{label}' not in source] == []
+
+
 def test_the_first_page_leads_to_every_other():
     assert [p.name for p in MANUAL if f"({p.name})" not in text_of("docs/index.md")] == ["index.md"]
 
