@@ -3,8 +3,7 @@
 import errno
 import logging
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from uuid import uuid4
 
@@ -41,17 +40,10 @@ def retry_io[T](
 
 def replace_file(path: Path, content: bytes) -> None:
     """Write a file completely or not at all, even while another program writes the same file."""
-    with temporary_path_beside(path) as partial:
+    partial = path.with_name(uuid4().hex[:8] + PARTIAL_SUFFIX)
+    try:
         retry_io(lambda: partial.write_bytes(content), brief=True)
         rename_with_retries(partial, path)
-
-
-@contextmanager
-def temporary_path_beside(path: Path, prefix: str = "") -> Iterator[Path]:
-    """Yield an unused name in the same folder. A file that is left there is removed."""
-    partial = path.parent / (prefix + uuid4().hex[:8] + PARTIAL_SUFFIX)
-    try:
-        yield partial
     finally:
         remove_temporary(partial)
 

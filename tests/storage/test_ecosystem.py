@@ -42,11 +42,12 @@ def test_images_are_valid_ome_zarr(run):
 
 def test_napari_ome_zarr_opens_a_position(run, images):
     path = str(position_path(run.path, 1))
-    ((pyramid, options, kind),) = napari_get_reader(path)(path)
-    np.testing.assert_array_equal(pyramid[0], images)
-    assert (kind, options["channel_axis"]) == ("image", 1)
-    assert [name.split()[-1] for name in options["name"]] == ["GFP", "BF"]
-    assert list(options["scale"]) == [600, 0.5, *[run.layout.pixel_size_um] * 2]
+    layers = napari_get_reader(path)(path)
+    assert [options["name"].split()[-1] for _, options, _ in layers] == ["GFP", "BF"]
+    for channel, (pyramid, options, kind) in enumerate(layers):
+        np.testing.assert_array_equal(pyramid[0], images[:, channel])
+        assert kind == "image"
+        assert list(options["scale"]) == [600, 0.5, *[run.layout.pixel_size_um] * 2]
 
 
 @pytest.mark.parametrize("exported", [False, True], ids=["OME-Zarr", "OME-TIFF"])

@@ -7,7 +7,9 @@ import ome_types
 import pytest
 import tifffile
 from bioio import BioImage
+from filelock import FileLock
 
+from napari_ipfs import Experiment
 from napari_ipfs.errors import InputError, StorageError
 from napari_ipfs.experiment.parsing.text import FileWarning
 from napari_ipfs.storage import export
@@ -43,7 +45,12 @@ def write_run(folder, names=("left",), taken=TAKEN, planes_um=(-0.5, 0, 0.5), **
         **defaults | layout,
     )
     started = datetime(2026, 1, 2, 3, 4, 5, tzinfo=UTC)
-    manifest = Manifest(written_by="test", started=started, experiment={}, layout=layout)
+    experiment = Experiment(
+        sequence={},
+        markers=[{"x": 0, "y": 0, "z": 0}],
+        focus={"channel": "BF", "z_limits": (-9, 9)},
+    ).model_dump(mode="json")
+    manifest = Manifest(written_by="test", started=started, experiment=experiment, layout=layout)
     writer = RunWriter.create(folder, manifest, "")
     blank = FrameRow(*(kind() for kind in FrameRow.__annotations__.values()))
     for position in range(len(names)):
@@ -186,6 +193,35 @@ def test_refusals_name_their_cause(run, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     with pytest.raises(StorageError, match="Choose another disk"):
         export_ome_tiff(run, tmp_path)
+
+
+def test_a_choice_that_the_run_lacks(run, tmp_path):
+    for choice, cause in [
+        ({"positions": ["middle"]}, 'no position "middle"'),
+        ({"positions": []}, "no frames of the chosen"),
+        ({"channels": ["GFP"]}, 'no channel "GFP". The run has "BF", "<GFP> é"'),
+        ({"time_points": range(10**12)}, "no time point 50"),
+        ({"time_points": [7]}, "no frames of the chosen"),
+        ({"colours": {"BF": "dark"}}, "not a colour"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            export_ome_tiff(run, tmp_path / "tiff", **choice)
+    assert not (tmp_path / "tiff").exists()
+
+
+def test_nothing_is_written_among_the_raw_images(run):
+    before = sorted(run.path.rglob("*"))
+    with pytest.raises(InputError, match="raw data"):
+        export_ome_tiff(run, position_path(run.path, 0) / "tiff")
+    assert sorted(run.path.rglob("*")) == before
+
+
+def test_an_export_leaves_room_for_a_run_that_is_going_on(run, tmp_path, monkeypatch):
+    usage = shutil.disk_usage(tmp_path)._replace(free=100_000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    with FileLock(run.path / "run.lock"), pytest.raises(StorageError, match="still needs"):
+        export_ome_tiff(run, tmp_path)
+    assert export_ome_tiff(run, tmp_path)
 
 
 def test_planes_are_streamed(tmp_path):

@@ -4,7 +4,7 @@
 - `run_analysis` gathers the results, `verdict` puts them into words, and `report` shows them.
 - `samples` and `markers` fill each `kymograph` with the sharpness that `stack` reads.
   `measure_stacks` does so for a whole run, with `schedulers`, and `stack_queue` for the viewer.
-- `sheets` draws frames as one labelled picture.
+- `sheets` draws frames as one labelled picture, and `movie` with `movie_layout` as an MP4 file.
 - `run_status` tells the state of a run that may be going on.
 """
 
@@ -13,6 +13,7 @@ from napari_ipfs.analysis.kymograph import Kymograph as Kymograph
 from napari_ipfs.analysis.markers import MarkerKymographs as MarkerKymographs
 from napari_ipfs.analysis.measure_stacks import cached_stacks as cached_stacks
 from napari_ipfs.analysis.measure_stacks import focus_errors
+from napari_ipfs.analysis.movie import write_movie
 from napari_ipfs.analysis.report.writing import write_report
 from napari_ipfs.analysis.run_analysis import RunAnalysis as RunAnalysis
 from napari_ipfs.analysis.run_status import RunStatus as RunStatus
@@ -38,4 +39,4 @@ from napari_ipfs.analysis.visits import focus_by_visit
 from napari_ipfs.analysis.visits import latest_visits as latest_visits
 
 # Only these are public. The names above that are not listed serve our other packages.
-__all__ = ["focus_by_visit", "focus_errors", "write_report"]
+__all__ = ["focus_by_visit", "focus_errors", "write_movie", "write_report"]

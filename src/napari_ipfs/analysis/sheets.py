@@ -2,12 +2,15 @@
 
 import io
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.font_manager import FontProperties, findfont
+from matplotlib.font_manager import FontProperties, findfont, fontManager
+from matplotlib.ft2font import FT2Font
 from numpy.typing import NDArray
 from PIL import Image as Pillow
 from PIL import ImageDraw, ImageFont
@@ -19,7 +22,8 @@ Pixels = NDArray[np.uint8]
 _GAP_PX = 6
 _LINE_PX = 16
 _FONT_PX = 12
-_BACKGROUND, _TEXT, _ALARM, _MISSING = "#20242a", "#f0f2f4", "#ff6b6b", "#3a4048"
+_ASCII = frozenset(map(chr, range(32, 127)))
+_BACKGROUND, TEXT, ALARM, _MISSING = "#20242a", "#f0f2f4", "#ff6b6b", "#3a4048"
 _ASPECT = 1.5  # positions are put side by side until the sheet is about this wide
 
 
@@ -62,15 +66,15 @@ def contact_sheet(
     left_out = len(rows) - len(shown)
     size = across * width, -(-len(shown) // across) * height + _GAP_PX + _LINE_PX * bool(left_out)
     sheet = Pillow.new("RGB", size, _BACKGROUND)
-    font = ImageFont.truetype(findfont(FontProperties(family=["DejaVu Sans"])), _FONT_PX)
     for index, row in enumerate(shown):
         for column, tile in enumerate(row):
             left = index % across * width + column * (side_px + _GAP_PX) + _GAP_PX
-            drawn = _draw_tile(tile, ranges.get(tile.channel, (0, 1)), side_px, font)
+            drawn = _draw_tile(tile, ranges.get(tile.channel, (0, 1)), side_px)
             sheet.paste(drawn, (left, index // across * height + _GAP_PX))
     if left_out:
         corner = _GAP_PX, sheet.height - _LINE_PX - _GAP_PX // 2
-        ImageDraw.Draw(sheet).text(corner, f"{left_out:,} more not shown", _TEXT, font)
+        text = f"{left_out:,} more not shown"
+        ImageDraw.Draw(sheet).text(corner, text, TEXT, font_for(text, _FONT_PX))
     return np.asarray(sheet)
 
 
@@ -106,9 +110,36 @@ def to_pixels(image: Floats, levels: tuple[float, float], side_px: int) -> Pixel
     return np.asarray(Pillow.fromarray(scaled).resize((width, height), Pillow.Resampling.BILINEAR))
 
 
-def _draw_tile(
-    tile: Tile, levels: tuple[float, float], side_px: int, font: ImageFont.FreeTypeFont
-) -> Pillow.Image:
+@lru_cache(maxsize=1024)
+def font_for(text: str, size_px: int) -> ImageFont.FreeTypeFont:
+    """Return matplotlib's own font, or an installed one that has more of a text's characters."""
+    return _font(_font_file(frozenset(text) - _ASCII), size_px)
+
+
+@cache
+def _font(path: str, size_px: int) -> ImageFont.FreeTypeFont:
+    return ImageFont.truetype(path, size_px)
+
+
+@cache
+def _font_file(characters: frozenset[str]) -> str:
+    def missing(path: str) -> int:
+        try:
+            font = FT2Font(path)
+        except OSError, RuntimeError:  # it was removed after matplotlib listed it
+            return sys.maxsize
+        wanted = (each for each in characters | _ASCII if each.isprintable())
+        return sum(not font.get_char_index(ord(each)) for each in wanted)
+
+    usual = str(findfont(FontProperties(family=["DejaVu Sans"])))
+    # Last Resort has only a box for each character.
+    others = (f for f in fontManager.ttflist if f.style == "normal" and "Last Resort" not in f.name)
+    paths = [font.fname for font in sorted(others, key=lambda f: (f.weight != 400, f.fname))]
+    return min([usual, *paths], key=missing) if missing(usual) else usual
+
+
+def _draw_tile(tile: Tile, levels: tuple[float, float], side_px: int) -> Pillow.Image:
+    font = font_for(tile.position + tile.channel, _FONT_PX)
     drawn = Pillow.new("RGB", (side_px, side_px + 2 * _LINE_PX), _BACKGROUND)
     draw = ImageDraw.Draw(drawn)
     box = 0, 2 * _LINE_PX, side_px - 1, drawn.height - 1
@@ -117,15 +148,15 @@ def _draw_tile(
     else:
         drawn.paste(Pillow.fromarray(to_pixels(tile.image, levels, side_px)), box[:2])
     if tile.warning:
-        draw.rectangle(box, outline=_ALARM, width=2)
+        draw.rectangle(box, outline=ALARM, width=2)
     warning = f": {tile.warning}" if tile.warning else ""
-    draw.text((0, 0), _fitted(tile.position, "", side_px, font), _TEXT, font)
-    label = _fitted(tile.channel, warning, side_px, font)
-    draw.text((0, _LINE_PX), label, _ALARM if warning else _TEXT, font)
+    draw.text((0, 0), fitted(tile.position, "", side_px, font), TEXT, font)
+    label = fitted(tile.channel, warning, side_px, font)
+    draw.text((0, _LINE_PX), label, ALARM if warning else TEXT, font)
     return drawn
 
 
-def _fitted(name: str, ending: str, width_px: int, font: ImageFont.FreeTypeFont) -> str:
+def fitted(name: str, ending: str, width_px: int, font: ImageFont.FreeTypeFont) -> str:
     """Shorten a name in its middle, since names often differ only at one end."""
     text = name = " ".join(name.split())
     kept = min(len(name), width_px // 2) // 2

@@ -41,6 +41,17 @@ Heartbeat = Annotated[
         metavar="URL", help="Request this after each time point. By default NAPARI_IPFS_HEARTBEAT."
     ),
 ]
+Positions = Annotated[
+    list[str] | None, typer.Option(metavar="NAME|N", help="Only this position. May be repeated.")
+]
+Channels = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Only this channel. May be repeated.")
+]
+TimePoints = Annotated[
+    str | None,
+    typer.Option(metavar="LIST", help="Only these, such as 0,10-20, or 0-99/5 for every fifth."),
+]
+_ALIGNED = "Remove the sample's measured motion, or take the frames as they are."
 
 
 @app.command()
@@ -132,10 +143,10 @@ def run(
     from napari_ipfs.hardware import load_microscope
 
     alerts = Alerts.from_environment(notify or (), heartbeat=heartbeat)
-    settings = Experiment.from_file(experiment)
+    loaded = Experiment.from_file(experiment)
     core = load_microscope(config)
     with showing_how_to_resume(output, config, has_urls=bool(notify or heartbeat)):
-        run_with_progress(FocusEngine(core, settings, output), alerts)
+        run_with_progress(FocusEngine(core, loaded, output), alerts)
 
 
 @app.command()
@@ -216,6 +227,20 @@ def status(
     typer.echo(status_json(found) if as_json else status_text(found))
 
 
+@app.command()
+def settings(folder: RunFolder) -> None:
+    """Print the devices' settings in a run, to paste into another experiment file."""
+    from napari_ipfs import open_run
+    from napari_ipfs.experiment.parsing import dump_yaml
+
+    if not (found := open_run(folder).device_settings):
+        raise InputError(
+            f'"{folder}" has no record of settings. Its devices have none, or an earlier version '
+            "of napari-ipfs wrote it."
+        )
+    typer.echo(dump_yaml({"hardware": {"properties": found}}), nl=False)
+
+
 @app.command("test-alerts")
 def send_test(notify: Notify = None, heartbeat: Heartbeat = None) -> None:
     """Send a test to each URL for alerts."""
@@ -248,28 +273,70 @@ def report(
 def export(
     folder: RunFolder,
     output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")],
-    position: Annotated[
-        list[int] | None, typer.Option(metavar="N", help="Only this position. May be repeated.")
-    ] = None,
+    position: Positions = None,
+    channel: Channels = None,
+    time_points: TimePoints = None,
+    aligned: Annotated[bool, typer.Option("--aligned/--raw", help=_ALIGNED)] = False,
+    plate: Annotated[bool, typer.Option("--plate", help="Write one OME-NGFF plate.")] = False,
     script_logs: Annotated[
         bool, typer.Option("--script-logs", help="Write the paper's script's logs instead.")
     ] = False,
 ) -> None:
     """Write a run's images as OME-TIFF, for Fiji."""
     from napari_ipfs import open_run
+    from napari_ipfs.cli.choices import chosen_frames
     from napari_ipfs.cli.progress import progress_bar
-    from napari_ipfs.storage import export_ome_tiff, write_script_logs
+    from napari_ipfs.storage import export_ome_tiff, export_plate, write_script_logs
 
     stored = open_run(folder)
     if script_logs:
+        if channel or time_points or aligned or plate:
+            raise InputError("--script-logs writes no images. Leave out the options for images.")
         files = write_script_logs(stored, output)
     else:
+        choice = chosen_frames(stored.layout, position, channel, time_points)
         with progress_bar("Exporting") as advance:
-            files = export_ome_tiff(
-                stored, output, positions=position, on_progress=lambda done, n: advance(done / n)
+            written = (export_plate if plate else export_ome_tiff)(
+                stored, output, **choice, aligned=aligned, on_progress=lambda n, of: advance(n / of)
             )
+        files = written if isinstance(written, list) else [written]
     for file in files:
         typer.echo(printable(str(file)))
+
+
+@app.command()
+def movie(
+    folder: RunFolder,
+    output: Annotated[Path, typer.Option(metavar="FILE.mp4", help="The movie to write.")],
+    position: Positions = None,
+    channel: Channels = None,
+    time_points: TimePoints = None,
+    aligned: Annotated[bool, typer.Option("--aligned/--raw", help=_ALIGNED)] = False,
+    projection: Annotated[
+        bool, typer.Option("--projection", help="Show the maximum of each stack.")
+    ] = False,
+    fps: Annotated[float, typer.Option(metavar="N", help="Time points in a second.")] = 10,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
+) -> None:
+    """Write an MP4 movie of one position, or a montage of several."""
+    from napari_ipfs import open_run
+    from napari_ipfs.analysis import write_movie
+    from napari_ipfs.cli.choices import chosen_frames
+    from napari_ipfs.cli.progress import progress_bar
+
+    stored = open_run(folder)
+    with progress_bar("Writing the movie") as advance:
+        file = write_movie(
+            stored,
+            output,
+            **chosen_frames(stored.layout, position, channel, time_points),
+            aligned=aligned,
+            projection=projection,
+            fps=fps,
+            overwrite=overwrite,
+            progress=advance,
+        )
+    typer.echo(printable(str(file)))
 
 
 def main() -> None:

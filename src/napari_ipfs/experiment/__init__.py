@@ -28,7 +28,7 @@ from napari_ipfs.experiment.parsing import (
     read_text,
     whole_text,
 )
-from napari_ipfs.experiment.plate_map import condition_of, read_plate_map
+from napari_ipfs.experiment.plate_map import condition_of, read_plate_map, well_of
 from napari_ipfs.experiment.position_lists import (
     SUFFIXES,
     PositionList,
@@ -109,5 +109,6 @@ __all__ = [
     "spacing_near_origin",
     "split_marker",
     "to_builtin",
+    "well_of",
     "whole_text",
 ]

@@ -72,6 +72,12 @@ def condition_of(position_name: str, conditions: Mapping[str, str] | None) -> st
     return next((conditions[name] for name in names if conditions and name in conditions), "")
 
 
+def well_of(position_name: str) -> tuple[str, int] | None:
+    """Return the row and the column of the well that a position is named after, if there is one."""
+    match = _WELL.match(position_name)
+    return (match[1].upper(), int(match[2])) if match else None
+
+
 def _well_name(match: re.Match[str] | None) -> str:
     return f"{match[1].upper()}{match[2]}" if match else ""
 

@@ -4,6 +4,7 @@
 reads single frames and `TableTail` reads new rows. docs/run-folder.md describes the format.
 """
 
+from napari_ipfs.storage.aligned import AlignedFrames
 from napari_ipfs.storage.colours import Limits, colormaps_for, limits_of, widened
 from napari_ipfs.storage.edits import (
     DriftMissed,
@@ -29,11 +30,20 @@ from napari_ipfs.storage.manifest import (
     PositionLayout,
     is_evenly_spaced,
 )
+from napari_ipfs.storage.plate_export import export_plate, has_wells
+from napari_ipfs.storage.properties import (
+    PropertiesChanged,
+    device_properties,
+    device_settings,
+    property_changes,
+)
 from napari_ipfs.storage.reader import (
     Run,
     edited_experiment,
     generation_count,
+    objective_of,
     open_run,
+    position_labels,
     read_reference,
     read_sample_reference,
     read_stage_map,
@@ -75,6 +85,7 @@ __all__ = [
     "RESERVE_BYTES",
     "UNLISTED",
     "AddedPosition",
+    "AlignedFrames",
     "ChannelLayout",
     "CurveRow",
     "DriftMissed",
@@ -95,6 +106,7 @@ __all__ = [
     "PositionsRefined",
     "Progress",
     "ProgressFile",
+    "PropertiesChanged",
     "Row",
     "Run",
     "RunWriter",
@@ -108,19 +120,26 @@ __all__ = [
     "check_unused",
     "colormaps_for",
     "counted",
+    "device_properties",
+    "device_settings",
     "edit_in",
     "edited_experiment",
     "export_ome_tiff",
+    "export_plate",
     "format_duration",
     "generation_count",
     "has_begun",
+    "has_wells",
     "is_being_written",
     "is_evenly_spaced",
     "is_script_log",
     "limits_of",
     "locked_rounds",
+    "objective_of",
     "open_run",
     "outcome_of",
+    "position_labels",
+    "property_changes",
     "read_progress",
     "read_reference",
     "read_sample_reference",

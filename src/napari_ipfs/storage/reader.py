@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -18,6 +18,7 @@ from napari_ipfs.experiment import Experiment
 from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import manifest as names
+from napari_ipfs.storage import properties
 from napari_ipfs.storage.edits import MarkerReplaced
 from napari_ipfs.storage.files import read_file
 from napari_ipfs.storage.frames import FrameReader, at_full_size
@@ -118,20 +119,72 @@ class Run:
         layout, count = self.layout, len(self.layout.positions)
         if not -count <= position < count:
             raise IndexError(f"There is no position {position}: the run has {count}.")
-        place, own_size = layout.positions[position], {}
+        place, own_size = layout.positions[position], dict[int, da.Array]()
         for binning, channels in place.channels_by_binning.items():
             image = _lazy(_position_array(self, position % count, binning))
             if channel is None and image.shape[1:] == layout.shape(position)[1:]:
                 return image
             own_size |= {index: image[:, rank] for rank, index in enumerate(channels)}
         if channel is not None:
-            return own_size[range(len(own_size))[channel]]  # type: ignore[no-any-return]
+            return own_size[range(len(own_size))[channel]]
         chunks, meta = (1, 1, *layout.frame_shape), np.empty((0,) * 4, layout.dtype)
         enlarged = [
             own_size[c].map_blocks(at_full_size, each.binning, chunks[2:], chunks=chunks, meta=meta)
             for c, each in enumerate(place.channels)
         ]
         return da.stack(enlarged, axis=1)  # type: ignore[no-any-return]
+
+    def aligned_images(
+        self, position: int | str, *, z: Literal["plane", "max", "stack"] = "plane"
+    ) -> da.Array:
+        """Return a position's images as TCYX, with the measured motion of its sample removed.
+
+        A visit that could not be measured is as it was taken, and `alignment` tells which those
+        are. What has left the field is zero, and so are frames that were not taken. If the run
+        did not follow its samples, they are measured when an image is first computed.
+
+        Parameters
+        ----------
+        position
+            Its index or its name.
+        z
+            "plane" interpolates the plane that the user chose, "max" gives the maximum projection,
+            and "stack" gives the whole aligned stack as TCZYX.
+
+        Raises
+        ------
+        InputError
+            If there is no such position, or the run has no frames.
+        """
+        from napari_ipfs.storage.aligned import AlignedFrames  # which is built on this module
+
+        index = self.layout.position_index(position)
+        if self.frames.empty:
+            raise InputError(f'"{self.path}" has no frames, so there is nothing to align.')
+        return AlignedFrames(self).lazy(index, z)
+
+    def alignment(self, position: int | str) -> pd.DataFrame:
+        """Return a row for each visit to a position, with what `aligned_images` removes.
+
+        The columns are `time_point`, `aligned`, `height_um`, `row_px` and `column_px`. A shift
+        that could not be measured is NaN, and `aligned` is then false.
+
+        Parameters
+        ----------
+        position
+            Its index or its name.
+        """
+        from napari_ipfs.storage.aligned import AlignedFrames, Shift
+
+        index, frames, table = (
+            self.layout.position_index(position),
+            AlignedFrames(self),
+            self.frames,
+        )
+        frames.measure([index], lambda _: None)
+        taken = np.unique(table["time_point"][table["position"] == index]).tolist()
+        rows = [(t, frames.is_aligned(index, t), *frames.shift(index, t)) for t in taken]
+        return pd.DataFrame(rows, columns=["time_point", "aligned", *Shift._fields])
 
     def marker_images(self, marker: int) -> da.Array:
         """Return a marker's region at each time point as TYX, zero where there is none.
@@ -202,6 +255,21 @@ class Run:
         return notices.loc[is_change, ["time_s", "time_point", "kind", "text"]].reset_index(
             drop=True
         )
+
+    @property
+    def device_properties(self) -> pd.DataFrame:
+        """A row for each property of each device: its kind, and its first and last value."""
+        return properties.device_properties(self.manifest, self.notices)
+
+    @property
+    def property_changes(self) -> pd.DataFrame:
+        """A row for each change of a device's property that the run did not make itself."""
+        return properties.property_changes(self.notices)
+
+    @property
+    def device_settings(self) -> dict[str, dict[str, str]]:
+        """The devices' settings, in the form that `hardware.properties` of an experiment takes."""
+        return properties.device_settings(self.device_properties)
 
     @property
     def summary(self) -> Summary:
@@ -323,6 +391,18 @@ def _marker_arrays(run: Run, marker: int) -> list[zarr.Array[Any]]:
     """Return a TCZYX zarr array for each generation of a marker that has images."""
     paths = (names.marker_path(run.path, marker, g) for g in range(generation_count(run, marker)))
     return [array for array in map(open_image, paths) if array is not None]
+
+
+def objective_of(run: Run) -> str | None:
+    """Return the label of the objective, if the run recorded it."""
+    return " ".join(map(str, run.manifest.microscope.get("objectives", {}).values())) or None
+
+
+def position_labels(run: Run) -> list[str]:
+    """Return each position's name, with its condition if a plate map gives one."""
+    condition_of = run.experiment.condition_of
+    pairs = ((each.name, condition_of(each.name)) for each in run.layout.positions)
+    return [f"{name} ({condition})" if condition else name for name, condition in pairs]
 
 
 def generation_count(run: Run, marker: int) -> int:

@@ -153,12 +153,14 @@ def histogram_figure(sets: Sequence[tuple[Floats, Spread, str]], label: str) -> 
 def comparison_figure(runs: Sequence[tuple[Floats, Floats, str]]) -> str:
     """Plot each run's median error against time, inside the range of its positions."""
     (axes,) = panels()
-    time = TimeUnit.up_to(max(times_s.max(initial=0) for times_s, _, _ in runs))
+    time = TimeUnit.up_to(max(float(times_s.max(initial=0)) for times_s, _, _ in runs))
     axes.axhline(0, color=GAP_COLOUR, zorder=0)
     for times_s, error_um, line_colour in runs:
         known = np.isfinite(error_um).any(axis=0)
-        low, middle, high = levels = np.full((3, times_s.size), np.nan)
-        levels[:, known] = np.nanpercentile(error_um[:, known], [0, 50, 100], axis=0)
+        levels: Floats = np.full((3, times_s.size), np.nan)
+        measured_um: Floats = error_um[:, known]
+        levels[:, known] = np.nanpercentile(measured_um, [0, 50, 100], axis=0)
+        low, middle, high = levels
         axes.fill_between(times_s / time.unit_s, low, high, color=line_colour, alpha=0.25, lw=0)
         _line(axes, times_s / time.unit_s, middle, line_colour)
     axes.set(xlabel=time.label, ylabel=_ERROR)
@@ -175,7 +177,7 @@ def bending_figure(bending: Bending, tolerance_um: float) -> str:
     x, y = np.linspace(low, high, _MAP_CELLS).T
     mean_um = bending.dz_um.mean()
     surface = np.array([[bending.field.at(across, up).z for across in x] for up in y]) - mean_um
-    reach_um = max(np.abs(bending.dz_um - mean_um).max(), tolerance_um)
+    reach_um = max(float(np.abs(bending.dz_um - mean_um).max()), tolerance_um)
     norm, cmap = Normalize(-reach_um, reach_um), colormaps["RdBu_r"]
 
     (axes,) = panels(height_in=4.4, colour_bars=True)
