@@ -52,7 +52,7 @@ def test_three_frames_give_a_hundredth_of_the_depth(optics):
     assert rms(errors[:, 2]) < view.depth_um / 100
     assert rms(errors[:, :2]) < 0.1 * view.pixel_um
     assert [len(result.curve) for result in results] == [3] * 5
-    assert all(result.match > 0.9 and not result.warning for result in results)
+    assert all(result.match > 0.9 and not result.warnings for result in results)
     assert len({result.image.shape for result in results}) == 1
 
 
@@ -142,7 +142,7 @@ def test_the_stage_stays_inside_the_radius():
     view.drift = (7, 0, 0)
     result = measure(view, lock, Shift(7, 0, 0))
     assert result.drift.x == pytest.approx(7, abs=0.05)
-    assert "beyond xy_search_radius" in result.warning
+    assert "beyond xy_search_radius" in result.warnings["leaving"]
     assert max(np.hypot(x, y) for x, y, _ in view.visits) <= 4
 
 
@@ -175,13 +175,14 @@ def test_a_fading_mark_is_followed_with_one_warning():
         view.show(cover * left)
         result = measure(view, lock)
         assert abs(result.drift.z) < 0.15
-        warnings += [(left, result.warning)] * bool(result.warning)
-    ((left, warning),) = warnings
-    assert warning.startswith("is fading")
+        warnings += [(left, *warning) for warning in result.warnings.items()]
+    assert {code for _, code, _ in warnings} == {"fading"}
+    left, _, text = warnings[0]
+    assert text.startswith("is fading")
     assert left > 0.4
 
 
-def test_an_eroded_mark_is_recorded_again_without_creep_and_survives_a_restore():
+def test_an_eroded_mark_is_recorded_again_without_creep_and_survives_a_resume():
     view, lock = learned(side=128, photons=20000)
     results = []
     for radius in np.linspace(38.4, 28, 22):
@@ -191,7 +192,7 @@ def test_an_eroded_mark_is_recorded_again_without_creep_and_survives_a_restore()
     assert max(abs(result.drift.z) for result in results) < view.depth_um / 30
 
     restored = view.lock()
-    restored.restore(lock.reference())
+    restored.use_reference(lock.reference())
     assert abs(measure(view, restored).drift.z) < view.depth_um / 30
 
 
@@ -201,7 +202,7 @@ def test_a_reference_is_plain_arrays_that_find_a_moved_slide():
     np.savez(file, **lock.reference())
     file.seek(0)
     restored, visits = view.lock(), len(view.visits)
-    restored.restore(dict(np.load(file, allow_pickle=False)))
+    restored.use_reference(dict(np.load(file, allow_pickle=False)))
     assert (restored.region, len(view.visits)) == (lock.region, visits)
     view.drift = (8, -5, 14)
     view.show(ndimage.rotate(view.cover, 2, reshape=False, order=1))
@@ -306,8 +307,8 @@ def test_a_real_sweep_learned_on_one_exposure_is_measured_on_another(real_data):
 )
 def test_correct_xy_warns_of_what_it_cannot_see(optics, words):
     result = ToyView(**optics).lock(correct_xy=True).learn()
-    assert words in result.warning
-    assert bool(result.warning) == bool(words)
+    assert words in result.warnings.get("xy", "")
+    assert bool(result.warnings) == bool(words)
     assert np.isnan(result.xy_uncertainty_um) == (words == "no XY drift")
 
 

@@ -92,7 +92,7 @@ def test_a_slide_that_falls_steadily_leaves_no_offset(switch_off):
         view.time_s += 60
         is_stored_again = measure(view, lock).renewed
         view.z_error_um, resumed = 0, view.lock()
-        resumed.restore(lock.reference())
+        resumed.use_reference(lock.reference())
         assert is_stored_again
         return measure(view, resumed).drift.z - view.true_drift[2]
 

@@ -45,7 +45,7 @@ def test_uneven_light_costs_no_accuracy(light):
     results, errors = follow(view, lock, 6)
     assert rms(errors[:, 2]) < view.depth_um / 70
     assert rms(errors[:, 2]) < 2 * rms([result.z_uncertainty_um for result in results])
-    assert not any(result.warning for result in results)
+    assert not any(result.warnings for result in results)
 
 
 def test_deep_fine_stripes_are_not_taken_for_the_detail_of_the_mark():
@@ -61,7 +61,7 @@ def test_shake_between_frames_is_not_taken_for_defocus_or_for_a_tilt():
     lock.learn()
     results, errors = follow(view, lock, 10)
     assert rms(errors[:, 2]) < view.depth_um / 70
-    assert not any(result.warning for result in results)
+    assert not any(result.warnings for result in results)
 
 
 def test_a_drive_that_scatters_is_averaged_and_not_taken_for_drift():
@@ -79,8 +79,8 @@ def test_a_cone_of_light_that_tilts_is_named_and_costs_no_accuracy():
     results = []
     for view.walk_px in np.linspace(0.25, 2.5, 10):
         results.append(measure(view, lock))
-    (warning,) = filter(None, (result.warning for result in results))
-    assert "illumination has tilted" in warning
+    assert {code for result in results for code in result.warnings} == {"tilt"}
+    assert "illumination has tilted" in results[-1].warnings["tilt"]
     assert max(abs(result.drift.z) for result in results) < view.depth_um / 70
 
 
@@ -90,8 +90,8 @@ def test_another_aperture_is_named_and_counted_in_the_uncertainty(factor):
     before = measure(view, lock)
     view.depth_um *= factor
     results = [measure(view, lock) for _ in range(4)]
-    (warning,) = filter(None, (result.warning for result in results))
-    assert "illumination has changed" in warning
+    assert {code for result in results for code in result.warnings} == {"aperture"}
+    assert "illumination has changed" in results[-1].warnings["aperture"]
     assert all(result.z_uncertainty_um > 5 * before.z_uncertainty_um for result in results)
     assert all(abs(result.drift.z) < 0.05 for result in results)
 
@@ -99,8 +99,8 @@ def test_another_aperture_is_named_and_counted_in_the_uncertainty(factor):
 def test_a_reference_from_before_the_check_of_detail_still_serves():
     view, lock = learned()
     restored = view.lock()
-    restored.restore({k: v for k, v in lock.reference().items() if k != "usual_detail"})
+    restored.use_reference({k: v for k, v in lock.reference().items() if k != "usual_detail"})
     view.drift = (1, -1, 0.7)
     results = [measure(view, restored, Shift()) for _ in range(3)]
     assert results[-1].drift == pytest.approx(view.drift, abs=0.03)
-    assert not any(result.warning for result in results)
+    assert not any(result.warnings for result in results)

@@ -173,15 +173,15 @@ def test_one_bad_frame_is_left_out(gain):
     assert bench.measure().drift.z == pytest.approx(1.3, abs=0.06)
 
 
-def test_a_fading_mark_is_followed_and_reported_once():
+def test_a_fading_mark_is_followed_and_reported():
     bench = Bench().learn()
     warnings = []
     for ink in (0.7, 0.45, 0.3, 0.2):
         bench.view.spoil = lambda z, image, ink=ink: ink * image + (1 - ink) * 30000
         result = bench.measure()
         assert result.drift.z == pytest.approx(0, abs=0.1)
-        warnings.append(result.warning)
-    assert ["is fading" in text for text in warnings if text] == [True]
+        warnings.append(list(result.warnings))
+    assert warnings == [[], ["fading"], ["fading"], ["fading"]]
 
 
 def test_a_stored_reference_measures_the_same_drift(tmp_path):
@@ -190,7 +190,7 @@ def test_a_stored_reference_measures_the_same_drift(tmp_path):
     np.savez(tmp_path / "reference.npz", **bench.follower.reference())
     bench.follower = ScanMethod(bench.view, bench.marker, bench.focus)
     with np.load(tmp_path / "reference.npz") as reference:
-        bench.follower.restore(reference)
+        bench.follower.use_reference(reference)
     assert bench.follower.region == region
     assert bench.measure().drift.z == pytest.approx(2.2, abs=0.1)
 

@@ -1,7 +1,7 @@
 """What the tracker asks of a method, and what a method may ask of the microscope."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
@@ -89,9 +89,9 @@ class Measurement:
     """The method's `reference` has changed, and should be stored again."""
     note: str = ""
     """Why there is no drift, or what was unusual, for the drift table."""
-    warning: str = ""
-    """What the user should be told, as the rest of a sentence that starts with the marker's
-    label: "is fading: ...". Given once, not at every measurement."""
+    warnings: Mapping[str, str] = field(default_factory=dict)
+    """By a fixed word for each fault of the marker, the rest of a sentence that starts with its
+    label: "is fading: ...". The tracker tells the user of each fault once."""
 
 
 class DriftMethod(Protocol):
@@ -99,12 +99,12 @@ class DriftMethod(Protocol):
 
     @property
     def region(self) -> Region:
-        """The part of the frame that is measured. Known after `learn` or `restore`."""
+        """The part of the frame that is measured. Known after `learn` or `use_reference`."""
 
     def learn(self) -> Measurement:
         """Learn the marker as it is now, which defines zero drift.
 
-        Raises MarkerError, worded like `Measurement.warning`, if it cannot be tracked.
+        Raises MarkerError, worded like `Measurement.warnings`, if it cannot be tracked.
         """
 
     def measure(self, expected: Shift, deadline_s: float) -> Measurement:
@@ -115,7 +115,7 @@ class DriftMethod(Protocol):
         """
 
     def reference(self) -> Mapping[str, NDArray[Any]]:
-        """Return all that `restore` needs after `learn`, as plain arrays for the run folder."""
+        """Return what `learn` recorded of the mark, as plain arrays for the run folder."""
 
-    def restore(self, reference: Mapping[str, NDArray[Any]]) -> None:
-        """Take up a stored reference in place of `learn`. Moves nothing."""
+    def use_reference(self, reference: Mapping[str, NDArray[Any]]) -> None:
+        """Use a stored reference in place of `learn`. It holds no drift, and this moves nothing."""

@@ -72,6 +72,10 @@ class TrackedMarker:
         """The name of the marker in messages."""
         return self.marker.label(self.index)
 
+    def condition(self, fault: str) -> str:
+        """Identify a fault of this mark, which a mark that replaces it does not have."""
+        return f"{fault} {self.index}_{self.generation}"
+
     def reference(self) -> dict[str, NDArray[Any]]:
         """Return the arrays that `Tracker.use_reference` needs."""
         arrays = {**self.method.reference(), _PRIOR_DRIFT: np.array(self.prior_drift)}
@@ -278,7 +282,7 @@ class Tracker:
         """Use a reference that was recorded earlier, in place of learning. Moves nothing."""
         tracked = self._track(index, marker, generation, Shift(*reference[_PRIOR_DRIFT].tolist()))
         keys = [key for key in reference if key not in (_PRIOR_DRIFT, _BACKLASH)]
-        tracked.method.restore({key: reference[key] for key in keys})
+        tracked.method.use_reference({key: reference[key] for key in keys})
         if _BACKLASH in reference:
             tracked.backlash_um = self._microscope.backlash_um = float(reference[_BACKLASH])
         tracked.is_learnt = True
@@ -482,8 +486,10 @@ class Tracker:
         if result.drift is not None:
             result = replace(result, drift=result.drift.plus(tracked.prior_drift))
         self._listener.marker_measured(tracked, result, self.round_number)
-        if result.warning:
-            self._notifier.emit("warning", NoticeKind.MARKER, f"{tracked.label} {result.warning}")
+        for code, text in result.warnings.items():
+            values = {"marker": tracked.index, "text": text}
+            finding = Finding(code, "{subject} {text}", tracked.label, values)
+            self._notifier.warn_once(True, NoticeKind.MARKER, tracked.condition(code), finding)
         return result
 
     def _update_states(self, carrier: Carrier, latest: Mapping[int, Measurement]) -> None:
@@ -505,8 +511,7 @@ class Tracker:
         others = " The other markers are used in its place." if others_found else ""
         values = {"marker": tracked.index, "reason": reason, "others": others}
         lost = Finding("marker lost", "{subject} is lost{reason}.{others}", tracked.label, values)
-        condition = f"lost {tracked.index}_{tracked.generation}"
-        self._notifier.warn_once(not is_found, NoticeKind.MARKER, condition, lost)
+        self._notifier.warn_once(not is_found, NoticeKind.MARKER, tracked.condition("lost"), lost)
         tracked.is_found = is_found
         self._notifier.warn_once(
             self._carrier_of(tracked.index).is_suspect(tracked.index),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from napari_ipfs.acquisition.session.state import MarkerRound, is_handover
 from napari_ipfs.notices import Notice, NoticeKind, Notifier
-from napari_ipfs.storage import format_duration
+from napari_ipfs.storage import TimePointRow, format_duration
 from napari_ipfs.tracking import Tracker
 
 # A scan reaches about 2.5 depths of field, so this share of z_range is about half of one.
@@ -33,6 +33,8 @@ class JumpCheck:
         self._notifier = notifier
         self._least_um = NOTICEABLE_SHARE * z_range_um
         self._before: dict[int, _Before] = {}
+        self._jumps: list[tuple[float, float, int, int]] = []
+        """The size, duration, time point and marker of each jump that is not reported yet."""
         self._lost_after = -1
         """The latest time point after which the loss of a carrier was reported."""
 
@@ -43,40 +45,46 @@ class JumpCheck:
                 self._before[tracked.index] = _Before(time_point, measured_at_s, tracked.drift.z)
 
     def apply(self, record: object) -> None:
-        """Forget what was compared already, and everything if the user may have moved the slide."""
-        if is_handover(record):
+        """Compare the rounds of a run that stopped, and note what the user was told of them."""
+        if is_handover(record):  # the user may have moved the slide
             self._before.clear()
         elif isinstance(record, MarkerRound):
-            for row in filter(lambda row: row.measured, record.rows):
-                self._before.pop(row.marker, None)
-        elif isinstance(record, Notice) and record.detail.get("code") == _LOST:
-            self._lost_after = int(str(record.detail["time_point"]))
+            found = {row.marker: row.dz_um for row in record.rows if row.measured}
+            self._compare(record.rows[-1].time_s, found)
+        elif isinstance(record, TimePointRow):  # runs of the first format reported no jump
+            self._jumps.clear()
+        elif isinstance(record, Notice) and record.kind == NoticeKind.JUMP:
+            self._jumps.clear()
+            if record.detail.get("code") == _LOST:
+                self._lost_after = int(str(record.detail["time_point"]))
 
     def check(self, now_s: float) -> None:
         """Warn if the round that has just ended shows a jump."""
         found = (tracked for tracked in self._tracker.markers if tracked.is_found)
-        self._compare(now_s, {tracked.index: tracked.drift.z for tracked in found})
+        self._check(now_s, {tracked.index: tracked.drift.z for tracked in found})
 
     def check_last_frames(self, now_s: float) -> None:
         """Look at the markers once more, because no measurement follows the run's last frames."""
         if self._before:
-            self._compare(now_s, self._tracker.verify())
+            self._check(now_s, self._tracker.verify())
 
     def _compare(self, now_s: float, drifts_um: dict[int, float]) -> None:
-        jumps = []
         for index, drift_um in drifts_um.items():
             if before := self._before.pop(index, None):
-                step_um = abs(drift_um - before.drift_um)
-                if step_um > self._least_um + _FASTEST_DRIFT_UM_PER_S * (now_s - before.time_s):
-                    jumps.append((step_um, self._tracker.markers[index].label, before))
-        if jumps:
-            step_um, label, before = max(jumps)
+                step_um, within_s = abs(drift_um - before.drift_um), now_s - before.time_s
+                if step_um > self._least_um + _FASTEST_DRIFT_UM_PER_S * within_s:
+                    self._jumps.append((step_um, within_s, before.time_point, index))
+
+    def _check(self, now_s: float, drifts_um: dict[int, float]) -> None:
+        self._compare(now_s, drifts_um)
+        if self._jumps:
+            step_um, within_s, time_point, index = max(self._jumps)
             self._warn(
                 "jump",
-                before.time_point,
-                f"{label} moved by {step_um:.1f} µm in Z within "
-                f"{format_duration(now_s - before.time_s)}. Frames of time point "
-                f"{before.time_point} were taken in that time, and may be out of focus.",
+                time_point,
+                f"{self._tracker.markers[index].label} moved by {step_um:.1f} µm in Z within "
+                f"{format_duration(within_s)}. Frames of time point {time_point} were taken in "
+                "that time, and may be out of focus.",
             )
         for carrier in self._tracker.carriers.values():
             lost = [self._before[index] for index in carrier.indices if index in self._before]

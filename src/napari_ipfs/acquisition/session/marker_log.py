@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ipfs.acquisition.session.notice_log import NoticeLog
-from napari_ipfs.acquisition.session.state import MarkerRound
+from napari_ipfs.acquisition.session.state import Interruption, MarkerRound
 from napari_ipfs.clock import Clock
-from napari_ipfs.notices import NoticeKind
+from napari_ipfs.notices import Notice, NoticeKind
 from napari_ipfs.storage import (
     CurveRow,
     DriftRow,
@@ -21,7 +21,7 @@ from napari_ipfs.storage import (
     read_reference,
     read_stage_map,
 )
-from napari_ipfs.tracking import Measurement, Shift, TrackedMarker, Tracker
+from napari_ipfs.tracking import FocusState, Measurement, Shift, TrackedMarker, Tracker
 
 
 class MarkerLog:
@@ -123,6 +123,15 @@ class MarkerLog:
             tracker.round_number = record.round
             if tracker.markers[record.index].generation < record.generation:
                 self._use_replacement(tracker, record)
+        elif isinstance(record, Notice) and record.kind == NoticeKind.STATE:
+            state = record.detail.get("carrier_state", record.detail.get("state"))
+            for carrier in tracker.carriers.values():
+                if record.detail.get("carrier", carrier.name) == carrier.name and state:
+                    carrier.state = FocusState(str(state))
+        elif isinstance(record, Interruption):  # a loss still holds, but a lock must be measured
+            for carrier in tracker.carriers.values():
+                if carrier.state == FocusState.LOCKED:
+                    carrier.state = FocusState.STARTING
 
     def _use_replacement(self, tracker: Tracker, edit: MarkerReplaced) -> None:
         run = Run(self._writer.folder)

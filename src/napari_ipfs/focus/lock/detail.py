@@ -91,8 +91,10 @@ def compare_detail(
     level, narrowing, shift = np.sum(np.linalg.pinv(design) * change[:, None], axis=-1).T
     if narrowing.min() <= -1:  # the detail has no peak
         return None
-    values = np.array([shift / (1 + narrowing), level / 2, narrowing * shape[:, 4:].mean(1) / 2])
-    errors = np.linalg.norm(values[:, 1:] - values[:, :1], axis=1)
+    defocused: Floats = narrowing * shape[:, 4:].mean(1) / 2
+    values: Floats = np.array([shift / (1 + narrowing), level / 2, defocused])
+    deviations: Floats = values[:, 1:] - values[:, :1]
+    errors = np.linalg.norm(deviations, axis=1)
     if abs(values[0, 0]) > THRESHOLDS.max_detail_offset * spacing_um:
         return None
     return DetailEstimate(Detail(*values[:, 0].tolist()), Detail(*errors.tolist()))

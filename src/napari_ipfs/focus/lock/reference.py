@@ -51,8 +51,8 @@ class Reference:
     @cached_property
     def effective_tiles(self) -> float:
         """About how many tiles share the signal. A lone speck has one to four."""
-        amplitude = np.sqrt(np.einsum("tcc->t", self.overlaps[:, 1:, 1:]), dtype=np.float64)
-        return float(amplitude.sum() ** 2 / np.sum(amplitude**2))
+        energy: Floats = np.einsum("tcc->t", self.overlaps[:, 1:, 1:], dtype=np.float64)
+        return float(np.sqrt(energy).sum()) ** 2 / float(energy.sum())
 
     @property
     def extent_px(self) -> Floats:
@@ -197,8 +197,9 @@ def _informative_tiles(heights_um: Floats, values: Floats, spacing_um: float) ->
     count = max(int(np.sum(np.abs(heights_um) <= 2 * spacing_um)), MIN_PLANES)
     near = values[np.sort(nearest[:count])]
     near = near - near.mean(axis=0)
-    total = np.mean(near**2, axis=(0, 2))
-    smooth = np.mean(near[1:] * near[:-1], axis=(0, 2))
+    total: Floats = np.square(near).mean(axis=(0, 2))
+    products: Floats = near[1:] * near[:-1]
+    smooth: Floats = products.mean(axis=(0, 2))
     if count < 8:  # widely spaced planes need not correlate with their neighbours
         smooth = total - np.quantile(total, 0.1)
     min_tiles, max_tiles = THRESHOLDS.tile_count

@@ -240,7 +240,7 @@ class Thresholds:
     """A mark this near its expected place, plus the stage's scatter, is in place. Empirical."""
     match_in_place: float = 0.3
     """The match that is needed in place. Empirical
-    (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_restore)."""
+    (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_resume)."""
     z_jump: float = 1.5
     """After a larger change of Z, a match in place must be as good as one elsewhere (spacings).
     Empirical (a_doubtful_fit_is_not_reported)."""
@@ -345,13 +345,13 @@ class Thresholds:
     (a_fading_mark_is_followed_with_one_warning)."""
     changed_match: float = 0.8
     """Below this share of the first match, the user is warned of a change. Empirical
-    (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_restore)."""
+    (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_resume)."""
     renewal_gain: float = 0.35
     """Below this gain, the reference is renewed. Empirical
     (a_fading_mark_is_followed_with_one_warning)."""
     stale: tuple[float, float] = (0.9, 0.85)
     """A changed mark is renewed below this share of the first best match, and below this gain.
-    Empirical (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_restore)."""
+    Empirical (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_resume)."""
     renewal_interval: int = 5
     """The measurements between two renewals. Empirical."""
     urgent_match: float = 0.6

@@ -11,7 +11,7 @@ from napari_ipfs.tracking.lock.matching import CandidateMatch
 
 
 class MarkerHealth:
-    """Gives each warning once, and says when the reference should be recorded again."""
+    """Finds the faults of a mark, and says when the reference should be recorded again."""
 
     def __init__(self, radius_um: float) -> None:
         self.needs_renewal = False
@@ -19,10 +19,9 @@ class MarkerHealth:
         self._faded_count = self._changed_count = self._relit_count = 0
         self._walks_px: deque[Floats] = deque(maxlen=THRESHOLDS.tilt_steadiness[0])
         self._since_renewal = THRESHOLDS.renewal_interval
-        self._warned: set[str] = set()
 
-    def update(self, candidate: CandidateMatch) -> str:
-        """Record a measurement, and return a new warning or an empty string."""
+    def update(self, candidate: CandidateMatch) -> dict[str, str]:
+        """Record a measurement, and return its `Measurement.warnings`."""
         calibrated, _, fit = candidate
         self._since_renewal += 1
         self._faded_count = self._faded_count + 1 if fit.gain < THRESHOLDS.faded_gain else 0
@@ -81,11 +80,7 @@ class MarkerHealth:
                 "has drifted beyond xy_search_radius, and will be lost if it leaves the frame. "
                 "Check that the slide is clamped."
             )
-        for kind, warning in warnings.items():
-            if kind not in self._warned:
-                self._warned.add(kind)
-                return warning
-        return ""
+        return warnings
 
     def _is_tilted(self) -> bool:
         """Return whether the image moves with focus in a steady way, which vibration does not."""

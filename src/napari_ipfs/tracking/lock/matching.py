@@ -37,7 +37,8 @@ class CalibratedReference:
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Return plain arrays. Their keys are stored in run folders, and must not change."""
-        own = {"zero": np.array(self.baseline), "match": np.array([self.match, self.best_match])}
+        own: dict[str, NDArray[Any]] = {"zero": np.array(self.baseline)}
+        own["match"] = np.array([self.match, self.best_match])
         own["usual_detail"] = np.array(self.usual_detail)
         return self.reference.to_arrays() | self.stage_map.to_arrays() | own
 

@@ -57,8 +57,9 @@ class LockMethod:
         self._matcher = Matcher(candidate.calibrated)
         self._curve = self._sharpness_curve(candidate.triplet)
         directions = candidate.calibrated.stage_map.directions
-        warning = _XY_WARNINGS.get(directions, "") if self._focus.correct_xy else ""
-        return replace(self._combine([candidate], 0.0), drift=Shift(), warning=warning)
+        is_limited = self._focus.correct_xy and directions in _XY_WARNINGS
+        warnings = {"xy": _XY_WARNINGS[directions]} if is_limited else {}
+        return replace(self._combine([candidate], 0.0), drift=Shift(), warnings=warnings)
 
     def reference(self) -> Mapping[str, NDArray[Any]]:
         """Return the reference as plain arrays, with its renewal if the mark has changed."""
@@ -71,7 +72,7 @@ class LockMethod:
             }
         return arrays
 
-    def restore(self, reference: Mapping[str, NDArray[Any]]) -> None:
+    def use_reference(self, reference: Mapping[str, NDArray[Any]]) -> None:
         """Use a stored reference instead of `learn`. This moves nothing."""
         x, y, width, height = map(int, reference["region"])
         self._region = Region(x=x, y=y, width=width, height=height)
@@ -104,12 +105,12 @@ class LockMethod:
         correction_um = self._correction_um(candidates)
         measurement = self._combine(candidates, correction_um)
         self._matcher.remember(candidates[-1])
-        warning = self._health.update(candidates[-1])
+        warnings = self._health.update(candidates[-1])
         renewed = self._health.needs_renewal and self._renew(candidates[-1], correction_um)
         note = "the reference was renewed" if renewed else ""
         return replace(
             measurement,
-            warning=warning,
+            warnings=warnings,
             note=note,
             cut_short=self._cut_short,
             renewed=renewed or is_refined,

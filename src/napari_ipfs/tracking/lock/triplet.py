@@ -68,7 +68,7 @@ def acquire_triplet(
     low, high = imager.z_bounds
     spacing_um = min(spacing_um, (high - low) / 2)
     centre_um = min(max(centre_um, low + spacing_um), high - spacing_um)
-    planes = plan_planes(imager, centre_um, spacing_um, np.array([-1, 0, 1]))
+    planes = plan_planes(imager, centre_um, spacing_um, np.array([-1.0, 0.0, 1.0]))
     start_s = imager.now()
     frames = tuple(acquire_planes(imager, planes, offset_um))
     duration_s = imager.now() - start_s

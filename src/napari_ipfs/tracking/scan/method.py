@@ -61,11 +61,10 @@ class ScanMethod:
         self._marker = marker
         self._focus = focus_settings
         self._search: _Search | None = None
-        self._warned: set[str] = set()
 
     @property
     def region(self) -> Region:
-        """The part of the frame that is measured. Known after `learn` or `restore`."""
+        """The part of the frame that is measured. Known after `learn` or `use_reference`."""
         return self._region
 
     def learn(self) -> Measurement:
@@ -84,7 +83,7 @@ class ScanMethod:
             curve=tuple(scan.curve),
             image=scan.image,
             at_edge=recentred,
-            warning=problems[0].text if problems else "",
+            warnings={problem.kind: problem.text for problem in problems[:1]},
         )
 
     def measure(self, expected: Shift, deadline_s: float) -> Measurement:
@@ -145,7 +144,7 @@ class ScanMethod:
             "image": self._reference_image,
         }
 
-    def restore(self, reference: Mapping[str, Image]) -> None:
+    def use_reference(self, reference: Mapping[str, Image]) -> None:
         """Load a stored reference instead of calling `learn`. Nothing moves."""
         x, y, width, height = (int(value) for value in reference["region"])
         z_um, uncertainty_um, second_um = (float(value) for value in reference["peak_um"])
@@ -206,13 +205,12 @@ class ScanMethod:
         self._last_image, self._last_edges = scan.image, edge_strength(scan.image)
         peak, reference = scan.peak, self._reference_peak
         uncertainty_um = math.hypot(peak.uncertainty_um, reference.uncertainty_um)
-        warnings = [_FADING] if self._last_edges < _FADED_EDGE_RATIO * self._reference_edges else []
+        is_fading = self._last_edges < _FADED_EDGE_RATIO * self._reference_edges
+        warnings = {"fading": _FADING} if is_fading else {}
         if peak.second_z_um is not None and not reference.two_peaks:
             # The mark could be either of them.
             uncertainty_um = math.hypot(uncertainty_um, (peak.second_z_um - peak.z_um) / 2)
-            warnings.append(_SECOND_PEAK)
-        warning = next((text for text in warnings if text not in self._warned), "")
-        self._warned.add(warning)
+            warnings["second peak"] = _SECOND_PEAK
         return Measurement(
             drift=Shift(z=peak.z_um - reference.z_um),
             z_uncertainty_um=uncertainty_um,
@@ -220,5 +218,5 @@ class ScanMethod:
             image=scan.image,
             at_edge=recentred,
             note="the sharpness has two peaks" if peak.two_peaks else "",
-            warning=warning,
+            warnings=warnings,
         )
