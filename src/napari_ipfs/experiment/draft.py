@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from statistics import fmean
@@ -43,6 +44,10 @@ _ALWAYS_CHOSEN = {
 }
 
 
+type Box = tuple[int, int, int, int]
+"""A part of the camera's sensor: X, Y, width and height in pixels."""
+
+
 class Followed(Enum):
     """What a run keeps in focus. The value completes the word "follow"."""
 
@@ -50,6 +55,16 @@ class Followed(Enum):
     MARK = "the pen mark only"
     CELLS = "the cells only"
     NOTHING = "nothing"
+
+    @property
+    def has_mark(self) -> bool:
+        """Whether a pen mark is followed."""
+        return self in (Followed.BOTH, Followed.MARK)
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether the cells are followed."""
+        return self in (Followed.BOTH, Followed.CELLS)
 
 
 def _overnight() -> useq.MDASequence:
@@ -168,11 +183,10 @@ class Draft:
     @property
     def lacks_marker(self) -> bool:
         """Whether a pen mark is to be followed, and none has been picked."""
-        return not self.markers and self.followed in (Followed.BOTH, Followed.MARK)
+        return not self.markers and self.followed.has_mark
 
     def following(self, followed: Followed, *, sideways: bool) -> Self:
         """Return a copy that follows this. If that is the cells only, it has no markers."""
-        has_mark = followed in (Followed.BOTH, Followed.MARK)
         method = self.focus.get("method", "lock")
         if followed is Followed.NOTHING:
             method = "none"
@@ -181,8 +195,9 @@ class Draft:
         sample = {**(self.focus.get("follow_sample") or {}), "xy": sideways}
         draft = replace(self, uses_markers=followed is not Followed.CELLS).with_focus(
             method=method,
-            correct_xy=sideways and has_mark and method == "lock",  # a scan measures Z only
-            follow_sample=sample if followed in (Followed.BOTH, Followed.CELLS) else None,
+            # A scan measures Z only.
+            correct_xy=sideways and followed.has_mark and method == "lock",
+            follow_sample=sample if followed.has_cells else None,
         )
         return draft if draft.uses_markers else draft.with_markers(())
 
@@ -219,7 +234,13 @@ class Draft:
 
     def with_sequence(self, **changes: Any) -> Self:
         """Return a copy with these fields of the sequence changed."""
-        return replace(self, sequence=changed(self.sequence, **changes))
+        draft = replace(self, sequence=changed(self.sequence, **changes))
+        if self.binning and "channels" in changes:  # a channel that goes takes its binning along
+            gone = {each.config for each in self.sequence.channels}
+            gone -= {each.config for each in draft.sequence.channels}
+            kept = {name: factor for name, factor in self.binning.items() if name not in gone}
+            return replace(draft, binning=kept or None)
+        return draft
 
     def with_acquisition(self, sequence: useq.MDASequence) -> Self:
         """Return a copy with another sequence's channels, stack, timing and order of axes."""
@@ -231,6 +252,36 @@ class Draft:
         channels = list(self.sequence.channels)
         channels[index] = channels[index].replace(**changes)
         return self.with_sequence(channels=channels)
+
+    def with_camera_region(self, box: Box, camera: Box) -> Self:
+        """Return a copy whose frames are this part of the sensor. `camera` is the part in use now.
+
+        The regions of markers and positions stay on their content. One that is mostly cut
+        off is removed.
+        """
+        setup = self.sequence.setup or useq.MDAEvent()
+        left, top = (setup.roi.offset_x, setup.roi.offset_y) if setup.roi else camera[:2]
+        new_left, new_top, width, height = box
+
+        def moved(region: Region | None) -> Region | None:
+            if region is None:
+                return None
+            x, y = region.x + left - new_left, region.y + top - new_top
+            right, bottom = min(x + region.width, width), min(y + region.height, height)
+            x, y = max(x, 0), max(y, 0)
+            if 2 * (right - x) < region.width or 2 * (bottom - y) < region.height:
+                return None
+            with suppress(ValidationError):  # it has become too small
+                return Region(x=x, y=y, width=right - x, height=bottom - y)
+            return None
+
+        roi = {"offset_x": new_left, "offset_y": new_top, "width": width, "height": height}
+        fields = {name: value for name, value in given_fields(setup).items() if name != "roi"}
+        fields |= {} if box == camera else {"roi": roi}
+        markers = [each.model_copy(update={"region": moved(each.region)}) for each in self.markers]
+        draft = replace(self, markers=tuple(markers)).with_sequence(setup=fields or None)
+        regions = {name: moved(region) for name, region in self.regions.items()}
+        return draft.with_regions(regions) if regions else draft
 
     def with_other_positions(self, positions: Sequence[useq.Position]) -> Self:
         """Return a copy with these positions, and with nothing that referred to the old ones."""

@@ -95,13 +95,13 @@ def _judge_peak(peak: Peak) -> list[MarkerProblem]:
     if peak.second_z_um is not None:
         low, high = sorted((peak.z_um, peak.second_z_um))
         text = (
-            f"has two peaks of sharpness, at {low:.1f} and {high:.1f} µm, and the scan may jump "
-            "between them. Use method: lock, which copes with that, or choose an opaque mark."
+            f"has two peaks of sharpness, at {low:.1f} and {high:.1f} µm, and the focus may jump "
+            "between them. Use the default method, which copes with that, or choose an opaque mark."
         )
         problems.append(MarkerProblem("two_peaks", text, not peak.found, scan_only=True))
     elif peak.at_edge:
         text = (
-            f"is out of focus: it is still getting sharper at {peak.z_um:.1f} µm, where the scan "
+            f"is out of focus: it is still getting sharper at {peak.z_um:.1f} µm, where the search "
             "ends. Focus on the mark and pick it again."
         )
         problems.append(MarkerProblem("out_of_range", text, stops_scan=True))

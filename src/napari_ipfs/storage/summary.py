@@ -38,11 +38,12 @@ class Summary:
     worst_lateness_s: float
 
     def __str__(self) -> str:
+        held_s = self.time_without_lock_s
+        held = f"{format_duration(held_s)} with no marker measured, " if held_s else ""
         return (
             f"Run {self.outcome}: {self.time_points_taken} of {self.time_points_planned} time "
             f"points, {self.frames_taken} frames taken, {self.frames_skipped} skipped, "
-            f"{format_duration(self.time_without_lock_s)} without lock, "
-            f"worst lateness {format_duration(self.worst_lateness_s)}."
+            f"{held}worst lateness {format_duration(self.worst_lateness_s)}."
         )
 
 

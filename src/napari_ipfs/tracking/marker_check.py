@@ -91,7 +91,7 @@ def check_marker(
     if any(problem.kind == "out_of_range" for problem in problems) and _is_at_z_limit(
         imager, marker, focus_settings, peak.z_um
     ):
-        message += " The scan ended at one of z_limits. Widen them only if that is safe."
+        message += " The search ended at one of the Z limits. Widen them only if that is safe."
     return MarkerCheck(
         good=not relevant,
         problems=tuple(problems),
@@ -122,7 +122,8 @@ def _format_verdict(
     expect = "" if math.isnan(precision_um) else f": expect about {precision_um:.1g} µm of scatter"
     if problems:
         return (
-            f"{label} is good for the lock{expect}. It has two peaks, which could mislead the scan."
+            f"{label} is good{expect}. It has two peaks of sharpness, which does not matter with "
+            "the default method."
         )
     return f"{label} is good{expect}."
 

@@ -148,7 +148,7 @@ def test_the_preview_names_a_saturated_channel_and_a_position_out_of_focus(user)
     user.press(user.drift.start_button, "Preview", look)
     assert 'Channel "BF" is saturated at every position' in user.read[-1]
     assert [line for line in user.read[-1].splitlines() if '"GFP"' in line and "<b>low" in line]
-    assert "Switch on “Follow the cells”" in user.read[-1]
+    assert "Follow the cells too" in user.read[-1]
     assert len(scope.truth.sample_frames) == 4
     assert not scope.core.getShutterOpen()
     assert not user.folder.exists()
@@ -246,5 +246,15 @@ def test_the_cells_alone_are_followed_in_a_region_with_no_marker(user):
     user.until_state("FINISHED")
     run = open_run(user.session.running.stored.path)
     assert not run.experiment.markers
+    user.until(lambda: user.drift.plot.lines)
+    assert user.drift.plot.panels["z"].scene() is None
+    assert [text for text in user.read if "marker" in text.lower()] == []
+    for dock in (markers, user.parameters, user.drift):
+        dock.bring_forward()
+        user.qtbot.wait(50)
+        parts = [each for kind in (QLabel, QPushButton) for each in dock.findChildren(kind)]
+        texts = [each.text() for each in parts if not each.visibleRegion().isEmpty()]
+        assert [text for text in texts if "marker" in text.lower()] == []
+    assert not run.notices["message"].str.contains("marker", case=False).any()
     assert run.experiment.focus.follow_sample.regions == {"Pos1": region}
     assert scope.truth.sample_frames["focus_error_um"].tail(2).abs().max() < 1

@@ -28,6 +28,7 @@ from napari_ipfs.hardware import (
     Microscope,
     MicroscopeInfo,
     StagePosition,
+    allowed_binnings,
     configured_direction,
     find_drives,
     objective_in_place,
@@ -62,7 +63,7 @@ class ManualControl:
 
     Without `limits` it can look, but refuses every move. It refuses too once the objective is
     another than `objective`, for which the limits were chosen. `cancel` is checked during
-    every wait.
+    every wait. `opening` is what a run would set before anything else, such as the camera's region.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class ManualControl:
         *,
         objective: str | None = None,
         cancel: CancelToken | None = None,
+        opening: ChannelSetup | None = None,
     ) -> None:
         self.core = core
         self._can_move = limits is not None
@@ -82,7 +84,7 @@ class ManualControl:
             limits = Limits(_NO_Z_IS_INSIDE, configured_direction(core, drive) or "up")
         self._microscope = Microscope(core, *limits, hardware, clock, cancel=cancel)
         self.borrow = Borrow(self._microscope, clock)
-        self._objective = objective
+        self._objective, self._opening = objective, opening or ChannelSetup()
         self._selected_setup: ChannelSetup | None = None
 
     @_guarded
@@ -94,8 +96,17 @@ class ManualControl:
 
     @_guarded
     def info(self) -> MicroscopeInfo:
-        """Return what the microscope offers."""
+        """Return what the microscope offers, with the camera as the user has set it."""
+        if self._opening.roi or (self._selected_setup and self._selected_setup.binning):
+            self.release()
         return read_microscope_info(self.core)
+
+    @_guarded
+    def camera_choices(self) -> tuple[tuple[int, int, int, int], list[int]]:
+        """Return the camera's own region as X, Y, width and height, and its binnings."""
+        self.release()
+        x, y, width, height = self.core.getROI()
+        return (x, y, width, height), list(allowed_binnings(self.core))
 
     @_guarded
     def stop_live_view(self) -> None:
@@ -226,13 +237,18 @@ class ManualControl:
         return MicroscopeImager(self._microscope, marker, focus)
 
     def _light(self, setup: ChannelSetup) -> None:
-        microscope = self._microscope
+        microscope, light_path = self._microscope, self._microscope.light_path
         if setup != self._selected_setup:
             self.release()
-            check_setup(microscope, setup)
-            self.borrow.take([setup])
+            setups = self._opening, setup
+            for each in setups:
+                check_setup(microscope, each)
+            self.borrow.take(setups)
+            if self._opening != ChannelSetup() or setup.binning:  # as a run does
+                light_path.select(self._opening)
+                light_path.set_baseline(light_path.save(setups), setup)
             self._selected_setup = setup
-        microscope.light_path.select(setup)
+        light_path.select(setup)
 
     def _ready_to_move(self) -> Microscope:
         if not self._can_move:

@@ -143,7 +143,8 @@ def well_centres(draft: Draft) -> dict[Well, tuple[float, float]]:
     for position in draft.positions:
         if well := _well(position):
             places[well].append((position.x or 0.0, position.y or 0.0))
-    return {well: tuple(np.mean(own, axis=0).tolist()) for well, own in places.items()}
+    means = {well: np.mean(own, axis=0) for well, own in places.items()}
+    return {well: (float(x), float(y)) for well, (x, y) in means.items()}
 
 
 def _well(position: useq.Position) -> Well | None:

@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import useq
 
 from napari_ipfs.acquisition.manual.control import ManualControl
-from napari_ipfs.acquisition.planning.checks import opening_setup
+from napari_ipfs.acquisition.planning.checks import field_of_view_um
 from napari_ipfs.acquisition.planning.plan import Plan, PlannedFrame
 from napari_ipfs.experiment import Experiment, Stack
 from napari_ipfs.focus import (
@@ -48,8 +48,10 @@ def take_preview(
     """Image each channel at each position, in the plane nearest to the position's Z.
 
     Each frame is checked whole, and kept as `reduce` returns it. A hardware lock is not engaged.
+    `control` must have the experiment's opening setup.
     """
-    camera, opening = FrameFormat.of(control.core), opening_setup(experiment)
+    camera = FrameFormat.of(control.core)
+    field_um = field_of_view_um(experiment, camera)
     inspector = ImageInspector(
         [
             Place(p.x_um, p.y_um, p.z_um, frozenset(channel.name for channel in p.channels))
@@ -57,7 +59,7 @@ def take_preview(
         ],
         bit_depth=camera.bit_depth,
         pixel_size_um=camera.pixel_size_um,
-        field_um=camera.pixel_size_um and camera.pixel_size_um * min(camera.shape),
+        field_um=min(field_um) if field_um else None,
     )
     frames: list[list[PreviewFrame]] = []
     faulty: dict[tuple[str, ImageFault], list[ImageFinding]] = defaultdict(list)
@@ -65,11 +67,6 @@ def take_preview(
         position, images = plan.positions[index], []
         for planned in planned_frames:
             setup, name = planned.setup, position.channels[planned.channel].name
-            setup = replace(
-                setup,
-                exposure_ms=setup.exposure_ms or opening.exposure_ms,
-                properties=(*opening.properties, *setup.properties),
-            )
             control.go_to(position.x_um, position.y_um, position.z_um + planned.offset_um)
             image = control.snap(setup)
             inspector.add(index, name, image)
@@ -113,10 +110,10 @@ def unmeasured_focus_note(experiment: Experiment) -> str | None:
     if has_focus_stacks(experiment.sequence):
         return (
             "The sample's focus will be measured from its stacks, but not corrected if the sample "
-            "moves against the glass. Switch on follow_sample to correct it, with no extra light."
+            "moves against the glass. Follow the cells too to correct it, with no extra light."
         )
     return (
         "The sample's focus will not be measured. If the sample moves against the glass, as on a "
-        "drying pad, nothing will notice. Switch on follow_sample, or take a Z stack of at least "
+        "drying pad, nothing will notice. Follow the cells too, or take a Z stack of at least "
         f"{MIN_PLANES} planes."
     )

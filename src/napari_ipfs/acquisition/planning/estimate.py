@@ -73,7 +73,7 @@ class RunEstimate:
         lines = [
             f"Duration: {format_duration(self.duration_s)}, "
             f"{counted(self.time_point_count, 'time point')}",
-            f"Size: {f'{size / 1e9:.1f} GB' if size >= 1e9 else f'{size / 1e6:.0f} MB'}, "
+            f"Size: {f'{size / 1e9:.1f} GB' if size >= 1e9 else f'{max(size / 1e6, 1):.0f} MB'}, "
             f"{counted(self.frame_count, 'frame')}",
             f"A time point takes about {format_duration(self.time_point_s)}",
         ]
@@ -92,13 +92,13 @@ class RunEstimate:
                 "Fastest drift that can be followed: "
                 f"{self.fastest_drift_um_per_s * 60:.3g} µm/min",
                 f"Light dose on each marker: about {self.marker_frames} frames, "
-                f"{format_duration(self.marker_exposure_s)} of exposure",
+                f"{format_duration(self.marker_exposure_s)}",
             ]
         if self.probe_frames:
             lines += [
-                f"Probes take about {format_duration(self.probe_s)} of each time point",
-                f"Light dose of the probes on each position: about {self.probe_frames} frames, "
-                f"{format_duration(self.probe_exposure_s)} of exposure in the focus channel",
+                f"Following the cells takes about {format_duration(self.probe_s)} each time",
+                f"Its light dose at a position: about {self.probe_frames} frames, "
+                f"{format_duration(self.probe_exposure_s)}",
             ]
         if self.refine_frames:
             lines += [
@@ -143,6 +143,7 @@ def estimate_run(
     region_px = math.prod(min(side, _LARGEST_REGION_PX) for side in frame.shape)
     frame_bytes = math.prod(frame.shape) * frame.colours * np.dtype(frame.dtype).itemsize
     all_marker_frames = rounds * marker_frames + _LOCK_LEARNING_FRAMES * (focus.method == "lock")
+    all_marker_frames *= bool(marker_count)
     images_by_setup = Counter[ChannelSetup]()
     for planned in plan.frames:
         cameras = (camera_counts or {}).get(planned.setup, 1)

@@ -64,7 +64,11 @@ class ImageChecks:
         self._inspector.set_places([position.place for position in plan.positions])
 
     def apply(self, record: object) -> None:
-        """Note the faults that were warned of."""
+        """Note the faults that were warned of. A channel with a new exposure is judged afresh."""
+        if isinstance(record, Notice) and record.kind == NoticeKind.PLAN_CHANGED:
+            for (_, channel), known in self._good_visits.items():
+                if channel in cast(dict[str, float], record.detail.get("exposures_ms", {})):
+                    known.clear()
         if isinstance(record, Notice) and record.kind == NoticeKind.IMAGE:
             findings = cast(list[dict[str, Any]], record.detail.get("findings", []))
             groups = Counter((each["channel"], ImageFault(each["fault"])) for each in findings)

@@ -159,7 +159,8 @@ class EditQueue:
             message = f"From time point {revision.time_point}, {revision.description}."
             if any(any(added.drift_um or ()) for added in revision.added):
                 message += " The new coordinates are taken to be in focus now."
-            notifier.emit("info", NoticeKind.PLAN_CHANGED, message)
+            detail = {"exposures_ms": dict(revision.exposures_ms)}
+            notifier.emit("info", NoticeKind.PLAN_CHANGED, message, detail)
         for warning in warnings:
             notifier.emit("warning", NoticeKind.CHECK, warning)
         return requested

@@ -62,9 +62,10 @@ def connect_virtual(microscope: VirtualMicroscope | None = None) -> Connection:
     return connection
 
 
-def connect_configuration(path: Path) -> Connection:
+def connect_configuration(path: Path, adapters: Path | None = None) -> Connection:
     """Load a Micro-Manager configuration into a new core."""
-    return Connection("configuration", path.name, load_microscope(path), str(path.absolute()))
+    core = load_microscope(path, adapters)
+    return Connection("configuration", path.name, core, str(path.absolute()))
 
 
 def connect_shared(core: CMMCorePlus) -> Connection:

@@ -20,9 +20,15 @@ from napari_ipfs.gui.controllers.settings_store import SettingsStore
 from napari_ipfs.gui.controllers.state import StateStore
 from napari_ipfs.gui.workers.job_queue import log_and_continue
 from napari_ipfs.gui.workers.timers import repeating
-from napari_ipfs.hardware import MicroscopeInfo, explain_load_failure, read_microscope_info
+from napari_ipfs.hardware import (
+    MicroscopeInfo,
+    explain_load_failure,
+    read_microscope_info,
+    remember_adapters,
+)
 
 _POLL_INTERVAL_MS = 500
+_Failure = Callable[[Exception], object]
 
 
 class ConnectionController(QObject):
@@ -69,22 +75,44 @@ class ConnectionController(QObject):
         """Connect to napari-micromanager's microscope."""
         self.use(partial(connect_shared, micromanager_window(self._viewer).core))
 
-    def load(self, path: Path) -> None:
-        """Load a Micro-Manager configuration."""
+    def load(self, path: Path, refuse: _Failure, adapters: Path | None = None) -> None:
+        """Load a Micro-Manager configuration. A folder of `adapters` is kept if it works."""
+
+        def remember() -> None:
+            if adapters:
+                self._devices.show_message(remember_adapters(adapters))
+
         if micromanager_window(self._viewer) is None:
-            self.use(partial(connect_configuration, path))
+            self.use(partial(connect_configuration, path, adapters), remember, refuse)
             return
+
+        def load_into_micromanager(_: object) -> None:
+            window = micromanager_window(self._viewer)
+            try:
+                if adapters:
+                    window.core.setDeviceAdapterSearchPaths([str(adapters)])
+                window.core.loadSystemConfiguration(path)
+            except Exception as error:  # device adapters may raise any type of error
+                self._failed(refuse, explain_load_failure(window.core, path, error))
+            else:
+                self._is_reloaded = True
+                self._follow_micromanager()
+                remember()
+
         # Two cores cannot share the ports, so load it into napari-micromanager's core. That
         # rebuilds its toolbars, and must therefore happen on the GUI thread.
         self._devices.release_and_run(
             "Connecting…",
             partial(_unload, self._setup.connection),
-            lambda _: self._load_into_micromanager(path),
-            self._devices.show_error,
+            load_into_micromanager,
+            refuse,
         )
 
     def use(
-        self, connect: Callable[[], Connection], then: Callable[[], object] = lambda: None
+        self,
+        connect: Callable[[], Connection],
+        then: Callable[[], object] = lambda: None,
+        refuse: _Failure | None = None,
     ) -> None:
         """Switch to the microscope that `connect` returns, and call `then` once it is ready."""
         old = self._setup.connection
@@ -101,27 +129,18 @@ class ConnectionController(QObject):
             self._devices.set_place(None)
             self._devices.submit("Connecting…", lambda control: None, lambda _: then())
 
-        self._devices.release_and_run("Connecting…", work, done, self._failed)
+        failed = partial(self._failed, refuse or self._devices.show_error)
+        self._devices.release_and_run("Connecting…", work, done, failed)
 
     def close(self) -> None:
         """Stop polling, and free the ports of a configuration that we loaded."""
         self._timer.stop()
         _unload(self._setup.connection)
 
-    def _failed(self, error: Exception) -> None:
+    def _failed(self, refuse: _Failure, error: Exception) -> None:
         if (old := self._setup.connection) and old.kind != "virtual":
             self._setup.disconnect_microscope()
-        self._devices.show_error(error)
-
-    def _load_into_micromanager(self, path: Path) -> None:
-        window = micromanager_window(self._viewer)
-        try:
-            window.core.loadSystemConfiguration(path)
-        except Exception as error:  # device adapters may raise any type of error
-            self._failed(explain_load_failure(window.core, path, error))
-        else:
-            self._is_reloaded = True
-            self._follow_micromanager()
+        refuse(error)
 
     def _on_reload(self) -> None:
         self._is_reloaded = True

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from qtpy.QtCore import QObject, QSignalBlocker, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition import Activity, FocusEngine, ManualControl
+from napari_ipfs.acquisition.planning.checks import opening_setup
 from napari_ipfs.cancel import Canceled, CancelToken
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import HardwareSettings, Limits
@@ -22,7 +23,7 @@ from napari_ipfs.gui.workers.job_queue import (
     log_and_continue,
     log_if_unexpected,
 )
-from napari_ipfs.hardware import MicroscopeInfo, StagePosition
+from napari_ipfs.hardware import ChannelSetup, MicroscopeInfo, StagePosition
 
 _logger = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class _JobContext(NamedTuple):
     limits: Limits | None
     hardware: HardwareSettings
     objective: str
+    opening: ChannelSetup
 
 
 class DeviceQueue(QObject):
@@ -236,9 +238,8 @@ class DeviceQueue(QObject):
         assert setup.connection is not None
         assert setup.microscope_info is not None
         hardware = setup.draft.hardware_settings()
-        return _JobContext(
-            setup.connection, setup.limits, hardware, setup.microscope_info.objective
-        )
+        objective, opening = setup.microscope_info.objective, opening_setup(setup.draft)
+        return _JobContext(setup.connection, setup.limits, hardware, objective, opening)
 
     def _control(self, context: _JobContext) -> ManualControl:
         if self._active is None or self._active[0] != context:
@@ -250,6 +251,7 @@ class DeviceQueue(QObject):
                 context.hardware,
                 connection.clock,
                 objective=context.objective,
+                opening=context.opening,
                 cancel=CancelToken(partial(self._raise_if_canceled, connection)),
             )
             self._active = context, control

@@ -18,7 +18,7 @@ from napari_ipfs.gui.controllers.labels import setting_label, value_label
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
 from napari_ipfs.gui.workers.job_queue import log_and_continue
 from napari_ipfs.gui.workers.timers import delayed
-from napari_ipfs.hardware import MicroscopeInfo
+from napari_ipfs.hardware import FrameFormat, MicroscopeInfo
 from napari_ipfs.tracking import MarkerCheck
 
 _logger = logging.getLogger(__name__)
@@ -97,15 +97,21 @@ class ExperimentModel(QObject):
         return Limits((low, high), self._draft.focus["toward_sample"])
 
     @property
+    def frame(self) -> FrameFormat | None:
+        """What the camera gives, in the draft's region of it."""
+        frame = self.microscope_info.frame if self.microscope_info else None
+        roi = (setup := self._draft.sequence.setup) and setup.roi
+        return frame._replace(shape=(roi.height, roi.width)) if frame and roi else frame
+
+    @property
     def field_um(self) -> float:
         """The shorter side of the camera's field of view."""
-        return field_width_um(self.microscope_info.frame if self.microscope_info else None)
+        return field_width_um(self.frame)
 
     @property
     def field_of_view_um(self) -> tuple[float, float] | None:
         """The camera's width and height at the sample, if the pixel size is known."""
-        frame = self.microscope_info.frame if self.microscope_info else None
-        if frame is None or not (size := frame.pixel_size_um):
+        if (frame := self.frame) is None or not (size := frame.pixel_size_um):
             return None
         return frame.shape[1] * size, frame.shape[0] * size
 
@@ -128,7 +134,7 @@ class ExperimentModel(QObject):
         first = self.connection.first_draft().positions
         draft = self._draft.with_markers(()).with_other_positions(first)
         focus = {name: value for name, value in draft.focus.items() if name != "z_limits"}
-        self.draft = replace(draft, focus=focus, starting_z=None)
+        self.draft = replace(draft, focus=focus, starting_z=None, conditions=None)
 
     def note_acquisition_seen(self) -> None:
         """Record that the user has looked at what will be imaged."""

@@ -2,7 +2,13 @@
 
 import re
 
-from napari_ipfs.experiment import FocusSettings, FollowSample, HardwareLock, HardwareSettings
+from napari_ipfs.experiment import (
+    Draft,
+    FocusSettings,
+    FollowSample,
+    HardwareLock,
+    HardwareSettings,
+)
 
 _LABELS = {
     "z_range": "Marker scan range",
@@ -47,6 +53,11 @@ def setting_label(key: str) -> str:
 def with_labels(message: str) -> str:
     """Return a message in which each key of the experiment file is replaced by its label."""
     return _KEY.sub(lambda key: f"“{setting_label(key[1])}”" if key[1] else key[0], message)
+
+
+def light_name(draft: Draft) -> str:
+    """Return what to call the focus channel. A run with no marker never speaks of markers."""
+    return "marker light" if draft.uses_markers else "focus light"
 
 
 def value_label(value: object) -> str:

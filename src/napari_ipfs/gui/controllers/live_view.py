@@ -76,7 +76,8 @@ class LiveView(QObject):
         draft = self._setup.draft
         if self.channel is not None and self.channel < len(draft.sequence.channels):
             channel = draft.sequence.channels[self.channel]
-            return ChannelSetup((channel.group, channel.config), channel.exposure)
+            binning = (draft.binning or {}).get(channel.config)
+            return ChannelSetup((channel.group, channel.config), channel.exposure, binning=binning)
         marker_channel = draft.marker_channel
         return ChannelSetup.for_markers(marker_channel) if marker_channel else ChannelSetup()
 
@@ -242,4 +243,6 @@ def _snap_frame(
     contrast = float(low), float(max(high, low + 1))
     exposure_ms = channel.exposure_ms or (info.channel and info.channel.exposure) or 0.0
     exposure = read_exposure(image, info.frame.bit_depth, exposure_ms)
+    if (factor := (channel.binning or 1) // info.frame.binning) > 1:  # regions count camera pixels
+        image = image.repeat(factor, axis=0).repeat(factor, axis=1)
     return _LiveFrame(image, contrast, control.place() if reads_place else None, channel, exposure)

@@ -17,7 +17,7 @@ from napari_ipfs.acquisition import (
     pending_plan,
 )
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import Marker
+from napari_ipfs.experiment import Draft, Marker
 from napari_ipfs.gui.controllers.connection import VIRTUAL_SETUP_SPEED
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
@@ -55,6 +55,8 @@ class RunController(QObject):
         self._thread: Thread | None = None
         self._is_backed_off = False
         """The run has confirmed the retraction that it was last asked for."""
+        self._in_run = Draft()
+        """The draft as the run knows it. What differs from it is sent at the end of a pause."""
         self._indices: list[int] = []
         """The run's index of each of the `sites`. A dropped position keeps its index."""
         self._from_run.connect(self._on_run_event, Qt.ConnectionType.QueuedConnection)
@@ -87,6 +89,7 @@ class RunController(QObject):
                 self._from_run.emit(None)
 
         self._devices.engine, self.stored, self._indices = engine, None, []
+        self._in_run = self._setup.draft
         if pauses:
             engine.pause()
         self._store.update(
@@ -109,9 +112,29 @@ class RunController(QObject):
         owner = Owner.RETRACTING if retract else Owner.PAUSING
         self._request(owner, lambda engine: engine.pause(retract=retract))
 
-    def proceed(self) -> None:
-        """End a pause."""
-        self._request(Owner.CONTINUING, FocusEngine.proceed)
+    def proceed(self, failed: Callable[[Exception], object]) -> None:
+        """End a pause, with the draft's exposures and following. If they are refused, stay."""
+        draft, owner = self._setup.draft, self._store.state.owner
+        change = _changed_settings(self._in_run, draft)
+
+        def act(engine: FocusEngine) -> None:
+            if change != PlanChange():
+                engine.change_plan(change)
+                self._in_run = draft
+            engine.proceed()
+
+        def stay(error: Exception) -> None:
+            if self._store.state.owner is Owner.CONTINUING:
+                self._hand_to(owner)
+            failed(error)
+
+        self._request(Owner.CONTINUING, act, stay)
+
+    def add_note(self, text: str) -> None:
+        """Store a note in the run. Any thread may do it."""
+        if (engine := self._engine) is None:
+            raise InputError("The run has ended, so the note was not stored.")
+        engine.add_note(text)
 
     def stop(self) -> None:
         """End the run, and park."""
@@ -196,11 +219,16 @@ class RunController(QObject):
         self._devices.engine = None
         self._close_layers()
 
-    def _request(self, owner: Owner, act: Callable[[FocusEngine], None]) -> None:
+    def _request(
+        self,
+        owner: Owner,
+        act: Callable[[FocusEngine], None],
+        failed: Callable[[Exception], object] | None = None,
+    ) -> None:
         """Call `act` only after the docks have released the microscope."""
         if engine := self._engine:
             self._devices.release_and_run(
-                "", lambda: act(engine), lambda _: self._tick(), self._devices.show_error
+                "", lambda: act(engine), lambda _: self._tick(), failed or self._devices.show_error
             )
             self._hand_to(owner)
 
@@ -265,8 +293,9 @@ class RunController(QObject):
             self._show_run()
         if event.kind == NoticeKind.PLAN_CHANGED and self.stored:
             self._read_plan()
-            sequence = self.stored.experiment.sequence
-            self._setup.draft = replace(self._setup.draft, sequence=sequence)
+            stored = Draft.of(self.stored.experiment)
+            draft = self._setup.draft.with_focus(follow_sample=stored.focus.get("follow_sample"))
+            self._setup.draft = self._in_run = replace(draft, sequence=stored.sequence)
         owner = self._store.state.owner
         if event.kind == NoticeKind.RETRACTED:
             self._is_backed_off = True
@@ -300,3 +329,12 @@ class RunController(QObject):
         self._devices.engine = None
         self._hand_to(Owner.USER)
         self.ended.emit()
+
+
+def _changed_settings(before: Draft, after: Draft) -> PlanChange:
+    pairs = zip(before.sequence.channels, after.sequence.channels, strict=True)
+    exposures = {new.config: new.exposure for old, new in pairs if new != old and new.exposure}
+    old_following, following = (each.focus.get("follow_sample") for each in (before, after))
+    if following == old_following:
+        return PlanChange(exposures=exposures)
+    return PlanChange(exposures=exposures, follow_sample=False if following is None else following)

@@ -6,17 +6,19 @@ import napari
 from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QMainWindow, QWidget
 
+from napari_ipfs.cancel import Canceled
 from napari_ipfs.gui.controllers.alert_controller import AlertController
 from napari_ipfs.gui.controllers.calibrator import Calibrator
 from napari_ipfs.gui.controllers.connection_controller import ConnectionController
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
+from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.live_view import LiveView
 from napari_ipfs.gui.controllers.run_controller import RunController
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
 from napari_ipfs.gui.controllers.state import State, StateStore
-from napari_ipfs.gui.widgets.dialogs import ask
-from napari_ipfs.gui.workers.job_queue import JobQueue
+from napari_ipfs.gui.widgets.dialogs import ask, tell
+from napari_ipfs.gui.workers.job_queue import JobQueue, error_message
 
 
 class Session(QObject):
@@ -50,8 +52,8 @@ class Session(QObject):
         # If its preview is deleted, napari-micromanager adds it again at the run's next frame.
         viewer.layers.events.inserted.connect(self._hide_live_view_during_run)
         self.store.changed.connect(self.state_changed)
-        application: QCoreApplication = QCoreApplication.instance()
-        application.aboutToQuit.connect(self.close)
+        if application := QCoreApplication.instance():
+            application.aboutToQuit.connect(self.close)
 
     @classmethod
     def of(cls, viewer: napari.Viewer) -> Session:
@@ -66,6 +68,11 @@ class Session(QObject):
     def state(self) -> State:
         """The snapshot that the docks draw."""
         return self.store.state
+
+    def refuse(self, title: str, error: Exception) -> None:
+        """Show an error in a dialog, in the docks' own words. A cancel needs no dialog."""
+        if not isinstance(error, Canceled):
+            tell(self.window, title, with_labels(error_message(error)))
 
     def guard(self, window: QMainWindow) -> None:
         """Intercept the closing of napari's window."""

@@ -82,6 +82,11 @@ class State:
         return not self.has_run and not self.is_busy
 
     @property
+    def can_adjust(self) -> bool:
+        """Whether the exposures and the following of the cells may change."""
+        return not self.is_used_by_run and not self.is_busy
+
+    @property
     def can_set_up(self) -> bool:
         """Whether the devices may be used to change the experiment, or to start a run."""
         return self.can_edit and self.is_connected

@@ -5,18 +5,16 @@ from functools import partial
 from pathlib import Path
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QLabel, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QWidget
 
-from napari_ipfs.cancel import Canceled
 from napari_ipfs.gui.controllers.calibrator import Result
 from napari_ipfs.gui.controllers.labels import setting_label, with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.limits_dialog import with_limits
 from napari_ipfs.gui.docks.steps import Step, open_step
-from napari_ipfs.gui.widgets.basic import Text, button, row
-from napari_ipfs.gui.widgets.dialogs import Question, ask, tell
+from napari_ipfs.gui.widgets.basic import Text, button, column, holding, row
+from napari_ipfs.gui.widgets.dialogs import Question, ask, choose_new_file
 from napari_ipfs.gui.widgets.pictures import to_pixmap
-from napari_ipfs.gui.workers.job_queue import error_message
 
 CALIBRATE = "Calibrate"
 CALIBRATE_TIP = (
@@ -36,12 +34,9 @@ def start_calibration(session: Session, then: Callable[[], object] = lambda: Non
         _show_result(session, result)
         then()
 
-    def refuse(error: Exception) -> None:
-        if not isinstance(error, Canceled):
-            tell(session.window, title, with_labels(error_message(error)))
-
     if draft.markers:
         session.live.stop()
+        refuse = partial(session.refuse, title)
         with_limits(session, partial(session.calibrator.start, session.viewer.theme, show, refuse))
         return
     text = "Calibration uses a marker as its ruler. Pick one on a pen mark first."
@@ -111,25 +106,22 @@ class _ResultDialog(Question):
         self.cancel_button.setDefault(True)
         width = self.fitting_width(_PLOTS_WIDTH_PX)
 
-        page = QWidget()
-        column = QVBoxLayout(page)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.addWidget(Text(found.verdict))
+        lines = column(Text(found.verdict))
         for finding in found.findings:
             if not finding.is_good:
-                column.addWidget(line := Text())
+                lines.addWidget(line := Text())
                 line.set_message(with_labels(finding.message), is_problem=True)
         passed = (f"✓ {with_labels(each.message)}" for each in found.findings if each.is_good)
-        column.addWidget(Text("\n".join(passed)))
-        column.addWidget(Text(_describe_settings(result)))
+        lines.addWidget(Text("\n".join(passed)))
+        lines.addWidget(Text(_describe_settings(result)))
         plots, ratio = to_pixmap(result.plots), self.devicePixelRatioF()
         plots = plots.scaledToWidth(
             round(width * ratio), Qt.TransformationMode.SmoothTransformation
         )
         plots.setDevicePixelRatio(ratio)
-        column.addWidget(label := QLabel())
+        lines.addWidget(label := QLabel())
         label.setPixmap(plots)
-        self.add_page(page, width)
+        self.add_page(holding(lines), width)
 
 
 def _describe_settings(result: Result) -> str:
@@ -143,14 +135,6 @@ def _describe_settings(result: Result) -> str:
 def _show_result(session: Session, result: Result) -> None:
     if not _ResultDialog(session.window, result).ask():
         return
-    dialog = QFileDialog(
-        session.window, "Save the calibration", "calibration.npz", "Calibrations (*.npz)"
-    )
-    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-    dialog.setDefaultSuffix("npz")
-    if dialog.exec():
-        session.files.submit(
-            partial(result.calibration.save, Path(dialog.selectedFiles()[0])),
-            lambda _: None,
-            lambda error: tell(session.window, "It cannot be saved", error_message(error)),
-        )
+    proposal, refuse = Path("calibration.npz"), partial(session.refuse, "It cannot be saved")
+    if path := choose_new_file(session.window, "Save the calibration", "*.npz", proposal):
+        session.files.submit(partial(result.calibration.save, path), lambda _: None, refuse)

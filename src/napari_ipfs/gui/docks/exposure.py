@@ -13,6 +13,8 @@ def set_exposure(session: Session, channel: int, exposure_ms: float) -> None:
     """Change the exposure of one of the sequence's channels, and show a frame with it."""
     session.setup.draft = session.setup.draft.with_channel(channel, exposure=exposure_ms)
     session.live.show_channel(channel)
+    if session.state.has_run:
+        session.devices.show_message("The exposure changes when the run continues.")
 
 
 class ExposureMeter(QWidget):
@@ -46,7 +48,7 @@ class ExposureMeter(QWidget):
         name = self._live.channel_setup.name
         self.verdict.setText(f"{name} at {reading.exposure_ms:g} ms. {reading.describe()}")
         self.use_button.setVisible(reading.suggested_ms is not None)
-        self.use_button.setEnabled(state.can_set_up)
+        self.use_button.setEnabled(state.can_adjust)
         self.use_button.setText(f"Use {reading.suggested_ms or 0:g} ms")
 
     def _use(self) -> None:

@@ -4,7 +4,7 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_ipfs.experiment import Followed
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import combo, fill, row, tooltip
+from napari_ipfs.gui.widgets.basic import column, combo, fill, heading, row, tooltip
 
 
 class FollowPanel(QWidget):
@@ -20,7 +20,8 @@ class FollowPanel(QWidget):
         )
         self.sideways = QCheckBox("sideways too")
         self.sideways.setToolTip(tooltip("Keep each position's sample in the field of view."))
-        self.setLayout(row("Follow", self.answer, self.sideways, stretch=self.answer))
+        title = heading("What should be followed?")
+        self.setLayout(column(row(title, self.sideways, stretch=title), self.answer))
         self.answer.activated.connect(self._choose)
         self.sideways.clicked.connect(self._choose)
         self._setup.changed.connect(self._show)
@@ -28,18 +29,31 @@ class FollowPanel(QWidget):
         self._show()
 
     def _show(self) -> None:
-        draft = self._setup.draft
+        draft, state = self._setup.draft, self._session.state
         # Following nothing is for comparisons, and is chosen under Advanced.
         self._answers = [f for f in Followed if f is not Followed.NOTHING or f is draft.followed]
+        is_sideways = draft.follows_sideways
+        if state.has_run:  # it keeps its markers as they are, so only the cells' part can change
+            self._answers = [
+                f
+                for f in Followed
+                if f.has_mark == draft.followed.has_mark
+                and (f is not Followed.NOTHING or draft.focus.get("method") == "none")
+            ]
+            is_sideways = bool((draft.focus.get("follow_sample") or {}).get("xy"))
         items: list[tuple[str, object]] = [(each.value, None) for each in self._answers]
         fill(self.answer, items, self._answers.index(draft.followed))
-        self.sideways.setChecked(draft.follows_sideways)
-        self.setEnabled(self._session.state.can_edit)
+        self.sideways.setChecked(is_sideways)
+        self.sideways.setVisible(not state.has_run or draft.followed.has_cells)
+        self.setEnabled(state.can_adjust)
 
     def _choose(self) -> None:
         before, followed = self._setup.draft, self._answers[self.answer.currentIndex()]
         draft = before.following(followed, sideways=self.sideways.isChecked())
-        if draft.markers == before.markers:
+        if self._session.state.has_run:
+            self._setup.draft = before.with_focus(follow_sample=draft.focus["follow_sample"])
+            self._session.devices.show_message("The following changes when the run continues.")
+        elif draft.markers == before.markers:
             self._setup.draft = draft
         else:
             self._setup.change_undoably(draft)

@@ -1,17 +1,16 @@
 """Asks the user to confirm the Z limits and the direction, before the plugin moves anything."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from qtpy.QtWidgets import QDoubleSpinBox, QRadioButton, QWidget
 
 from napari_ipfs.acquisition import ManualControl
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Direction, Draft, Limits, propose_limits
-from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import Text, button, row
-from napari_ipfs.gui.widgets.dialogs import Question, ask, tell
-from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.gui.widgets.dialogs import Question, ask
 from napari_ipfs.storage import counted
 
 _CONFIRM = "Confirm"
@@ -53,6 +52,8 @@ def review_limits(
     if not ask_about_old_places(session):
         return
 
+    refuse = partial(session.refuse, "The limits cannot be proposed")
+
     def read(control: ManualControl) -> tuple[float, float]:
         return control.place().z, control.stack_height_um
 
@@ -69,9 +70,6 @@ def review_limits(
         if dialog.ask():
             setup.confirm(dialog.limits)
             then()
-
-    def refuse(error: Exception) -> None:
-        tell(session.window, "The limits cannot be proposed", with_labels(error_message(error)))
 
     session.devices.submit("Reading the stage…", read, show, refuse)
 
@@ -104,7 +102,7 @@ class LimitsDialog(Question):
         text += ", with the stack drive added." if stack_um else "."
         if self._sites_um:
             low, high = min(self._sites_um), max(self._sites_um)
-            text += f" The markers and positions lie from {low:.1f} to {high:.1f} µm."
+            text += f" The places that are set lie from {low:.1f} to {high:.1f} µm."
         else:
             text += " Your cells must be in focus now, and not the pen mark."
         text += (
@@ -125,7 +123,7 @@ class LimitsDialog(Question):
                 else "Not sure? Turn the focus knob away from the slide, and watch what Z does."
             )
         )
-        tip = "Propose limits around the stage, the markers and the positions."
+        tip = "Propose limits around the stage and the places that are set."
         self.propose_button = button("Propose", tip, self._propose)
         self.body.addLayout(row("Z from", self.low, "to", self.high, self.propose_button))
         self.body.addWidget(self._verdict)
@@ -177,7 +175,7 @@ class LimitsDialog(Question):
             self._verdict.set_message("The lowest Z must be below the highest.", is_problem=True)
         elif not all(low <= height <= high for height in self._sites_um):
             self._verdict.set_message(
-                "Some markers or positions lie outside. Propose gives limits around them.",
+                "Some of the places that are set lie outside. Propose gives limits around them.",
                 is_problem=True,
             )
         elif not low <= self._stage_um <= high:

@@ -131,5 +131,7 @@ class StatusLine(QWidget):
         state = self._session.state
         is_problem = state.message_is_problem and not state.busy_text
         self.message.set_message(state.busy_text or state.message, is_problem=is_problem)
-        self.undo_button.setVisible(self._session.setup.can_undo and state.can_edit)
+        self.undo_button.setVisible(
+            self._session.setup.can_undo and state.can_edit and bool(state.message)
+        )
         self.stop_button.setVisible(bool(state.busy_text))

@@ -17,18 +17,12 @@ Span = tuple[float, float]
 _MOST_POINTS = 300
 _MOST_SAMPLE_POINTS = 1200  # of all positions together
 _MOST_NAMED_POSITIONS = 6
-_SAMPLE_COLUMNS = ["time_s", "offset_um", "uncertainty_um"]
+_SAMPLE_QUANTITIES = {"sample": "offset_um", "x": "offset_x_um", "y": "offset_y_um"}
+_SAMPLE_COLUMNS = ["time_s", "time_point", "uncertainty_um", *_SAMPLE_QUANTITIES.values()]
 _SIGMAS = {"dz_um": "z_uncertainty_um", "dx_um": "xy_uncertainty_um", "dy_um": "xy_uncertainty_um"}
 _QUANTITIES = {"z": "dz_um", "x": "dx_um", "y": "dy_um", "match": "match"}
 _COLUMNS = ["time_s", "time_point", *_QUANTITIES.values(), "z_uncertainty_um", "xy_uncertainty_um"]
 _Rows = NDArray[np.void]
-
-
-class Alert(NamedTuple):
-    """A warning or an error of the run."""
-
-    time_s: float
-    message: str
 
 
 class DriftUpdate(NamedTuple):
@@ -36,10 +30,10 @@ class DriftUpdate(NamedTuple):
 
     labels: dict[int, str]
     lines: dict[int, dict[str, ThinLine]]
-    samples: list[tuple[str, ThinLine]]
+    samples: list[tuple[str, dict[str, ThinLine]]]
     """The samples' offsets from the markers' correction, each with its label."""
-    alerts: list[Alert]
-    alert_times_s: Floats
+    events: pd.DataFrame
+    """The warnings, and the user's notes and changes: time_s, text and is_change."""
     end_s: float
 
 
@@ -51,14 +45,14 @@ class DriftSeries:
         self._rows: dict[int, _Rows] = {}
         self._sample_rows: dict[int, _Rows] = {}
         self._position_names: dict[int, str] = {}
-        self._alerts: list[Alert] = []
-        self._alert_times_s = np.empty(0)
+        self._events = pd.DataFrame({"time_s": [], "text": [], "is_change": np.empty(0, bool)})
         self._resumes_s: list[float] = []
         self._end_s = 0.0
         self._is_drawn = False
         self._span: Span | None = None
         self._tails = None
         if isinstance(source, Run):
+            self._run = source
             self._tails = [
                 TableTail(source.path, row) for row in (DriftRow, NoticeRow, SampleFocusRow)
             ]
@@ -69,22 +63,21 @@ class DriftSeries:
         """Return what to draw between two times, or None if that has not changed."""
         if self._tails:
             self._add_drift(self._tails[0].read_new())
-            self._add_notices(self._tails[1].read_new())
+            if not (notices := self._tails[1].read_new()).empty:
+                self._add_notices(notices, self._run.changes)
             self._add_samples(self._tails[2].read_new())
         if self._is_drawn and span_s == self._span:
             return None
         self._is_drawn, self._span = True, span_s
         lines = {marker: self._lines(rows, span_s) for marker, rows in self._rows.items()}
         samples = self._sample_lines(span_s)
-        return DriftUpdate(
-            self._labels, lines, samples, self._alerts, self._alert_times_s, self._end_s
-        )
+        return DriftUpdate(self._labels, lines, samples, self._events, self._end_s)
 
     def time_point_at(self, time_s: float) -> int | None:
         """Return the time point of the measurement that is nearest to a time."""
-        if not self._rows:
+        if not (groups := self._rows or self._sample_rows):
             return None
-        rows = np.concatenate(list(self._rows.values()))
+        rows = np.concatenate(list(groups.values()))
         return int(rows["time_point"][np.abs(rows["time_s"] - time_s).argmin()])
 
     def _add_drift(self, drift: pd.DataFrame) -> None:
@@ -95,7 +88,9 @@ class DriftSeries:
     def _add_samples(self, table: pd.DataFrame) -> None:
         if not table.empty:
             self._position_names |= zip(table["position"], table["position_name"], strict=True)
-            self._append(self._sample_rows, table[_SAMPLE_COLUMNS], table["position"])
+            self._append(
+                self._sample_rows, table.reindex(columns=_SAMPLE_COLUMNS), table["position"]
+            )
 
     def _append(self, groups: dict[int, _Rows], table: pd.DataFrame, keys: pd.Series[int]) -> None:
         rows = table.to_records(index=False)
@@ -104,16 +99,15 @@ class DriftSeries:
         self._end_s = max(self._end_s, rows["time_s"].max())
         self._is_drawn = False
 
-    def _add_notices(self, notices: pd.DataFrame) -> None:
-        if notices.empty:
-            return
+    def _add_notices(self, notices: pd.DataFrame, changes: pd.DataFrame) -> None:
         self._resumes_s += notices["time_s"][notices["kind"] == NoticeKind.RESUMED].tolist()
-        alerts = notices[notices["level"] != "info"]
-        self._alerts = [
-            *self._alerts,
-            *map(Alert, alerts["time_s"], alerts["message"], strict=True),
-        ]
-        self._alert_times_s = np.concatenate([self._alert_times_s, alerts["time_s"]])
+        warnings = notices[notices["level"] != "info"].rename(columns={"message": "text"})
+        parts = (
+            self._events[~self._events["is_change"]],
+            warnings.assign(is_change=False),
+            changes.assign(is_change=True),
+        )
+        self._events = pd.concat(parts, join="inner", ignore_index=True)
         self._end_s = max(self._end_s, notices["time_s"].max())
         self._is_drawn = False
 
@@ -123,27 +117,43 @@ class DriftSeries:
         is_stopped = self._is_resumed(time_s) | (np.diff(rows["time_point"]) > 1)
         lines = {}
         for name, column in _QUANTITIES.items():
-            sigma = np.nan_to_num(rows[_SIGMAS[column]], posinf=0) if column in _SIGMAS else 0.0
+            sigma = _sigma(rows, _SIGMAS.get(column))
             if line := thin_line(time_s, rows[column], _MOST_POINTS, sigma, is_stopped):
                 lines[name] = line
         return lines
 
-    def _sample_lines(self, span_s: Span | None) -> list[tuple[str, ThinLine]]:
-        """Return a line for each position, or one broken line for all if there are many."""
+    def _sample_lines(self, span_s: Span | None) -> list[tuple[str, dict[str, ThinLine]]]:
+        """Return the lines of each position, or broken lines for all if there are many."""
         most = int(np.clip(_MOST_SAMPLE_POINTS // max(len(self._sample_rows), 1), 4, _MOST_POINTS))
-        lines = []
+        samples: list[tuple[str, dict[str, ThinLine]]] = []
         for position, all_rows in sorted(self._sample_rows.items()):
-            rows = _within(all_rows, span_s)
-            time_s, sigma = rows["time_s"], np.nan_to_num(rows["uncertainty_um"], posinf=0)
-            if line := thin_line(time_s, rows["offset_um"], most, sigma, self._is_resumed(time_s)):
-                lines.append((self._position_names[position], line))
-        if len(lines) <= _MOST_NAMED_POSITIONS:
-            return lines
-        fields = zip(*(line for _, line in lines), strict=True)
-        return [(f"{len(lines)} positions", ThinLine(*map(np.concatenate, fields)))]
+            lines, within = {}, _within(all_rows, span_s)
+            for name, column in _SAMPLE_QUANTITIES.items():
+                # A visit may have one row for Z and another for XY, which is no gap.
+                has_value = np.isfinite(within[column])
+                is_measured = np.isin(within["time_point"], within["time_point"][has_value])
+                rows = within[has_value | ~is_measured]
+                time_s = rows["time_s"]
+                sigma = _sigma(rows, "uncertainty_um" if name == "sample" else None)
+                if line := thin_line(time_s, rows[column], most, sigma, self._is_resumed(time_s)):
+                    lines[name] = line
+            samples += [(self._position_names[position], lines)] if lines else []
+        if len(samples) <= _MOST_NAMED_POSITIONS:
+            return samples
+        joined = {}
+        for name in _SAMPLE_QUANTITIES:
+            if parts := [lines[name] for _, lines in samples if name in lines]:
+                joined[name] = ThinLine(*map(np.concatenate, zip(*parts, strict=True)))
+        return [(f"{len(samples)} positions", joined)]
 
     def _is_resumed(self, time_s: Floats) -> NDArray[np.bool_]:
         return np.asarray(np.diff(np.searchsorted(self._resumes_s, time_s, side="right")) != 0)
+
+
+def _sigma(rows: _Rows, column: str | None) -> Floats:
+    sigma: Floats = rows[column].astype(float) if column else np.zeros(len(rows))
+    sigma[~np.isfinite(sigma)] = 0.0
+    return sigma
 
 
 def _within(rows: _Rows, span_s: Span | None) -> _Rows:

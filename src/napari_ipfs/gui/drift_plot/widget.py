@@ -23,15 +23,17 @@ from napari_ipfs.gui.workers.poller import Poller
 _PANELS = {
     "z": ("Marker<br>Z (µm)", 4, 1.0),
     "sample": ("Sample<br>Z (µm)", 4, 1.0),
-    "xy": ("Marker<br>XY (µm)", 3, 1.0),
+    "xy": ("X and Y<br>(µm)", 3, 1.0),
     "match": ("Marker<br>match", 2, 0.2),
 }
 _PANEL_OF = {"z": "z", "x": "xy", "y": "xy", "match": "match", "sample": "sample"}
 _AXIS_WIDTH_PX = 62
-_PANEL_PX, _TIMELINE_PX = 64, 34
+_PANEL_PX, _TIMELINE_PX = 56, 34
 _HOVER_PX = 7
 _MOST_MESSAGES = 5
 _MOST_FLAGS = 100
+_CHANGE_COLOUR = "#2f8fe0"
+_CHANGE_LEGEND = f'<span style="color:{_CHANGE_COLOUR}">▼</span>&nbsp;note&nbsp;or&nbsp;change'
 
 
 class DriftPlot(QWidget):
@@ -61,7 +63,9 @@ class DriftPlot(QWidget):
         self.timeline.setFixedHeight(_TIMELINE_PX)
         self.timeline.setYRange(-1, 1)
         self.flags = pg.ScatterPlotItem(symbol="t1", size=11, pen="k", brush="#ffb000")
+        self.changes = pg.ScatterPlotItem(symbol="t", size=11, pen="k", brush=_CHANGE_COLOUR)
         self.timeline.addItem(self.flags)
+        self.timeline.addItem(self.changes)
         self.lines: dict[tuple[int, str], DrawnLine] = {}
         self._shown_panels: list[str] = []
         self._poller: Poller[DriftUpdate | None] | None = None
@@ -83,7 +87,8 @@ class DriftPlot(QWidget):
         self._clear()
         self._arrange()
         self._set_time_range(0, 3600)
-        self.panels["z"].setYRange(-1, 1)
+        for panel in self.panels.values():
+            panel.setYRange(-1, 1)
         self.legend.setText("The drift will be plotted here.")
         if folder is None:
             return
@@ -158,10 +163,13 @@ class DriftPlot(QWidget):
             panel.clear()
         self.lines.clear()
         self.flags.setData([], [])
+        self.changes.setData([], [])
 
     def _arrange(self) -> None:
         """Give the height to the panels that have something to show, as many as are legible."""
-        used = {"z", *(_PANEL_OF[quantity] for _, quantity in self.lines)}
+        has_markers = self._update and self._update.labels
+        used = {_PANEL_OF[quantity] for _, quantity in self.lines}
+        used.add("z" if has_markers else "sample")
         most = max((self.height() - self.legend.height() - _TIMELINE_PX) // _PANEL_PX, 2)
         names = [name for name in _PANELS if name in used][:most]
         if names == self._shown_panels:
@@ -177,7 +185,7 @@ class DriftPlot(QWidget):
         on_dark = self.palette().color(QPalette.ColorRole.Window).lightness() < 128
         # Negative keys keep the samples apart from the markers.
         samples = {-1 - rank: sample for rank, sample in enumerate(update.samples)}
-        all_lines = update.lines | {key: {"sample": line} for key, (_, line) in samples.items()}
+        all_lines = update.lines | {key: lines for key, (_, lines) in samples.items()}
         labels = update.labels | {key: label for key, (label, _) in samples.items()}
         keys = [*sorted({*update.labels, *update.lines}), *samples]
         styles = {key: MarkerStyle(rank, on_dark=on_dark) for rank, key in enumerate(keys)}
@@ -193,7 +201,9 @@ class DriftPlot(QWidget):
                 if (marker, quantity) in self.lines:
                     self.lines[marker, quantity].draw(line)
                 if line:
-                    bounds.setdefault(panel, []).extend((line.low.min(), line.high.max()))
+                    bounds.setdefault(panel, []).extend(
+                        map(float, (line.low.min(), line.high.max()))
+                    )
         for name, values in bounds.items():
             spare = max(_PANELS[name][2] - np.ptp(values), 0)
             above = 0 if name == "match" else spare / 2  # a match cannot exceed 1
@@ -202,10 +212,14 @@ class DriftPlot(QWidget):
         end_s = max(update.end_s, 10.0)
         start_s, end_s = self._span_s or (-0.02 * end_s, 1.03 * end_s)
         self._set_time_range(start_s, end_s)
-        slots = np.floor(update.alert_times_s / (end_s - start_s) * _MOST_FLAGS)
-        flagged_s = update.alert_times_s[np.unique(slots, return_index=True)[1]]
-        self.flags.setData(flagged_s, np.zeros_like(flagged_s))
-        self.legend.setText(_legend(labels, styles, has_xy="xy" in self._shown_panels))
+        times_s, is_change = (update.events[name].to_numpy() for name in ("time_s", "is_change"))
+        for flags, at_s in ((self.flags, times_s[~is_change]), (self.changes, times_s[is_change])):
+            slots = np.floor(at_s / (end_s - start_s) * _MOST_FLAGS)
+            flagged_s = at_s[np.unique(slots, return_index=True)[1]]
+            flags.setData(flagged_s, np.zeros_like(flagged_s))
+        more = ["X&nbsp;solid,&nbsp;Y&nbsp;dashed"] * ("xy" in self._shown_panels)
+        more += [_CHANGE_LEGEND] * bool(is_change.any())
+        self.legend.setText("&nbsp; ".join([*_legend(labels, styles), *more]))
         yield
 
     def _set_time_range(self, start_s: float, end_s: float) -> None:
@@ -239,20 +253,18 @@ class DriftPlot(QWidget):
             and self.timeline.sceneBoundingRect().contains(point)
         ):
             reach_s = _HOVER_PX * self.timeline.vb.viewPixelSize()[0]
-            near = np.flatnonzero(np.abs(self._update.alert_times_s - time_s) <= reach_s)
-            alerts = [self._update.alerts[index] for index in near[:_MOST_MESSAGES]]
-            lines = [f"<b>{clock_time(at_s)}</b> {html.escape(text)}" for at_s, text in alerts]
-            if len(near) > len(alerts):
-                lines.append(f"And {len(near) - len(alerts)} more. Scroll to zoom in.")
+            events = self._update.events
+            near = events[(events["time_s"] - time_s).abs() <= reach_s]
+            shown = zip(near["time_s"][:_MOST_MESSAGES], near["text"], strict=False)
+            lines = [f"<b>{clock_time(at_s)}</b> {html.escape(text)}" for at_s, text in shown]
+            if len(near) > len(lines):
+                lines.append(f"And {len(near) - len(lines)} more. Scroll to zoom in.")
         self.canvas.setToolTip("".join(f"<p>{line}</p>" for line in lines))
 
 
-def _legend(labels: dict[int, str], styles: dict[int, MarkerStyle], *, has_xy: bool) -> str:
-    if not labels:
-        return "No marker is measured in this run."
+def _legend(labels: dict[int, str], styles: dict[int, MarkerStyle]) -> list[str]:
     is_crowded = sum(key >= 0 for key in labels) > 3  # only markers count
-    entries = [
-        styles[marker].legend(label.removeprefix("Marker ") if is_crowded else label, 24)
-        for marker, label in labels.items()
-    ]
-    return "&nbsp; ".join([*entries, *(["X&nbsp;solid,&nbsp;Y&nbsp;dashed"] if has_xy else [])])
+    return [
+        styles[key].legend(label.removeprefix("Marker ") if is_crowded else label, 24)
+        for key, label in labels.items()
+    ] or ["No drift has been measured."]

@@ -42,7 +42,7 @@ class Comparison(QObject):
     """Uses napari's grid for the two sides, and says in one line what they show."""
 
     def __init__(self, session: Session) -> None:
-        super().__init__(session)  # type: ignore[arg-type]  # PyQt's stubs want a Self
+        super().__init__(session)
         self.line = Text("Simulating the same slide without iPFS first, to compare with…")
         self.line.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._session, self._viewer = session, session.viewer

@@ -137,7 +137,9 @@ class RunFeed:
         place = (
             Sliders(*newest, request.place.level) if newest and request.following else request.place
         )
-        place = Sliders(*np.minimum(place, np.subtract(self._axes.shape, 1)).tolist())
+        place = Sliders(
+            *(min(at, size - 1) for at, size in zip(place, self._axes.shape, strict=True))
+        )
         self._stacks.measure(place.position)
 
         for subject in self._contents.kymographs:

@@ -48,8 +48,8 @@ class ShownRun(QObject):
         self.layers: RunLayers | None = None
         self.worker = TaskWorker()
         """It outlasts the docks and the layers, so that closing them does not end a task."""
-        application: QCoreApplication = QCoreApplication.instance()
-        application.aboutToQuit.connect(self.worker.close)
+        if application := QCoreApplication.instance():
+            application.aboutToQuit.connect(self.worker.close)
 
     @classmethod
     def of(cls, viewer: Viewer) -> ShownRun:

@@ -118,6 +118,14 @@ def choose_file(parent: QWidget | None, title: str, kinds: str, start: str = "")
     return Path(name) if name else None
 
 
+def choose_new_file(parent: QWidget | None, title: str, kinds: str, proposal: Path) -> Path | None:
+    """Ask for a file to write. A name with no suffix gets that of the proposal."""
+    dialog = QFileDialog(parent, title, str(proposal), kinds)
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    dialog.setDefaultSuffix(proposal.suffix)
+    return Path(dialog.selectedFiles()[0]) if dialog.exec() else None
+
+
 def choose_folder(parent: QWidget | None, title: str, start: str = "") -> Path | None:
     """Ask for a folder."""
     name = QFileDialog.getExistingDirectory(parent, title, start)

@@ -41,7 +41,7 @@ def judge(found: Calibration, focus: FocusSettings) -> Iterator[Finding]:
         yield _hardware_lock(found.hardware_lock)
     yield _z_error(
         "tracking",
-        "The lock measures known moves in Z",
+        "The marker shows known moves in Z",
         found.z_accuracy_um,
         allowed_um,
         "Choose a mark with a sharper edge, give it more light, and clamp the slide.",
@@ -51,7 +51,7 @@ def judge(found: Calibration, focus: FocusSettings) -> Iterator[Finding]:
         yield Finding("tracking", False, f"{message} Choose a larger or sharper mark.")
     if not math.isnan(found.xy_accuracy_um):
         error = format_um(found.xy_accuracy_um)
-        message = f"The lock measures known moves in XY with an error of {error}."
+        message = f"The marker shows known moves in XY with an error of {error}."
         yield Finding("tracking", True, message)
 
 

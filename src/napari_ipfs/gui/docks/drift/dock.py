@@ -3,7 +3,7 @@
 from functools import partial
 
 import napari
-from qtpy.QtWidgets import QProgressBar
+from qtpy.QtWidgets import QLineEdit, QProgressBar
 
 from napari_ipfs.gui.controllers.state import Owner
 from napari_ipfs.gui.docks.base import Dock
@@ -14,9 +14,10 @@ from napari_ipfs.gui.docks.drift.resume_flow import ResumeFlow
 from napari_ipfs.gui.docks.drift.run_panel import RunPanel, close_standalone_panel
 from napari_ipfs.gui.docks.drift.start_flow import StartFlow
 from napari_ipfs.gui.docks.drift.times_form import change_times
+from napari_ipfs.gui.docks.steps import Step, open_step
 from napari_ipfs.gui.viewer.run_layers import ShownRun
 from napari_ipfs.gui.widgets.basic import Text, button, combo, holding, row, set_highlighted
-from napari_ipfs.gui.widgets.dialogs import ask, choose_folder
+from napari_ipfs.gui.widgets.dialogs import Question, ask, choose_folder
 from napari_ipfs.storage import format_duration
 
 _SPEEDS = (1.0, 60.0, 600.0, 1800.0)
@@ -50,13 +51,16 @@ class DriftDock(Dock):
         self._make_buttons()
         self._speed_row = holding(row("Virtual microscope at", self.speed, stretch=self.speed))
         self._while_idle = self.start_button, self.resume_button
-        self._while_running = self.pause_button, self.retract_button
+        self._while_running = self.pause_button, self.retract_button, self.note_button
+        changes = self.positions_button, self.exposures_button, self.times_button
+        self._changes = holding(row(*changes))
         # Above the banner, whose height varies, so that these never move or scroll away.
         buttons = holding(row(*self._while_idle, *self._while_running, self.stop_button))
         self.add_header(buttons)
         self.column.addWidget(self.banner)
         self.column.addWidget(self.destination)
-        self.column.addLayout(row(self.progress, self.times_button, stretch=self.progress))
+        self.column.addWidget(self._changes)
+        self.column.addWidget(self.progress)
         self.column.addLayout(row(self.times, self.alerts_button, stretch=self.times))
         self.column.addWidget(self.show_button)
         self.column.addWidget(self.panel, 1)
@@ -90,9 +94,22 @@ class DriftDock(Dock):
             partial(running.pause, retract=True),
         )
         self.times_button = button(
-            "Change the times…",
+            "Times…",
             "Add time points, or change the interval.",
             partial(change_times, self.session),
+        )
+        self.positions_button = button(
+            "Positions…",
+            "Refocus, add or drop positions.",
+            partial(open_step, self.session, Step.POSITIONS),
+        )
+        self.exposures_button = button(
+            "Exposures, following…",
+            "Change a channel's exposure, or whether the cells are followed.",
+            partial(open_step, self.session, Step.ACQUISITION),
+        )
+        self.note_button = button(
+            "Add note…", "Record an event, such as adding a drug, with its time.", self._add_note
         )
         self.stop_button = button("Stop", "End the run, and park the objective.", self._stop)
         self.show_button = button(
@@ -116,8 +133,8 @@ class DriftDock(Dock):
         for control in self._while_running:
             control.setEnabled(state.owner is Owner.RUN or state.is_paused)
         self.pause_button.setText("Continue" if state.is_paused else "Pause")
-        self.times_button.setVisible(state.is_paused)
-        self.times_button.setEnabled(state.can_use_devices)
+        self._changes.setVisible(state.is_paused)
+        self._changes.setEnabled(state.can_use_devices)
         set_highlighted(self.pause_button, state.is_paused)
         can_stop = state.owner is not Owner.STOPPING if state.has_run else state.is_busy
         self.stop_button.setEnabled(can_stop)
@@ -173,7 +190,19 @@ class DriftDock(Dock):
             "Continue",
             is_risky=True,
         ):
-            running.proceed()
+            running.proceed(partial(self.session.refuse, "The run cannot continue"))
+
+    def _add_note(self) -> None:
+        session, field = self.session, QLineEdit()
+        text = "It is stored with the present time, and shown in the plot, the report and movies."
+        question = Question(session.window, "Add a note", text, "Add")
+        question.body.addWidget(field)
+        field.setPlaceholderText("for example, drug added")
+        field.setFocus()
+        if question.ask():
+            refuse = partial(session.refuse, "The note was not added")
+            add = partial(session.running.add_note, field.text())
+            session.files.submit(add, lambda _: None, refuse)
 
     def _stop(self) -> None:
         text = "The objective is parked, the frames are kept, and the run can be resumed."

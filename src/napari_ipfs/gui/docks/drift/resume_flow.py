@@ -5,19 +5,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from napari_ipfs.acquisition import FocusEngine, PlanChange, planned_times_s
-from napari_ipfs.cancel import Canceled
 from napari_ipfs.errors import CoordinatesError
 from napari_ipfs.experiment import Experiment, Limits
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.drift.times_form import TimesForm
 from napari_ipfs.gui.docks.limits_dialog import describe_limits
-from napari_ipfs.gui.widgets.dialogs import Question, ask, tell
-from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.gui.widgets.dialogs import Question, ask
 from napari_ipfs.storage import edited_experiment, has_begun, open_run
 
 _RESUME, _RESUME_PAUSED = "Resume", "Resume and pause"
-_CANNOT = "The run cannot be resumed"
 
 
 class _StoppedRun(NamedTuple):
@@ -33,6 +30,7 @@ class ResumeFlow:
 
     def __init__(self, session: Session) -> None:
         self._session, self._setup, self._devices = session, session.setup, session.devices
+        self._refuse = partial(session.refuse, "The run cannot be resumed")
 
     def resume(self, folder: Path) -> None:
         """Offer to resume a run that stopped, or to add time points to one that has finished."""
@@ -105,10 +103,6 @@ class ResumeFlow:
         if direction is None and info:
             direction = info.directions.get(experiment.hardware.focus_drive or info.focus_drive)
         return Limits(experiment.focus.z_limits, direction) if direction else None
-
-    def _refuse(self, error: Exception) -> None:
-        if not isinstance(error, Canceled):
-            tell(self._session.window, _CANNOT, with_labels(error_message(error)))
 
 
 def _read(folder: Path) -> _StoppedRun:

@@ -17,6 +17,7 @@ from napari_ipfs.gui.viewer.run_layers import RunLayers
 from napari_ipfs.gui.viewer.run_monitor import Overview
 from napari_ipfs.gui.widgets.basic import Text, column
 from napari_ipfs.gui.widgets.icons import glyph
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import NoticeRow
 
 _STANDALONE_TITLE = "Drift"
@@ -101,9 +102,9 @@ class NoticeList(QListWidget):
 
     def _add(self, notice: NoticeRow) -> None:
         hours, minutes = divmod(int(notice.time_s // 60), 60)
-        item = QListWidgetItem(
-            self._icons[notice.level], f"{hours}:{minutes:02}  {with_labels(notice.message)}"
-        )
+        is_note = notice.kind == NoticeKind.NOTE
+        text = f"Note: {notice.message}" if is_note else with_labels(notice.message)
+        item = QListWidgetItem(self._icons[notice.level], f"{hours} h {minutes:02} min: {text}")
         if notice.level != "info":
             tint = QColor(_SIGNS[notice.level][1])
             tint.setAlpha(_TINT)

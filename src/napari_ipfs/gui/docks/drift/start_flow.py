@@ -21,8 +21,8 @@ from napari_ipfs.acquisition import (
     unmeasured_focus_note,
 )
 from napari_ipfs.analysis import Tile, contact_sheet, shrink
-from napari_ipfs.cancel import Canceled
-from napari_ipfs.gui.controllers.labels import with_labels
+from napari_ipfs.errors import InputError
+from napari_ipfs.gui.controllers.labels import light_name, with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.calibration import CALIBRATE, calibration_note, start_calibration
 from napari_ipfs.gui.docks.drift.alerts_dialog import AlertsDialog
@@ -30,7 +30,6 @@ from napari_ipfs.gui.docks.drift.start_dialog import ALERTS, PREVIEW, StartDialo
 from napari_ipfs.gui.docks.limits_dialog import describe_limits, review_limits, with_limits
 from napari_ipfs.gui.docks.steps import Step, marker_objection, open_step
 from napari_ipfs.gui.widgets.dialogs import ask, tell
-from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.tracking import MarkerCheck
 
 _CANNOT = "The run cannot start"
@@ -53,6 +52,7 @@ class StartFlow:
     def __init__(self, session: Session, on_begun: Callable[[], object] = lambda: None) -> None:
         self._session, self._on_begun = session, on_begun
         self._setup, self._devices = session.setup, session.devices
+        self._refuse = partial(session.refuse, _CANNOT)
 
     def start(self, *, with_preview: bool = False) -> None:
         """Check the draft, ask for confirmation, check the markers, and start in a new folder."""
@@ -60,7 +60,7 @@ class StartFlow:
         if draft.lacks_marker:
             self._send_to_markers("There is no marker to follow. Pick one on a pen mark.")
         elif draft.marker_channel is None:
-            self._send_to_markers("The marker light has not been chosen.")
+            self._send_to_markers(f"The {light_name(draft)} has not been chosen.")
         else:
             self._session.live.stop()
             with_limits(self._session, partial(self._check, with_preview))
@@ -69,7 +69,7 @@ class StartFlow:
         """Run the draft as it is, with no more questions."""
         draft, connection = self._setup.draft, self._setup.connection
         if connection is None or self._setup.limits is None:
-            self._refuse_with("The microscope or its objective has changed. Start again.")
+            self._refuse(InputError("The microscope or its objective has changed. Start again."))
             return
 
         def prepare() -> FocusEngine:
@@ -83,7 +83,7 @@ class StartFlow:
         self._devices.release_and_run("Starting…", prepare, run, self._refuse)
 
     def _send_to_markers(self, text: str) -> None:
-        if ask(self._session.window, _CANNOT, text, "Go to the markers", cancel="OK"):
+        if ask(self._session.window, _CANNOT, text, "Go to that step", cancel="OK"):
             open_step(self._session, Step.MARKERS)
 
     def _check(self, with_preview: bool) -> None:
@@ -110,7 +110,7 @@ class StartFlow:
             text = "\n\n".join(f"⚠ {with_labels(str(error))}" for error in result.errors)
             low, high = setup.limits.z_limits
             if all(low <= height <= high for height in setup.draft.heights_um()):
-                self._refuse_with(text)
+                tell(window, _CANNOT, text)
             elif ask(window, _CANNOT, text, "Review the limits…"):
                 review_limits(self._session, partial(self._check, with_preview))
         elif with_preview and result.plan and result.plan.positions:
@@ -204,7 +204,10 @@ class StartFlow:
             if self._confirm_bad_markers(checks) and self._confirm_marker_moves(checks):
                 then()
 
-        self._devices.submit("Checking the markers…", check, on_checked, self._refuse)
+        if markers:
+            self._devices.submit("Checking the markers…", check, on_checked, self._refuse)
+        else:
+            then()
 
     def _confirm_bad_markers(self, checks: list[MarkerCheck]) -> bool:
         text = "\n\n".join(f"⚠ {with_labels(check.message)}" for check in checks if not check.good)
@@ -241,10 +244,3 @@ class StartFlow:
         for index in moves:
             setup.set_marker(index, moved.markers[index], checks[index], picked=True)
         return True
-
-    def _refuse(self, error: Exception) -> None:
-        if not isinstance(error, Canceled):
-            self._refuse_with(with_labels(error_message(error)))
-
-    def _refuse_with(self, text: str) -> None:
-        tell(self._session.window, _CANNOT, text)

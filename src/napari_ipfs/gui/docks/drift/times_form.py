@@ -1,17 +1,16 @@
 """Adds time points to a run that has begun, or changes its interval."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from qtpy.QtWidgets import QFormLayout, QSpinBox, QWidget
 
 from napari_ipfs.acquisition import PlanChange
-from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import Text, ignoring_wheel
-from napari_ipfs.gui.widgets.dialogs import Question, tell
+from napari_ipfs.gui.widgets.dialogs import Question
 from napari_ipfs.gui.widgets.time_field import TimeField
-from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.storage import format_duration
 
 _MOST_ADDED = 1_000_000
@@ -71,8 +70,6 @@ def change_times(session: Session) -> None:
     form.more.setFocus()
     form.more.selectAll()
 
-    def refuse(error: Exception) -> None:
-        tell(session.window, "The times cannot be changed", with_labels(error_message(error)))
-
+    refuse = partial(session.refuse, "The times cannot be changed")
     if question.ask() and (change := form.change):
         running.change_plan(change, "The times change when the run continues.", refuse)

@@ -155,13 +155,14 @@ def _pixel(live: Image, event: Any) -> Any:
 
 def _between(start: Any, end: Any, shape: tuple[int, int]) -> Region:
     """Return the rectangle between two pixels, inside the frame and no smaller than is allowed."""
-    low, high = np.sort(np.clip(np.rint([start, end]), 0, shape).astype(int), axis=0)
+    corners = np.rint([start, end]).clip(0, shape).astype(int)
+    low, high = np.sort(corners, axis=0)
     size = np.maximum(high - low, _SMALLEST_REGION_PX)
     (y, x), (height, width) = np.minimum(low, shape - size).tolist(), size.tolist()
     return Region(x=x, y=y, width=width, height=height)
 
 
 def _moved(region: Region, by: Any, shape: tuple[int, int]) -> Region:
-    room = np.subtract(shape, (region.height, region.width))
-    y, x = np.clip(np.rint(np.add((region.y, region.x), by)), 0, room)
-    return region.model_copy(update={"x": int(x), "y": int(y)})
+    y = min(max(round(region.y + by[0]), 0), shape[0] - region.height)
+    x = min(max(round(region.x + by[1]), 0), shape[1] - region.width)
+    return region.model_copy(update={"x": x, "y": y})

@@ -4,6 +4,7 @@ import napari
 from qtpy.QtWidgets import QPushButton
 
 from napari_ipfs.experiment import Followed
+from napari_ipfs.gui.controllers.labels import light_name
 from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.drift.dock import DriftDock
 from napari_ipfs.gui.docks.exposure import ExposureMeter
@@ -213,11 +214,11 @@ class MarkersDock(Dock):
             text = "The Z limits are proposed from the sample's height, so the sample comes first."
             return text, self.next_button
         if draft.marker_channel is None:
-            return "Choose the marker light. A pen mark needs transmitted light.", None
+            return f"Choose the {light_name(draft)}. It should be transmitted light.", None
         if draft.followed is Followed.CELLS:
             text = (
                 "No pen mark is needed. The cells are followed in their Z stacks, or else "
-                "in a few frames in the marker light. Each position needs cells from the start."
+                "in a few frames in the focus light. Each position needs cells from the start."
             )
             return text, self.next_button
         if draft.followed is Followed.NOTHING:
@@ -245,6 +246,8 @@ class MarkersDock(Dock):
     def _advice_in_a_run(self) -> tuple[str, QPushButton | None]:
         if not self.session.state.is_paused:
             return "The run has the microscope. Pause it to move or to refocus.", None
+        if self.step is Step.MARKERS and not self.session.setup.draft.markers:
+            return "Paused. A change of what is followed applies when the run continues.", None
         if self.step is Step.MARKERS:
             text = "Paused. To replace a marker, press Pick marker and click the new mark's edge."
             return text, None

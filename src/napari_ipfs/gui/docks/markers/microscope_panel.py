@@ -5,6 +5,7 @@ from pathlib import Path
 from qtpy.QtWidgets import QWidget
 
 from napari_ipfs.gui.controllers.connection import connect_virtual
+from napari_ipfs.gui.controllers.labels import light_name
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.exposure import set_exposure
 from napari_ipfs.gui.docks.steps import Step
@@ -19,8 +20,10 @@ from napari_ipfs.gui.widgets.basic import (
     row,
     show_value,
 )
-from napari_ipfs.gui.widgets.dialogs import choose_file
-from napari_ipfs.hardware import MicroscopeInfo
+from napari_ipfs.gui.widgets.dialogs import ask, choose_file, choose_folder
+from napari_ipfs.hardware import AdapterError, MicroscopeInfo
+
+_USE_FITTING, _CHOOSE_FOLDER = "Use the folder that fits", "Choose a folder…"
 
 
 class MicroscopePanel(QWidget):
@@ -37,15 +40,15 @@ class MicroscopePanel(QWidget):
         self.load_button = button(
             "Load .cfg…", "Load a Micro-Manager hardware configuration.", self._choose_configuration
         )
-        self.channel = combo("The light that markers are imaged in. Bright field suits a pen mark.")
+        self.channel = combo("The light that the focus is measured in. Bright field suits most.")
         self.channel.setPlaceholderText("choose one")
-        self.exposure = exposure_box("The exposure that markers are imaged with.")
+        self.exposure = exposure_box("The exposure that the focus is measured with.")
         self.live_button = button("Start live view", "Show what the camera sees.", self._toggle)
         self.view = combo("The light of the live view. Use a sample's channel to focus on it.")
         self._choice_row = holding(row(self.microscope, self.load_button, stretch=self.microscope))
-        self._light_row = holding(
-            row("Marker light", self.channel, self.exposure, stretch=self.channel)
-        )
+        self._light_name = Text(wrap=False)
+        light = row(self._light_name, self.channel, self.exposure, stretch=self.channel)
+        self._light_row = holding(light)
         self.view_exposure = exposure_box("This channel's exposure, in the run too.")
         self._view_row = holding(row("in", self.view, self.view_exposure, stretch=self.view))
         live = row(self.live_button, self._view_row, stretch=self._view_row)
@@ -91,7 +94,8 @@ class MicroscopePanel(QWidget):
         show_value(self.exposure, exposure or self.exposure.value())
         channels = setup.draft.sequence.channels
         shown = len(channels) if self._view is None else min(self._view, len(channels))
-        names = [*(each.config for each in channels), "the marker light"]
+        names = [*(each.config for each in channels), f"the {light_name(setup.draft)}"]
+        self._light_name.setText(light_name(setup.draft).capitalize())
         fill(self.view, [(name, None) for name in names], shown)
         self.view_exposure.setVisible(shown < len(channels))
         if shown < len(channels):
@@ -113,8 +117,9 @@ class MicroscopePanel(QWidget):
         fill(self.microscope, items, kinds.index(connection.kind) if connection else -1)
         for widget in (self.microscope, self.load_button):
             widget.setEnabled(session.state.can_edit)
-        for field in (self.channel, self.exposure, self.view_exposure):
+        for field in (self.channel, self.exposure):
             field.setEnabled(session.state.can_set_up)
+        self.view_exposure.setEnabled(session.state.can_adjust)
         self.live_button.setEnabled(session.live.is_on or session.state.can_use_devices)
         self.live_button.setText("Stop live view" if session.live.is_on else "Start live view")
 
@@ -144,13 +149,29 @@ class MicroscopePanel(QWidget):
         elif kind == "shared":
             microscopes.use_shared()
         else:
-            microscopes.load(Path(microscopes.last_configuration))
+            self._load(Path(microscopes.last_configuration))
 
     def _choose_configuration(self) -> None:
         microscopes = self._session.microscopes
         kinds = "Micro-Manager configurations (*.cfg)"
         if path := choose_file(self, "Load a configuration", kinds, microscopes.last_configuration):
-            microscopes.load(path)
+            self._load(path)
+
+    def _load(self, path: Path, adapters: Path | None = None) -> None:
+        session, title = self._session, "The microscope is not connected"
+
+        def refuse(error: Exception) -> None:
+            if not isinstance(error, AdapterError):
+                session.refuse(title, error)
+                return
+            choices = [_USE_FITTING] * bool(error.fitting) + [_CHOOSE_FOLDER]
+            answer = ask(session.window, title, str(error), *choices)
+            if answer == _USE_FITTING:
+                self._load(path, error.fitting[0])
+            elif answer and (folder := choose_folder(self, "Choose Micro-Manager's folder")):
+                self._load(path, folder)
+
+        session.microscopes.load(path, refuse, adapters)
 
 
 def _describe(info: MicroscopeInfo | None, focus_drive: str) -> str:

@@ -19,7 +19,6 @@ class PickPanel(QWidget):
         self._session, self._actions = session, actions
         self.distance = length_box(MARK_SEARCH_UM, 5, 2000, "How far to search, inside the limits.")
         self.distance.setDecimals(0)
-        self.distance.setFixedWidth(108)
         self.direction = combo("A mark under the coverslip lies away from the sample.")
         self.direction.addItem("away from sample", -1)
         self.direction.addItem("toward sample", 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,14 @@ from qtpy.QtWidgets import QApplication, QWidget
 
 from napari_ipfs.acquisition import Site, site_near
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import SUFFIXES, PositionList, read_position_list, split_marker
+from napari_ipfs.experiment import (
+    SUFFIXES,
+    PositionList,
+    condition_of,
+    read_plate_map,
+    read_position_list,
+    split_marker,
+)
 from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.plate_panel import PlatePanel
@@ -51,6 +59,11 @@ class PositionsPanel(QWidget):
             "Read a position list from another program or a spreadsheet.",
             self._choose_list,
         )
+        self.conditions_button = button(
+            "Conditions…",
+            "Read a plate map: a spreadsheet that says what is in each well.",
+            self._choose_plate_map,
+        )
         self.go_button = button("Go to", "Move to the selected position.", self._go)
         self.set_button = button(
             "Set here", "Move or refocus the selected position to here.", self._set
@@ -63,9 +76,8 @@ class PositionsPanel(QWidget):
         self.starting_z.fitted.connect(self._use_filled_z)
         self.map = SlideMap()
         self.map.clicked.connect(self._select_near)
-        adding = row(
-            self.add_button, self.plate_button, self.import_button, stretch=self.add_button
-        )
+        self._adding = self.add_button, self.import_button, self.conditions_button
+        adding = row(self.add_button, self.plate_button, *self._adding[1:], stretch=self.add_button)
         editing = row(self.go_button, self.set_button, self.region_button, self.remove_button)
         self._list_part = holding(column(self.table, editing, self.starting_z, stretch=self.table))
         self._column = column(adding, self._list_part, stretch=self._list_part)
@@ -96,7 +108,7 @@ class PositionsPanel(QWidget):
         is_open = self.plate_button.isChecked()
         self.plate_button.setText("Back to the list" if is_open else "Plate…")
         self._plate.setVisible(is_open)
-        for part in (self._list_part, self.add_button, self.import_button):
+        for part in (self._list_part, *self._adding):
             part.setVisible(not is_open)
         if is_open:
             self._plate.read_draft()
@@ -174,7 +186,7 @@ class PositionsPanel(QWidget):
         state, draft, place = self._session.state, self._session.setup.draft, self._place
         chosen = [self.model.sites[index] for index in self.table.selected_rows]
         self.add_button.setEnabled(state.can_use_devices)
-        for control in (self.import_button, self.plate_button):
+        for control in (self.import_button, self.plate_button, self.conditions_button):
             control.setEnabled(state.can_set_up)
         for control in (self.go_button, self.set_button):
             control.setEnabled(state.can_use_devices and len(chosen) == 1)
@@ -218,6 +230,22 @@ class PositionsPanel(QWidget):
         kinds = f"Position lists ({' '.join(f'*{suffix}' for suffix in SUFFIXES)})"
         if path := choose_file(self, "Import positions", kinds):
             self.import_list(path)
+
+    def _choose_plate_map(self) -> None:
+        session = self._session
+
+        def use(conditions: dict[str, str]) -> None:
+            sites = self._actions.sites
+            if not (count := sum(bool(condition_of(site.name, conditions)) for site in sites)):
+                text = f'No position is named after one of its wells, such as "{min(conditions)}".'
+                tell(session.window, "The plate map does not fit", f"{text} Press Plate… first.")
+            elif not session.state.has_run:
+                session.setup.change_undoably(replace(session.setup.draft, conditions=conditions))
+                session.devices.show_message(f"{count} of {len(sites)} positions have a condition.")
+
+        if path := choose_file(self, "Read a plate map", "Plate maps (*.csv *.tsv *.txt *.xlsx)"):
+            refuse = partial(session.refuse, "The plate map cannot be read")
+            session.files.submit(partial(read_plate_map, path), use, refuse)
 
     def _offer(self, path: Path, found: PositionList) -> None:
         setup, positions = self._session.setup, found.positions

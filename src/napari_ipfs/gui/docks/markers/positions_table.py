@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QHeaderView, QTableView
 
 from napari_ipfs.acquisition import Site, with_position_name
 from napari_ipfs.errors import InputError
+from napari_ipfs.experiment import condition_of
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.position_actions import THUMBNAIL_PX
 from napari_ipfs.gui.widgets.pictures import thumbnail
@@ -70,7 +71,8 @@ class PositionsModel(QAbstractTableModel):
         if role in (_Role.DisplayRole, _Role.EditRole):
             value = site[column]
             if column == 0:
-                return value
+                condition = condition_of(site.name, self._session.setup.draft.conditions)
+                return f"{value} ({condition})" if condition and role != _Role.EditRole else value
             if column == 3 and (filled := self.filled_z(index.row())) is not None:
                 return f"≈{filled:.1f}"
             return "none" if value is None else f"{value:.{2 if column == 3 else 0}f}"

@@ -12,6 +12,7 @@ import pyqtgraph as pg  # isort: skip  (after qtpy, which chooses the Qt binding
 
 from napari_ipfs.acquisition import MarkerLayout, Plate, well_centres
 from napari_ipfs.experiment import Draft
+from napari_ipfs.gui.viewer.display.ticks import shorten
 from napari_ipfs.gui.widgets.basic import row, tooltip
 from napari_ipfs.gui.widgets.static_plot import StaticPlot
 
@@ -72,8 +73,8 @@ class SlideMap(QWidget):
         self._bar.text.setColor(_GREY)
         self._bar.setParentItem(self._view)
         self._view.sigTransformChanged.connect(self._update_scale_bar)
-        lines = (f'<font color="{colour}">{sign}</font> {name}' for colour, sign, name in _LEGEND)
-        self.setLayout(row(plot, QLabel("<br>".join(lines)), stretch=plot))
+        self._legend = QLabel()
+        self.setLayout(row(plot, self._legend, stretch=plot))
 
     def show_plate(self, draft: Draft) -> None:
         """Draw the wells of a draft, if it has any. Call it before `show_sites`."""
@@ -97,10 +98,13 @@ class SlideMap(QWidget):
         """Draw the markers and the positions, with their names."""
         self.markers = markers = [place for _, place in named_markers]
         self.positions = positions = [place for _, place in named_positions]
+        signs = _LEGEND if markers else _LEGEND[1:]
+        lines = (f'<font color="{colour}">{sign}</font> {name}' for colour, sign, name in signs)
+        self._legend.setText("<br>".join(lines))
         if self._has_wells:  # the first and the last show which way the plate lies
             named_positions = [*named_positions[:1], *named_positions[1:][-1:]]
         named = [
-            (_shortened(name), place, colour)
+            (shorten(name, _LONGEST_LABEL), place, colour)
             for sites, colour in ((named_markers, _ORANGE), (named_positions, _BLUE))
             for name, place in (sites if len(sites) <= _MOST_LABELS else ())
         ]
@@ -121,7 +125,7 @@ class SlideMap(QWidget):
                 box.adjust(-margin_um, -margin_um, margin_um, margin_um)
                 outlines.addRoundedRect(box, margin_um, margin_um)
                 if carrier and len(layout.carriers) <= _MOST_LABELS:
-                    text = _shortened(carrier) + "?" * layout.is_proposal
+                    text = shorten(carrier, _LONGEST_LABEL) + "?" * layout.is_proposal
                     named.append((text, (box.center().x(), box.top()), _GREEN))
         self._replace_labels(self.carrier_labels, named, anchor_y=0.9)
         style = Qt.PenStyle.DashLine if layout.is_proposal else Qt.PenStyle.SolidLine
@@ -168,10 +172,6 @@ class SlideMap(QWidget):
         self._bar.size = bar_um = 10 ** np.floor(np.log10(_LONGEST_BAR_PX * um_per_px))
         self._bar.text.setText(pg.siFormat(bar_um / 1e6, suffix="m"))
         self._bar.updateBar()
-
-
-def _shortened(name: str) -> str:
-    return name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 1]}…"
 
 
 def _hull(places: Sequence[XY]) -> QPolygonF:

@@ -14,6 +14,7 @@ from napari_ipfs.acquisition import (
     without_z,
 )
 from napari_ipfs.experiment import RefineZ, StartingZ
+from napari_ipfs.gui.controllers.labels import light_name
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import (
     Text,
@@ -98,7 +99,7 @@ class StartingZPanel(QWidget):
         if refine is not None and not draft.problems():
             names = [None, *(channel.config for channel in draft.sequence.channels), refine.channel]
             names = list(dict.fromkeys(names))
-            items: list[tuple[str, object]] = [(n or "the marker light", n) for n in names]
+            items: list[tuple[str, object]] = [(n or f"the {light_name(draft)}", n) for n in names]
             fill(self.channel, items, names.index(refine.channel))
             show_value(self.range, refine_reach_um(refine, draft.focus_settings()))
         self.status.set_message(_describe(heights), is_problem=bool(heights.warnings))

@@ -1,17 +1,20 @@
 """The Parameters dock, which holds the last two steps of a set-up."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
+import useq
 from qtpy.QtGui import QIcon
-from qtpy.QtWidgets import QCheckBox, QFileDialog, QWidget
+from qtpy.QtWidgets import QCheckBox, QWidget
 from superqt import QCollapsible
 
 from napari_ipfs.acquisition import has_focus_stacks
+from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import (
     PRESETS,
     Draft,
@@ -23,8 +26,10 @@ from napari_ipfs.experiment import (
     HardwareSettings,
     Preset,
     preset_for,
+    read_mda_file,
 )
 from napari_ipfs.gui.controllers.connection import micromanager_mda, micromanager_window
+from napari_ipfs.gui.controllers.labels import light_name
 from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.calibration import CalibrationRow
 from napari_ipfs.gui.docks.destination import Destination
@@ -32,6 +37,7 @@ from napari_ipfs.gui.docks.drift.dock import DriftDock
 from napari_ipfs.gui.docks.drift.start_flow import StartFlow
 from napari_ipfs.gui.docks.follow_panel import FollowPanel
 from napari_ipfs.gui.docks.limits_dialog import describe_limits, review_limits, with_limits
+from napari_ipfs.gui.docks.parameters.camera_dialog import edit_camera
 from napari_ipfs.gui.docks.parameters.images_panel import ImagesPanel
 from napari_ipfs.gui.docks.parameters.settings_form import SettingsForm
 from napari_ipfs.gui.docks.parameters.timing_panel import EstimateLabel, TimingPanel
@@ -47,13 +53,16 @@ from napari_ipfs.gui.widgets.basic import (
     set_highlighted,
     tooltip,
 )
-from napari_ipfs.gui.widgets.dialogs import ask, choose_file, tell
+from napari_ipfs.gui.widgets.dialogs import ask, choose_file, choose_new_file, tell
 from napari_ipfs.gui.widgets.icons import glyph
 from napari_ipfs.gui.workers.job_queue import error_message
 
 _COMMON = ("method", "z_range", "z_step", "max_drift")
 _ELSEWHERE = ("toward_sample", "correct_xy", "xy")
 _KINDS = "Experiments (*.yaml *.yml *.json)"
+_LOADED_KINDS = "Experiments and MDA settings (*.yaml *.yml *.json *.txt)"
+_MdaSettings = tuple[useq.MDASequence, tuple[str, ...]]
+"""The sequence, and notes on what was left out."""
 
 
 class ParametersDock(Dock):
@@ -72,6 +81,11 @@ class ParametersDock(Dock):
         self.images = ImagesPanel(session)
         self.edit_button = button(
             "Edit…", "Grids, phases of time, and more choices for channels and stacks.", self._edit
+        )
+        self.camera_button = button(
+            "Camera…",
+            "The camera's region, and each channel's binning.",
+            partial(edit_camera, session),
         )
         self.take_over_button = button(
             "Take over the plan in the MDA tab…",
@@ -98,22 +112,24 @@ class ParametersDock(Dock):
             "Limits…", "Review how far the objective may go.", partial(review_limits, session)
         )
         self.figures = EstimateLabel(session)
-        self.load_button = button("Load…", "Open an experiment file.", self._choose_experiment)
+        self.load_button = button(
+            "Load…",
+            "Open an experiment file, or Micro-Manager's saved MDA settings.",
+            self._choose_experiment,
+        )
         self.save_button = button(
             "Save…", "Write the experiment file that napari-ipfs run takes.", self._choose_name
         )
         self.start_button = button(
-            "Preview and start…",
+            "",
             "Take one frame of every position and channel, check them, and then start the run.",
-            partial(self._start_flow.start, with_preview=True),
+            self._start,
         )
         set_highlighted(self.start_button, True)
         self.status = StatusLine(session)
         limits_row = holding(row(self.limits, self.limits_button, stretch=self.limits))
         self._folds = {
-            "focus": _folded(
-                "Advanced: markers and focus", self.common, self.rare, self.following, limits_row
-            ),
+            "focus": _folded("Advanced: focus", self.common, self.rare, self.following, limits_row),
             "hardware": _folded("Advanced: hardware", self.hardware, self.has_lock, self.lock),
         }
         self._lay_out()
@@ -146,15 +162,24 @@ class ParametersDock(Dock):
             self._show_state()
 
     def load(self, path: Path) -> None:
-        """Open an experiment file."""
+        """Open an experiment file, or the MDA settings that Micro-Manager has saved."""
+        setup = self.session.setup
 
-        def use(experiment: Experiment) -> None:
-            if not self.session.state.has_run:
-                self.session.setup.load(experiment)
-                self.session.devices.show_message(f'Loaded "{path.name}".')
+        def use(found: Experiment | _MdaSettings) -> None:
+            if self.session.state.has_run:
+                return
+            if isinstance(found, Experiment):
+                setup.load(found)
+            else:
+                text = "Its channels, stack and times replace those here. The positions stay."
+                text = "\n\n".join([text, *found[1]])
+                if not ask(self.session.window, "Use these MDA settings?", text, "Use them"):
+                    return
+                setup.change_undoably(setup.draft.with_acquisition(found[0]))
+            self.session.devices.show_message(f'Loaded "{path.name}".')
 
         fail = partial(self._refuse, "The experiment cannot be loaded")
-        self.session.files.submit(partial(Experiment.from_file, path), use, fail)
+        self.session.files.submit(partial(_read_plan, path), use, fail)
 
     def save(self, path: Path) -> None:
         """Write an experiment file, once its limits are confirmed."""
@@ -170,14 +195,16 @@ class ParametersDock(Dock):
         with_limits(self.session, write)
 
     def _lay_out(self) -> None:
-        title = heading("Images at each position")
+        title = heading("Images")
         column = self.column
         self.add_header(self.steps)
         column.addWidget(self.take_over_button)
         column.addWidget(self.acquisition)
         column.addWidget(self.destination)
-        column.addLayout(row(title, self.images.add_button, self.edit_button, stretch=title))
-        for part in (self.images, heading("Focus"), self.follow, self.following_cost):
+        column.addLayout(
+            row(title, self.images.add_button, self.camera_button, self.edit_button, stretch=title)
+        )
+        for part in (self.images, self.follow, self.following_cost):
             column.addWidget(part)
         column.addLayout(row("Objective", self.preset, stretch=self.preset))
         column.addWidget(self.calibration)
@@ -235,11 +262,21 @@ class ParametersDock(Dock):
             control.setEnabled(can_edit)
         self.images.add_button.setVisible(not session.state.has_run)
         self.take_over_button.setVisible(micromanager_window(session.viewer) is not None)
-        self.start_button.setEnabled(session.state.can_set_up)
-        self.limits_button.setEnabled(session.state.can_set_up)
+        self.start_button.setEnabled(session.state.can_set_up or session.state.has_run)
+        self.start_button.setText(
+            "Back to the run →" if session.state.has_run else "Preview and start…"
+        )
+        for control in (self.limits_button, self.camera_button):
+            control.setEnabled(session.state.can_set_up)
         self.save_button.setEnabled(
             session.state.can_use_devices or session.setup.limits is not None
         )
+
+    def _start(self) -> None:
+        if self.session.state.has_run:
+            DriftDock.open_in(self.session.viewer)
+        else:
+            self._start_flow.start(with_preview=True)
 
     def _edit(self) -> None:
         from napari_ipfs.gui.docks.parameters.sequence_editor import edit_sequence  # slow to import
@@ -288,7 +325,9 @@ class ParametersDock(Dock):
         before = self.session.setup.draft
         draft = before.with_focus(**{name: value})
         if name == "method":
-            followed = Followed.BOTH if before.followed is Followed.NOTHING else before.followed
+            followed: Followed = (
+                Followed.BOTH if before.followed is Followed.NOTHING else before.followed
+            )
             followed = Followed.NOTHING if value == "none" else followed
             draft = draft.following(followed, sideways=before.follows_sideways)
         self.session.setup.draft = draft
@@ -311,29 +350,34 @@ class ParametersDock(Dock):
         self._set_hardware("lock", {} if is_on else None)
 
     def _choose_experiment(self) -> None:
-        if path := choose_file(self, "Load an experiment", _KINDS):
+        if path := choose_file(self, "Load an experiment", _LOADED_KINDS):
             self.load(path)
 
     def _choose_name(self) -> None:
-        dialog = QFileDialog(self, "Save the experiment", "experiment.yaml", _KINDS)
-        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-        dialog.setDefaultSuffix("yaml")
-        if dialog.exec():
-            self.save(Path(dialog.selectedFiles()[0]))
+        if path := choose_new_file(self, "Save the experiment", _KINDS, Path("experiment.yaml")):
+            self.save(path)
 
     def _refuse(self, title: str, error: Exception) -> None:
         tell(self.session.window, title, error_message(error))
 
 
+def _read_plan(path: Path) -> Experiment | _MdaSettings:
+    if path.suffix.lower() in (".txt", ".xml"):  # so that a faulty file gets that reader's message
+        return read_mda_file(path)
+    with suppress(InputError):
+        return read_mda_file(path)
+    return Experiment.from_file(path)
+
+
 def _following_cost(draft: Draft) -> str:
-    if draft.followed in (Followed.MARK, Followed.NOTHING):
+    if not draft.followed.has_cells:
         return "Cells that move against the glass will not be kept in focus."
     probe = (draft.focus.get("follow_sample") or {}).get("probe", "auto")
     if probe != "always" and has_focus_stacks(draft.sequence):
         return "The cells are followed in their Z stacks, with no extra light."
     if probe == "never":
         return "Following the cells needs a Z stack of three planes or more."
-    return "Following the cells costs about three frames in the marker light at each visit."
+    return f"Following the cells costs about three frames in the {light_name(draft)} at each visit."
 
 
 def _other_fields(names: Iterable[str]) -> list[str]:

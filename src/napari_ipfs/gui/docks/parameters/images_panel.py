@@ -8,7 +8,7 @@ import useq
 from qtpy.QtCore import QSignalBlocker
 from qtpy.QtWidgets import QCheckBox, QPushButton, QWidget
 
-from napari_ipfs.experiment import preset_for
+from napari_ipfs.experiment import Draft, preset_for
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.exposure import ExposureMeter, set_exposure
 from napari_ipfs.gui.docks.markers.actions import MarkerActions
@@ -91,15 +91,16 @@ class ImagesPanel(QWidget):
             with QSignalBlocker(self.planes), QSignalBlocker(self.spacing):
                 self.planes.setValue(z_plan.num_positions())
                 self.spacing.setValue(z_plan.step)
-        self.details.set_message(" ".join(_details(sequence, is_simple)))
+        self.details.set_message(" ".join(_details(self._setup.draft, is_simple)))
 
     def _show_state(self) -> None:
         state, live = self._session.state, self._live
         self.add_button.setEnabled(state.can_edit and bool(self._unused_presets()))
         self._stack_row.setEnabled(state.can_edit)
         for index, line in enumerate(self.channels):
-            for control in (line.preset, line.exposure, line.remove_button):
+            for control in (line.preset, line.remove_button):
                 control.setEnabled(state.can_edit)
+            line.exposure.setEnabled(state.can_adjust)
             line.live_button.setEnabled(state.can_use_devices)
             line.live_button.setChecked(live.is_on and live.channel == index)
         self._position_row.setVisible(
@@ -210,8 +211,11 @@ class ChannelRow(QWidget):
         show_value(self.exposure, channel.exposure or camera_ms)
 
 
-def _details(sequence: useq.MDASequence, has_simple_stack: bool) -> Iterator[str]:
+def _details(draft: Draft, has_simple_stack: bool) -> Iterator[str]:
     """Describe what the fields cannot show."""
+    sequence = draft.sequence
+    if roi := sequence.setup and sequence.setup.roi:
+        yield f"The camera's region is {roi.width} × {roi.height} pixels."
     if not sequence.channels:
         yield "With no channel, the light that is in place is used."
     if sequence.z_plan and not has_simple_stack and (planes := list(sequence.z_plan)):
@@ -222,6 +226,8 @@ def _details(sequence: useq.MDASequence, has_simple_stack: bool) -> Iterator[str
             notes.append(f"once in {channel.acquire_every} time points")
         if channel.z_offset:
             notes.append(f"{channel.z_offset:+g} µm in Z")
+        if factor := (draft.binning or {}).get(channel.config):
+            notes.append(f"binned {factor} × {factor}")
         if notes:
             yield f"{channel.config}: {', '.join(notes)}."
     if sequence.grid_plan:

@@ -1,6 +1,7 @@
 """When to image, and what the run will cost in time, disk and light."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import useq
@@ -87,12 +88,14 @@ class EstimateLabel(Text):
         self._timer.start()
 
     def _estimate(self) -> None:
-        draft, microscope_info = self._session.setup.draft, self._session.setup.microscope_info
+        setup = self._session.setup
+        draft, microscope_info = setup.draft, setup.microscope_info
         if microscope_info is None or draft.problems():
             self.set_message(
                 "Correct the highlighted settings." if microscope_info else "Connect a microscope."
             )
         else:
+            microscope_info = replace(microscope_info, frame=setup.frame or microscope_info.frame)
             self._session.files.submit(
                 partial(_describe_estimate, draft, microscope_info), self.set_message, self._fail
             )

@@ -33,16 +33,18 @@ class TimeAxis:
         steps_s = np.diff(times_s[-4:]) / np.diff(begun[-4:])
         step_s = max(float(np.median(steps_s)) if steps_s.size else interval_s or 1.0, 1e-3)
         # One column more than has begun: markers are measured for it during the interval.
-        count = min(begun[-1] + 2, len(begun_s))
+        count = min(int(begun[-1]) + 2, len(begun_s))
         edges = np.arange(count + 1)
-        edges_s = np.interp(edges, begun, times_s) + step_s * np.maximum(edges - begun[-1], 0)
+        beyond: Floats = (edges - int(begun[-1])).clip(0).astype(float)
+        edges_s: Floats = np.interp(edges, begun, times_s)
+        edges_s += step_s * beyond
         widths_s = np.diff(edges_s)
         # A column is not stretched over a stop.
         beside_s = np.maximum(np.r_[step_s, widths_s[:-1]], np.r_[widths_s[1:], step_s])
         widths_s = np.where(widths_s > 2 * beside_s, beside_s, widths_s)
 
         # The axis grows in steps up to the planned end, so that the picture mostly stands still.
-        needed_s = max(edges_s[-1] - edges_s[0], min(_FEWEST_COLUMNS, len(begun_s)) * step_s)
+        needed_s = max(float(edges_s[-1] - edges_s[0]), min(_FEWEST_COLUMNS, len(begun_s)) * step_s)
         planned_s = edges_s[-1] - edges_s[0] + (len(begun_s) - count) * step_s
         rounded_s = _GROWTH ** np.ceil(np.log(needed_s) / np.log(_GROWTH))
         span_s = float(edges_s[0]), float(edges_s[0] + min(rounded_s, planned_s))
