@@ -59,7 +59,7 @@ def test_stop_or_a_missing_marker_changes_no_setting(user):
 
     def stop_once_it_moves():
         if "Learning" in user.session.state.busy_text:
-            user.click(user.parameters.cancel_button)
+            user.click(user.parameters.status.stop_button)
 
     user.session.state_changed.connect(stop_once_it_moves)
     user.press(row.calibrate_button, "Confirm")

@@ -100,7 +100,9 @@ def test_a_run_is_paused_changed_and_finished_whatever_is_closed(user, viewer, m
     run = open_run(user.session.running.stored.path)
     assert {"retracted", "position moved", "marker replaced"} <= set(run.notices["kind"])
     errors = scope.truth.sample_frames["focus_error_um"]
-    assert list(errors) == pytest.approx([0, 0, 0, 2, 0, 2], abs=0.2)
+    # The frames in between are those with which Set here checked the focus.
+    assert len(run.frames) == 6
+    assert [*errors[:2], *errors[-4:]] == pytest.approx([0, 0, 0, 2, 0, 2], abs=0.2)
     frames = scope.truth.frames
     assert frames["site"][frames["kind"] == "marker"].iloc[-1] == 1
 
@@ -153,7 +155,7 @@ def test_a_dead_camera_is_explained_and_a_script_can_close_a_running_viewer(user
     scope = user.connect(STEADY)
     user.session.setup.load(scope.experiment(time_points=50, method="none"))
     scope.faults = [Fault("dead", device="Camera", between=(300, math.inf))]
-    user.press(user.drift.start_button, "Confirm", "Start")
+    user.press(user.drift.start_button, "Confirm", "Start anyway")
     user.until_state("FAILED")
     assert '"Camera" keeps failing' in user.drift.banner.detail.text()
     user.until(lambda: user.drift.notices.findItems("keeps failing", Qt.MatchFlag.MatchContains))

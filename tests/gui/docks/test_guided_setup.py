@@ -142,7 +142,7 @@ def test_the_preview_names_a_saturated_channel_and_a_position_out_of_focus(user)
     def look(dialog):
         assert not dialog.sheet.pixmap().isNull()
         assert dialog.cancel_button.isDefault()
-        assert list(dialog.buttons) == ["Start anyway", "Calibrate"]
+        assert list(dialog.buttons) == ["Start anyway", "Calibrate", "Set up alerts…"]
         return "Cancel"
 
     user.press(user.drift.start_button, "Preview", look)
@@ -257,4 +257,4 @@ def test_the_cells_alone_are_followed_in_a_region_with_no_marker(user):
         assert [text for text in texts if "marker" in text.lower()] == []
     assert not run.notices["message"].str.contains("marker", case=False).any()
     assert run.experiment.focus.follow_sample.regions == {"Pos1": region}
-    assert scope.truth.sample_frames["focus_error_um"].tail(2).abs().max() < 1
+    assert scope.truth.sample_frames.query("channel == 'GFP'")["focus_error_um"].abs().max() < 1

@@ -43,7 +43,7 @@ def test_times_and_positions_are_changed_in_a_pause_and_after_the_end(user, view
     running.speed = 30.0
     user.press(drift.start_button, "Confirm", "Start")
     user.until(lambda: user.session.state.status.time_points_done == 1)
-    assert drift.times_button.isHidden()
+    assert not drift.times_button.isVisibleTo(drift)
     user.press(drift.pause_button)
     user.until_state("PAUSED")
 

@@ -127,7 +127,7 @@ def test_sample_offsets_are_plotted_by_name_or_together(plot, record, until):
     assert drawn.bars.yData[-2:] == pytest.approx([0.8, 1.2])
     assert "P1" in plain(plot.legend.text())
     titles = {name: panel.getAxis("left").labelText for name, panel in plot.panels.items()}
-    assert [name for name, title in titles.items() if not title.startswith("Marker")] == ["sample"]
+    assert [titles[name].split("<")[0] for name in ("z", "sample")] == ["Marker", "Sample"]
     assert plot.panels["sample"].scene() is not None
 
     for position in range(8):

@@ -12,10 +12,11 @@ from qtpy.QtWidgets import QLabel, QSizePolicy, QVBoxLayout, QWidget
 # pyqtgraph uses whichever Qt binding is loaded, so qtpy has to choose first.
 import pyqtgraph as pg  # isort: skip
 
+from napari_ipfs.analysis.movie_layout import clock_time
 from napari_ipfs.gui.drift_plot.series import DriftSeries, DriftUpdate, Span
 from napari_ipfs.gui.drift_plot.styles import DrawnLine, MarkerStyle
 from napari_ipfs.gui.viewer.data.source import Source, open_source
-from napari_ipfs.gui.viewer.display.ticks import RoundAxis, clock_time
+from napari_ipfs.gui.viewer.display.ticks import RoundAxis
 from napari_ipfs.gui.widgets.clickable_plot import ClickablePlot
 from napari_ipfs.gui.workers.poller import Poller
 

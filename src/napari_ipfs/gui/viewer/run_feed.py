@@ -1,6 +1,7 @@
 """Reads what is new in a run folder and prepares it for the layers. Runs off the GUI thread."""
 
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from napari_ipfs.analysis import MarkerKymographs, StackQueue
 from napari_ipfs.gui.viewer.data.axes import Sliders
 from napari_ipfs.gui.viewer.data.lazy_arrays import (
+    AlignedFrame,
     ChannelFrames,
     LazyFrames,
     MarkerFrames,
@@ -19,6 +21,7 @@ from napari_ipfs.gui.viewer.data.mosaic import Mosaic
 from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Subject
 from napari_ipfs.gui.viewer.display.kymograph_image import KymographImage, TimeAxis
 from napari_ipfs.storage import (
+    AlignedFrames,
     CurveRow,
     DriftRow,
     FrameReader,
@@ -33,6 +36,8 @@ from napari_ipfs.storage import (
     widened,
 )
 
+_ALIGNING_S = 0.5  # at a time, so that the view keeps up with the sliders
+
 
 class ViewRequest(NamedTuple):
     """What the user wants to see."""
@@ -42,6 +47,7 @@ class ViewRequest(NamedTuple):
     marker: int
     absolute: bool
     all_positions: bool = False
+    aligned: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,8 @@ class ViewUpdate:
     mosaics: dict[str, NDArray[Any]] = field(default_factory=dict)
     is_behind: bool = False
     """There is more to read at once."""
+    aligned: AlignedFrames | None = None
+    """Set while the user wants aligned images."""
 
 
 class LogFeed:
@@ -114,7 +122,7 @@ class RunFeed:
         self._mosaics = {
             name: Mosaic(self._contents.tiling, each) for name, each in self._channels.items()
         }
-        self._stacks = StackQueue(run)
+        self._stacks, self._aligned = StackQueue(run), AlignedFrames(run)
         self._markers = MarkerKymographs(run)
         self._begun_s = np.full(self._layout.time_point_count, np.nan)
         self._axis = TimeAxis.of(self._begun_s, self._layout.interval_s)
@@ -133,6 +141,10 @@ class RunFeed:
         if not self._tails[NoticeRow].read_new().empty:  # a change of the plan is announced
             self._check_layout()
         markers = self._markers.add(*(self._tails[row].read_new() for row in (DriftRow, CurveRow)))
+        aligned, end_s = self._aligned if request.aligned else None, monotonic() + _ALIGNING_S
+        is_aligning = aligned is not None and aligned.update(stop=lambda: monotonic() > end_s)
+        for channel in self._channels.values():
+            channel.aligned = aligned
         newest = self._newest(request.place.level)
         place = (
             Sliders(*newest, request.place.level) if newest and request.following else request.place
@@ -183,7 +195,8 @@ class RunFeed:
             dict(self._ready),
             dict(self._limits),
             tiled,
-            self._stacks.is_behind or is_tiling or self.is_outdated,
+            self._stacks.is_behind or is_tiling or is_aligning or self.is_outdated,
+            aligned,
         )
 
     def _read_time_points(self) -> None:
@@ -247,5 +260,8 @@ class RunFeed:
         pixels = frames.frame(place)
         height, width = (side * stored.binning for side in stored.shape)
         if limits := limits_of(pixels[:height, :width]):
-            self._limits[subject] = widened(self._limits.get(subject), limits)
+            before = self._limits.get(subject)
+            if before and isinstance(stored, AlignedFrame):  # its black margins must not count
+                limits = before[0], limits[1]
+            self._limits[subject] = widened(before, limits)
             self._ready[subject] = ReadFrame(stored, pixels)

@@ -97,6 +97,7 @@ class RunLayers(QObject):
         controls.chosen.connect(self.choose)
         controls.plot.clicked.connect(self._show_kymograph_point)
         controls.follow.toggled.connect(lambda on: self._change_request(following=on))
+        controls.aligned.toggled.connect(lambda on: self._change_request(aligned=on))
         controls.absolute.toggled.connect(lambda on: self._change_request(absolute=on))
         controls.marker.currentIndexChanged.connect(
             lambda: self._change_request(marker=controls.marker.currentData())
@@ -108,6 +109,21 @@ class RunLayers(QObject):
     def is_shown(self) -> bool:
         """Whether this is the run that the viewer shows."""
         return self._shown_run.layers is self
+
+    @property
+    def position(self) -> int:
+        """The position that the sliders stand at."""
+        return self._place.position
+
+    @property
+    def channel_layers(self) -> dict[str, Any]:
+        """The layer of each channel that the viewer has, by the channel's name."""
+        return {role.subject or "": layer for role, layer in self._set.channels.items()}
+
+    @property
+    def hidden_channels(self) -> set[Subject]:
+        """The channels that the user has hidden."""
+        return {role.subject for role in self._set.unwanted}
 
     def show(self) -> None:
         """Put the run on the canvas, in place of any other."""

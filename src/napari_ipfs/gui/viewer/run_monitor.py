@@ -19,7 +19,6 @@ from napari_ipfs.analysis import (
     latest_visits,
     verdict_of,
 )
-from napari_ipfs.gui.viewer.data.source import position_labels
 from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.gui.workers.poller import Poller
 from napari_ipfs.gui.workers.task_worker import Progress, Task, TaskWorker
@@ -30,6 +29,7 @@ from napari_ipfs.storage import (
     TableTail,
     is_being_written,
     outcome_of,
+    position_labels,
     read_progress,
 )
 

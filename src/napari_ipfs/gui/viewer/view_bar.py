@@ -51,6 +51,10 @@ class ViewBar(QWidget):
             tooltip("Show the newest frame. Moving the time or the position slider stops this.")
         )
         self.follow.setChecked(True)
+        self.aligned = QCheckBox("Aligned")
+        self.aligned.setToolTip(
+            tooltip("Remove the motion that is left in X, Y and Z. The stored frames stay raw.")
+        )
         self.absolute = QCheckBox("Absolute Z")
         self.absolute.setToolTip(
             tooltip(
@@ -63,7 +67,7 @@ class ViewBar(QWidget):
         self.plot = KymographPlot()
         self._row, spare = QWidget(), QWidget()
         spare.setLayout(row(self.marker))
-        parts = *self.buttons.values(), spare, self.absolute, self.follow
+        parts = *self.buttons.values(), spare, self.absolute, self.aligned, self.follow
         self._row.setLayout(row(*parts, stretch=spare))
         # The bar must not widen the window on a small screen.
         self._row.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
@@ -90,6 +94,7 @@ class ViewBar(QWidget):
             (self.buttons[View.MARKER], axes and contents.markers),
             (self.marker, len(markers) > 1 and (is_plotted or view is View.MARKER)),
             (self.absolute, is_plotted),
+            (self.aligned, contents.channels and view is not View.MARKER),
             (self.follow, axes),
             (self.plot, is_plotted),
         ):

@@ -12,8 +12,8 @@ from napari_ipfs.gui.widgets.basic import Text, button, combo, row
 from napari_ipfs.gui.widgets.dialogs import Question
 
 _TEXT = (
-    "Each dish or slide that can move on its own needs a marker. A position is on the dish of its "
-    "nearest marker, unless you put it on another."
+    "A carrier is a dish or slide that can move on its own. Each needs a marker. A position is on "
+    "the carrier of its nearest marker, unless you put it on another."
 )
 _LONGEST_NAME = 60
 
@@ -24,7 +24,7 @@ class CarriersDialog(Question):
     def __init__(
         self, parent: QWidget | None, draft: Draft, field_um: tuple[float, float] | None
     ) -> None:
-        super().__init__(parent, "Dishes and slides", _TEXT, "Apply")
+        super().__init__(parent, "Carriers", _TEXT, "Apply")
         self.draft, self._field_um, self._sites = draft, field_um, sites_of(draft)
         self.list = QTreeWidget()
         self.list.setHeaderLabels(["Marker or position", "Is on"])
@@ -36,11 +36,11 @@ class CarriersDialog(Question):
         labels += [f"● {site.name}" for site in self._sites]
         self.items = [QTreeWidgetItem([label]) for label in labels]
         self.list.addTopLevelItems(self.items)
-        self.name = combo("Choose a dish, or type the name of a new one.")
+        self.name = combo("Choose a carrier, or type the name of a new one.")
         self.name.setEditable(True)
         if field := self.name.lineEdit():
             field.setMaxLength(_LONGEST_NAME)
-        self.put_button = button("Put", "Put the selected rows on this dish.", self._put)
+        self.put_button = button("Put", "Put the selected rows on this carrier.", self._put)
         self.put_button.setDefault(True)
         self.one_button = button("All on one", "They are on one plate or slide.", self._unite)
         self.problem, self.map = Text(), SlideMap()
@@ -63,7 +63,7 @@ class CarriersDialog(Question):
         name, markers = self.name.currentText().strip(), self.draft.markers
         selected = [item.isSelected() for item in self.items]
         if not (name and any(selected)):
-            self.problem.set_message("Select some rows, and name a dish.", is_problem=True)
+            self.problem.set_message("Select some rows, and name a carrier.", is_problem=True)
             return
         carriers = [name if selected[i] else marker.carrier for i, marker in enumerate(markers)]
         if name not in carriers:

@@ -31,7 +31,7 @@ class CarriersPanel(QWidget):
             "Follow each on its own", "Give each group its own correction.", self._accept
         )
         self.edit_button = button(
-            "Dishes…", "Choose which dish or slide each marker and position is on.", self._edit
+            "Carriers…", "Choose which dish or slide each marker and position is on.", self._edit
         )
         self.setLayout(column(self.summary, row(self.accept_button, self.edit_button), self.advice))
         self._timer = delayed(self, _AFTER_MS, self._update)
@@ -62,11 +62,11 @@ class CarriersPanel(QWidget):
         summary = advice = ""
         if layout.is_proposal:
             summary = (
-                f"These look like {len(layout.carriers)} dishes or slides, which move separately. "
-                "So far they share one correction."
+                f"These look like {len(layout.carriers)} carriers: dishes or slides that move "
+                "separately. So far they share one correction."
             )
         elif len(layout.carriers) > 1:
-            summary = f"{len(layout.carriers)} dishes or slides are each followed on their own."
+            summary = f"{len(layout.carriers)} carriers (dishes or slides) are followed separately."
         if layout.advised:
             names = ", ".join(quoted(site.name) for site in layout.advised[:_MOST_NAMES])
             more = len(layout.advised) - _MOST_NAMES

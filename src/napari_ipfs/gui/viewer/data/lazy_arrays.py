@@ -13,18 +13,38 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from napari_ipfs.errors import StorageError
 from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
-from napari_ipfs.storage import FrameReader, StoredFrame, at_full_size
+from napari_ipfs.storage import AlignedFrames, FrameIndex, FrameReader, StoredFrame, at_full_size
 
 _logger = logging.getLogger(__name__)
 
 Shape = tuple[int, int]
 
 
+class AlignedFrame(NamedTuple):
+    """Stands in for a `StoredFrame` in the aligned view. It never equals the raw one."""
+
+    frames: AlignedFrames
+    position: int
+    frame_index: FrameIndex
+    unaligned_axes: str
+    """It changes when the visit is measured, so that the frame is then read again."""
+    shape: Shape
+    binning: int = 1
+
+    def read(self) -> NDArray[Any] | None:
+        """Return the pixels, if they are on disk."""
+        return self.frames.read(self.position, self.frame_index)
+
+
+ShownFrame = StoredFrame | AlignedFrame
+
+
 class ReadFrame(NamedTuple):
     """The pixels of one frame, in the size in which it is shown."""
 
-    stored: StoredFrame
+    stored: ShownFrame
     pixels: NDArray[Any]
 
 
@@ -41,7 +61,7 @@ class LazyFrames(ABC):
         """A frame that another thread has read ahead, so that the GUI need not wait for a disk."""
 
     @abstractmethod
-    def stored_at(self, place: Sliders) -> StoredFrame | None:
+    def stored_at(self, place: Sliders) -> ShownFrame | None:
         """Return the frame that is shown at a place, if it is on disk."""
 
     def frame(self, place: Sliders) -> NDArray[Any]:
@@ -53,7 +73,7 @@ class LazyFrames(ABC):
                     return ready.pixels
                 if (pixels := stored.read()) is not None:
                     return at_full_size(pixels, stored.binning, (height, width))
-        except OSError as error:
+        except (OSError, StorageError) as error:
             _logger.info("The run folder cannot be read: %s", error)
         return np.zeros((height, width), self.dtype)
 
@@ -91,12 +111,19 @@ class ChannelFrames(LazyFrames):
     def __init__(self, reader: FrameReader, axes: RunAxes, name: str) -> None:
         super().__init__(axes, axes.layout.frame_shape, axes.layout.dtype)
         self._reader, self._axes, self._name = reader, axes, name
+        self.aligned: AlignedFrames | None = None
+        """If it is set, the visits that it has measured are shown aligned."""
 
-    def stored_at(self, place: Sliders) -> StoredFrame | None:
+    def stored_at(self, place: Sliders) -> ShownFrame | None:
         """Return the frame that is shown at a place, if it is on disk."""
         if (index := self._axes.frame_at(self._name, place)) is None:
             return None
-        return self._reader.find_frame(place.position, index)
+        stored = self._reader.find_frame(place.position, index)
+        if stored and self.aligned:
+            raw_in = self.aligned.unaligned_axes(place.position, index[0])
+            shape = self._axes.layout.frame_shape
+            return AlignedFrame(self.aligned, place.position, index, raw_in, shape)
+        return stored
 
 
 class MarkerFrames(LazyFrames):

@@ -11,8 +11,7 @@ from scipy.spatial import KDTree
 from napari_ipfs.analysis import PIXELS_PER_BATCH
 from napari_ipfs.focus import Floats
 from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
-from napari_ipfs.gui.viewer.data.lazy_arrays import ChannelFrames
-from napari_ipfs.storage import StoredFrame
+from napari_ipfs.gui.viewer.data.lazy_arrays import ChannelFrames, ShownFrame
 
 _LONGEST_SIDE = 2048
 _GAP_SHARE = 0.03
@@ -68,7 +67,7 @@ class Mosaic:
         self.is_behind = False
         self._frames, self._tiling = frames, tiling
         self._pixels = np.zeros(self._tiling.shape, frames.dtype)
-        self._shown: list[StoredFrame | None] = [None] * len(tiling.corners)
+        self._shown: list[ShownFrame | None] = [None] * len(tiling.corners)
         self._tiles: dict[int, NDArray[Any]] = {}
         self._tiles_per_batch = max(PIXELS_PER_BATCH // math.prod(frames.shape[3:]), 1)
 

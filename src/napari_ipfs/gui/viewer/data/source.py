@@ -13,6 +13,7 @@ from napari_ipfs.storage import (
     Run,
     ScriptLogs,
     is_script_log,
+    position_labels,
     read_script_logs,
     read_stage_map,
 )
@@ -67,13 +68,6 @@ def marker_labels(source: Source) -> dict[int, str]:
         return {int(idx): f"Marker {idx}" for idx in sorted(source.drift["marker"].unique())}
     markers = source.experiment.followed_markers
     return {index: marker.label(index) for index, marker in enumerate(markers)}
-
-
-def position_labels(run: Run) -> list[str]:
-    """Return each position's name, with its condition if a plate map gives one."""
-    condition_of = run.experiment.condition_of
-    pairs = ((each.name, condition_of(each.name)) for each in run.layout.positions)
-    return [f"{name} ({condition})" if condition else name for name, condition in pairs]
 
 
 def _axes_of(run: Run) -> RunAxes:

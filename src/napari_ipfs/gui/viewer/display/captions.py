@@ -1,13 +1,15 @@
 """The words that say what the canvas and the kymographs show."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from napari_ipfs.analysis import Judgement, Reason
+from napari_ipfs.analysis.movie_layout import clock_time
 from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
 from napari_ipfs.gui.viewer.data.source import MARKER, Subject
 from napari_ipfs.gui.viewer.display.layer_specs import MARKER_IMAGE, Role
-from napari_ipfs.gui.viewer.display.ticks import clock_time, shorten
+from napari_ipfs.gui.viewer.display.ticks import shorten
 from napari_ipfs.gui.viewer.run_feed import ViewUpdate
 
 _NAME_LENGTH = 40
@@ -34,7 +36,10 @@ def caption(
             update.contents.tiling and update.contents.tiling.has_grid and not axes.stage_map
         )
         note = "\nThe camera's rotation was not measured, so the tiles may not join."
-        return f"All positions, {moment}" + note * bool(is_assumed)
+        return (
+            f"All positions, {moment}{_alignment(update, place, range(axes.shape[1]))}"
+            + note * bool(is_assumed)
+        )
     position = axes.layout.positions[place.position]
     title, plane = (
         shorten(update.contents.positions[place.position], _NAME_LENGTH),
@@ -47,7 +52,9 @@ def caption(
         for role, has_frame in has_frames.items()
         if role.subject and (note := _exception(axes, role.subject, place, has_frame))
     ]
-    return "\n".join([f"{title}, {moment}", *notes, *_doubts(visit)])
+    return "\n".join(
+        [f"{title}, {moment}{_alignment(update, place, [place.position])}", *notes, *_doubts(visit)]
+    )
 
 
 def kymograph_title(update: ViewUpdate, subject: Subject) -> str:
@@ -57,6 +64,18 @@ def kymograph_title(update: ViewUpdate, subject: Subject) -> str:
         position = update.contents.positions[update.position]
         name = f"{shorten(position, _NAME_LENGTH)}, {shorten(subject, _NAME_LENGTH)}"
     return f"{name}: {'sharpness' if subject in update.pictures else 'no stack'}"
+
+
+def _alignment(update: ViewUpdate, place: Sliders, positions: Sequence[int]) -> str:
+    """Say that the images are aligned, and which of them could not be."""
+    if (aligned := update.aligned) is None:
+        return ""
+    if len(positions) == 1:
+        axes = aligned.unaligned_axes(positions[0], place.time_point)
+        return f"\nNOT ALIGNED in {axes}: shown as it was taken" if axes else ", aligned"
+    raw = [each for each in positions if not aligned.is_aligned(each, place.time_point)]
+    names = shorten(", ".join(update.contents.positions[each] for each in raw), _NAME_LENGTH)
+    return ", aligned" + f"\nNOT ALIGNED: {names}" * bool(raw)
 
 
 def _doubts(visit: Any) -> list[str]:

@@ -9,7 +9,7 @@ from napari import Viewer
 from napari.layers import Image, Layer
 
 from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
-from napari_ipfs.gui.viewer.data.lazy_arrays import LazyFrames
+from napari_ipfs.gui.viewer.data.lazy_arrays import ChannelFrames, LazyFrames
 from napari_ipfs.gui.viewer.data.mosaic import Tiling
 from napari_ipfs.gui.viewer.data.source import Contents
 from napari_ipfs.gui.viewer.display.layer_specs import (
@@ -63,11 +63,21 @@ class LayerSet:
                 self._our_limits.setdefault(role, list(layer.contrast_limits))
                 _set_data(layer, data, options)
 
+    @property
+    def channels(self) -> dict[Role, Any]:
+        """The layers of the sample's channels."""
+        return {role: layer for role, layer in self.layers.items() if role.kind == "channel"}
+
+    @property
+    def unwanted(self) -> set[Role]:
+        """The channels that the user has hidden, whatever the canvas shows now."""
+        if self.shown != SAMPLE:
+            return self._unwanted
+        return {role for role, layer in self.channels.items() if not layer.visible}
+
     def display(self, shown: Role, *, all_positions: bool) -> None:
         """Make one thing visible. A channel that the user had hidden stays hidden."""
-        channels = {role: layer for role, layer in self.layers.items() if role.kind == "channel"}
-        if self.shown == SAMPLE:
-            self._unwanted = {role for role, layer in channels.items() if not layer.visible}
+        channels, self._unwanted = self.channels, self.unwanted
         if shown.kind == "channel" and self._unwanted >= channels.keys():
             self._unwanted = set()
         self._unwanted.discard(shown)
@@ -118,6 +128,9 @@ class LayerSet:
         if marker is not None and frames is not None and marker.data is not frames:
             marker.data = self._frames[MARKER_IMAGE] = frames
             yield
+        for channel in self._frames.values():
+            if isinstance(channel, ChannelFrames):
+                channel.aligned = update.aligned
         for role in list(self.layers):
             if role.kind == "kymograph":
                 self._show_kymograph(role, update)

@@ -47,12 +47,6 @@ def time_ticks(start_s: float, end_s: float, most: int) -> list[tuple[float, str
     return [(at * size, f"{at:g} {unit}") for at in ticks(start_s / size, end_s / size, most)]
 
 
-def clock_time(seconds: float) -> str:
-    """Return the time since the start as h:mm:ss."""
-    minutes, second = divmod(round(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
-
-
 def shorten(text: str, most: int) -> str:
     """Return a user's text on one line of at most `most` characters."""
     line = " ".join(text.split())
