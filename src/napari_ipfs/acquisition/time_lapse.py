@@ -71,7 +71,7 @@ class TimeLapse:
         """Note where a run was interrupted."""
         if isinstance(record, Interruption):
             self._imaged_positions = frozenset(record.begun)
-            self.notice_log.time_point = max(record.last, 0)
+            self.notice_log.time_point = record.last + record.is_finished
 
     def batches(self) -> Iterator[FrameBatch]:
         """Yield each batch of frames when it is time to take it."""

@@ -81,6 +81,8 @@ class DriftRow(NamedTuple):
     frame_count: int
     at_edge: bool
     note: str
+    contrast: float = math.nan
+    """The mark's contrast, as a share of that in its reference."""
 
 
 class CurveRow(NamedTuple):

@@ -75,6 +75,8 @@ class Measurement:
     """One standard deviation. NaN where XY was not measured."""
     match: float = float("nan")
     """Similarity to the reference, up to 1. NaN for the scan."""
+    contrast: float = float("nan")
+    """The mark's contrast, as a share of that in the reference that is now in use."""
     curve: tuple[tuple[float, float], ...] = ()
     """Z (µm) and sharpness of each frame taken."""
     image: NDArray[Any] | None = None
@@ -119,3 +121,6 @@ class DriftMethod(Protocol):
 
     def use_reference(self, reference: Mapping[str, NDArray[Any]]) -> None:
         """Use a stored reference in place of `learn`. It holds no drift, and this moves nothing."""
+
+    def apply(self, stored: Measurement) -> None:
+        """Note the match and the contrast of a stored measurement, as `measure` does of its own."""

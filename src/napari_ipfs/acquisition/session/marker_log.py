@@ -83,6 +83,7 @@ class MarkerLog:
             frame_count=len(result.curve),
             at_edge=bool(result.at_edge),
             note=result.note,
+            contrast=float(result.contrast),
         )
         self._writer.add_rows([row])
         self._writer.add_rows(
@@ -119,6 +120,8 @@ class MarkerLog:
                 tracker.apply_round(found)
                 for row in record.rows:
                     tracker.markers[row.marker].is_found = row.marker in found
+                    if row.contrast > 0:
+                        tracker.markers[row.marker].method.apply(found[row.marker])
         elif isinstance(record, MarkerReplaced):
             tracker.round_number = record.round
             if tracker.markers[record.index].generation < record.generation:
@@ -152,4 +155,6 @@ def _measurement(row: DriftRow) -> Measurement:
         drift=Shift(*np.nan_to_num([row.dx_um, row.dy_um, row.dz_um]).tolist()),
         z_uncertainty_um=row.z_uncertainty_um,
         xy_uncertainty_um=row.xy_uncertainty_um,
+        match=row.match,
+        contrast=row.contrast,
     )

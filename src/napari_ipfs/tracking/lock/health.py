@@ -20,12 +20,17 @@ class MarkerHealth:
         self._walks_px: deque[Floats] = deque(maxlen=THRESHOLDS.tilt_steadiness[0])
         self._since_renewal = THRESHOLDS.renewal_interval
 
+    def count(self, gain: float, match_share: float) -> None:
+        """Count the measurements in a row that show a faded mark, and a changed one."""
+        is_changed = match_share < THRESHOLDS.changed_match
+        self._faded_count = self._faded_count + 1 if gain < THRESHOLDS.faded_gain else 0
+        self._changed_count = self._changed_count + 1 if is_changed else 0
+
     def update(self, candidate: CandidateMatch) -> dict[str, str]:
         """Record a measurement, and return its `Measurement.warnings`."""
         calibrated, _, fit = candidate
         self._since_renewal += 1
-        self._faded_count = self._faded_count + 1 if fit.gain < THRESHOLDS.faded_gain else 0
-        self._changed_count = self._changed_count + 1 if candidate.is_changed else 0
+        self.count(fit.gain, fit.match / calibrated.match)
         is_fading = self._faded_count >= THRESHOLDS.confirmations
         is_changing = self._changed_count >= THRESHOLDS.confirmations
         stale_match, stale_gain = THRESHOLDS.stale

@@ -168,7 +168,8 @@ class Matcher:
     ) -> None:
         self.original = original
         self.calibrated = renewed or original
-        self._gain = self._match = 1.0
+        self.gain = self.match = 1.0
+        """Those of the last accepted `Fit`."""
         self._residual_pose = Pose(np.zeros(2))  # the part that the stage cannot correct
 
     @property
@@ -196,7 +197,7 @@ class Matcher:
                 and (best is None or fit.match > best.fit.match + THRESHOLDS.better_match)
             ):
                 best = CandidateMatch(calibrated, triplet, fit)
-            if best and best.fit.match > THRESHOLDS.sufficient_match * self._match:
+            if best and best.fit.match > THRESHOLDS.sufficient_match * self.match:
                 break
         return best
 
@@ -212,12 +213,12 @@ class Matcher:
         if is_a_probe or triplet.defect or fit.focus_sigma_um > THRESHOLDS.max_sigma * spacing:
             return False
 
-        gain_change = max(fit.gain / self._gain, self._gain / fit.gain)
+        gain_change = max(fit.gain / self.gain, self.gain / fit.gain)
         if candidate.off_centre > 1:
             # From one side, a fainter mark near focus resembles a stronger one further off.
             unchanged = (
                 gain_change < THRESHOLDS.outside_gain_change
-                and fit.match > THRESHOLDS.outside_match * self._match
+                and fit.match > THRESHOLDS.outside_match * self.match
             )
             if not unchanged or candidate.off_centre > THRESHOLDS.max_off_centre:
                 return False
@@ -228,7 +229,7 @@ class Matcher:
         if np.linalg.norm(reference.directions @ error_px) < self.tolerance_px:
             needed = THRESHOLDS.match_in_place
             if abs(candidate.drift.z - expected.z) > THRESHOLDS.z_jump * spacing:
-                as_before = min(self._match + THRESHOLDS.match_decline, 1) * calibrated.match
+                as_before = min(self.match + THRESHOLDS.match_decline, 1) * calibrated.match
                 needed = max(rich_match * as_before, needed)
             return fit.match >= needed and fit.visible >= visible_in_place
 
@@ -246,7 +247,7 @@ class Matcher:
     def remember(self, candidate: CandidateMatch) -> None:
         """Record an accepted candidate, with which later ones are compared."""
         self.calibrated, triplet, fit = candidate
-        self._gain, self._match = fit.gain, fit.match
+        self.gain, self.match = fit.gain, fit.match
         drift_um = np.array(candidate.drift[:2])
         mapped_px = self.calibrated.stage_map.shift_px(triplet.offset_um, drift_um)
         directions = self.calibrated.reference.directions
@@ -259,14 +260,14 @@ class Matcher:
 
     def renew(self, calibrated: CalibratedReference) -> None:
         """Continue with a reference that was just recorded."""
-        self.calibrated, self._gain, self._match = calibrated, 1.0, calibrated.match
+        self.calibrated, self.gain, self.match = calibrated, 1.0, calibrated.match
         self._residual_pose = self._residual_pose._replace(rotation_rad=0.0)
 
     def _has_enough_contrast(self, triplet: FrameTriplet, fit: Fit) -> bool:
         """Reject low-contrast fits: a very blurred mark matches every Z weakly."""
         span_um = abs(triplet.frames[0].z_um - triplet.frames[-1].z_um)
         is_among_frames = abs(fit.focus_um - triplet.centre_um) < 0.75 * span_um
-        return fit.gain > THRESHOLDS.candidate_gain[0 if is_among_frames else 1] * self._gain
+        return fit.gain > THRESHOLDS.candidate_gain[0 if is_among_frames else 1] * self.gain
 
     def _pose(self, calibrated: CalibratedReference, triplet: FrameTriplet, drift: Shift) -> Pose:
         shift_px = calibrated.stage_map.shift_px(triplet.offset_um, np.array(drift[:2]))

@@ -82,6 +82,11 @@ class LockMethod:
             CalibratedReference.from_arrays(renewed) if renewed else None,
         )
 
+    def apply(self, stored: Measurement) -> None:
+        """Note how the mark looked in a stored measurement."""
+        self._matcher.gain, self._matcher.match = stored.contrast, stored.match
+        self._health.count(stored.contrast, stored.match / self._matcher.calibrated.match)
+
     def measure(self, expected: Shift, deadline_s: float) -> Measurement:
         """Measure the total drift, and search until the deadline if the mark is not there."""
         self._deadline_s, self._cut_short, self._curve = deadline_s, False, []
@@ -110,6 +115,7 @@ class LockMethod:
         note = "the reference was renewed" if renewed else ""
         return replace(
             measurement,
+            contrast=self._matcher.gain,
             warnings=warnings,
             note=note,
             cut_short=self._cut_short,

@@ -155,7 +155,11 @@ class ScanMethod:
         )
         region = Region(x=x, y=y, width=width, height=height)
         self._set_reference(region, peak, int(reference["sign"][0]), np.asarray(reference["image"]))
-        self._last_edges /= 2  # the mark may have faded since the reference was taken
+        self._last_edges /= 2  # it may have faded, and earlier formats do not store how far
+
+    def apply(self, stored: Measurement) -> None:
+        """Note how strong the mark's edges were in a stored measurement."""
+        self._last_edges = stored.contrast * self._reference_edges
 
     def _set_reference(self, region: Region, peak: Peak, sign: int, image: Image) -> None:
         self._region, self._reference_peak, self._sign = region, peak, sign
@@ -205,8 +209,8 @@ class ScanMethod:
         self._last_image, self._last_edges = scan.image, edge_strength(scan.image)
         peak, reference = scan.peak, self._reference_peak
         uncertainty_um = math.hypot(peak.uncertainty_um, reference.uncertainty_um)
-        is_fading = self._last_edges < _FADED_EDGE_RATIO * self._reference_edges
-        warnings = {"fading": _FADING} if is_fading else {}
+        contrast = self._last_edges / self._reference_edges
+        warnings = {"fading": _FADING} if contrast < _FADED_EDGE_RATIO else {}
         if peak.second_z_um is not None and not reference.two_peaks:
             # The mark could be either of them.
             uncertainty_um = math.hypot(uncertainty_um, (peak.second_z_um - peak.z_um) / 2)
@@ -214,6 +218,7 @@ class ScanMethod:
         return Measurement(
             drift=Shift(z=peak.z_um - reference.z_um),
             z_uncertainty_um=uncertainty_um,
+            contrast=contrast,
             curve=curve,
             image=scan.image,
             at_edge=recentred,
