@@ -31,8 +31,8 @@ MEMBERS = {
     "FocusTracker": "state measure corrected move_to",
     "Notice": "time_s level kind message detail",
     "PlanChange": "add_time_points interval add_positions drop_positions exposures follow_sample",
-    "Run": "images marker_images changes device_properties property_changes device_settings "
-    "summary layout experiment path started",
+    "Run": "images aligned_images alignment marker_images changes device_properties "
+    "property_changes device_settings summary layout experiment path started",
     "Status": "activity state time_points_done time_point_count time_s next_time_point_in_s "
     "end_in_s lateness_s",
     "DriftTrace": "from_csv",

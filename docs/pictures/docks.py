@@ -9,6 +9,7 @@ from qtpy.QtGui import QPainter
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QAbstractButton, QApplication, QGraphicsView, QWidget
 
+from napari_ipfs.gui.plugin.launcher import SetUpLauncher
 from tests.gui.user import LEFT, MARKERS, User
 
 Answer = str | Callable[[QWidget], str]
@@ -25,7 +26,7 @@ class Tutorial:
     def follow(self) -> Path:
         """Go from the Plugins menu to the report, and return the report's page."""
         user = self._user
-        user.open_all([MARKERS])
+        self._open()
         session = user.session
         session.running.speed = None
 
@@ -57,7 +58,7 @@ class Tutorial:
     def pick_wells(self) -> None:
         """Drag over half of a plate in the plate picker, and photograph that."""
         user = self._user
-        user.open_all([MARKERS])
+        self._open()
         self._press("Start live view →")
         user.until(lambda: user.session.live.layer is not None)
         self._press("The sample is in focus: set the Z limits…", "Confirm")
@@ -72,6 +73,10 @@ class Tutorial:
         for field in (panel.rows, panel.columns):
             user.type(field, "2")
         self._photograph("plate")
+
+    def _open(self) -> None:
+        self._user.open_all([MARKERS])  # which is all that the menu's first entry does
+        self.labels.append(f"Plugins > iPFS > {SetUpLauncher.title}")
 
     def _press(self, label: str, *answers: Answer) -> None:
         buttons = self._user.session.window.findChildren(QAbstractButton)

@@ -13,5 +13,5 @@ def test_the_tutorial_leads_to_a_report_and_shows_each_step(user, tmp_path):
     assert user.clicks - 5 <= 13, "the plain path has become longer"
     assert "The sample stayed in focus." in page.read_text(encoding="utf-8")
     text = text_of("docs/tutorial.md")
-    assert re.findall(r"\*\*(.+?)\*\*", text) == ["Plugins > iPFS > Markers", *tutorial.labels]
+    assert re.findall(r"\*\*(.+?)\*\*", text) == tutorial.labels
     assert [p.name for p in tmp_path.glob("*.png") if f"(images/{p.name})" not in text] == []
