@@ -1,5 +1,6 @@
 """Time is injected, so that 40 simulated hours run in seconds on the same code."""
 
+import sys
 import time
 from typing import Protocol
 
@@ -23,7 +24,9 @@ class SystemClock:
     _LONGEST_SLEEP_S = 0.05
 
     def now(self) -> float:
-        """Return the monotonic time in seconds."""
+        """Return the monotonic time in seconds, with any time that the computer has slept."""
+        if sys.platform == "linux":  # its usual clock stops during sleep
+            return time.clock_gettime(time.CLOCK_BOOTTIME)
         return time.monotonic()
 
     def utc(self) -> float:
@@ -36,15 +39,21 @@ class SystemClock:
 
 
 class RunClock:
-    """A clock that reads the time since the start of the run."""
+    """A clock that reads the time since the start of the run, and notices gaps in it."""
+
+    _STEP_S = 20.0
+    _LEAST_GAP_S = 30.0
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._origin_s = clock.now()
+        self._date_offset_s = clock.utc() - clock.now()
+        self._overslept_s = 0.0
 
     def set(self, now_s: float) -> None:
         """Make it read this time now."""
         self._origin_s = self._clock.now() - now_s
+        self.take_gaps_s()
 
     def now(self) -> float:
         """Return the seconds since the start of the run."""
@@ -55,5 +64,18 @@ class RunClock:
         return self._clock.utc()
 
     def sleep(self, seconds: float) -> None:
-        """Let time pass."""
+        """Let time pass, in steps, so that one that takes far too long can be told."""
+        seconds, began_s = min(seconds, self._STEP_S), self._clock.now()
         self._clock.sleep(seconds)
+        if (excess_s := self._clock.now() - began_s - seconds) > self._LEAST_GAP_S:
+            self._overslept_s += excess_s
+
+    def take_gaps_s(self) -> tuple[float, float]:
+        """Return for how long the computer has slept since the last call, as two parts.
+
+        This clock has counted the first. The second is how far the date has run ahead of it.
+        """
+        before_s, self._date_offset_s = self._date_offset_s, self._clock.utc() - self._clock.now()
+        counted_s, self._overslept_s = self._overslept_s, 0.0
+        ahead_s = self._date_offset_s - before_s
+        return counted_s, ahead_s if ahead_s > self._LEAST_GAP_S else 0.0

@@ -76,7 +76,10 @@ def test_the_file_is_replayed_with_the_mark_and_the_faults(worn, tmp_path):
     hardware = loaded.hardware.model_dump() | {"lock": None}
     experiment = scope.experiment(time_points=3, positions=1, hardware=hardware, watch_interval=600)
     run(experiment, core=scope.core, output=tmp_path / "run", clock=scope.clock)
-    assert scope.truth.sample_frames["focus_error_um"].abs().max() < 0.25
+    first, *later = scope.truth.sample_frames.itertuples()
+    # The first time point is imaged where it was saved, so the drift of the start remains in it.
+    assert first.focus_error_um == pytest.approx(-6 * first.time_s / 3600, abs=0.1)
+    assert max(abs(frame.focus_error_um) for frame in later) < 0.15
 
 
 @pytest.mark.parametrize("kept", [0, 0.5])

@@ -119,7 +119,7 @@ def test_each_of_two_cameras_is_stored_as_a_channel(virtual, engine_for, sequenc
 
 
 def test_two_colour_cameras_give_six_channels_and_are_skipped_together(virtual, engine_for):
-    faults = [Fault("failed_snap", device="Multi", calls=[1, 2, 3])]
+    faults = [Fault("failed_snap", device="Multi", calls=[1, 2, 3], between=(300, 900))]
     scope = virtual(multi_camera=True, colour=True, bit_depth=8, faults=faults)
     result = engine_for(scope, time_points=2, positions=1, channels=["Both"], method="none").run()
     assert result.layout.positions[0].channels[4].name == "Both CameraB green"

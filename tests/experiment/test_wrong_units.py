@@ -57,13 +57,12 @@ def test_the_survey_of_a_marker_ends_even_if_it_gets_nowhere():
         ({"channels": ["GFP", "BF"], "z_plan": {"relative": [0]}, "axis_order": "cz"}, None),
     ],
 )
-def test_a_position_is_told_of_its_settings_that_are_not_used(virtual, own, key):
+def test_a_positions_settings_that_would_not_be_used_are_refused(virtual, own, key):
     scope = virtual()
     data = to_builtin(scope.experiment(positions=1))
     data["sequence"]["stage_positions"][0]["sequence"] = own
-    warnings = check_experiment(parse_experiment(data), scope.core).warnings
-    unused = [str(w) for w in warnings if "own sequence" in str(w)]
-    assert [f"sets {key}," in warning for warning in unused] == [True] * bool(key)
+    errors = check_experiment(parse_experiment(data), scope.core).errors
+    assert [f"own sequence sets {key}," in str(error) for error in errors] == [True] * bool(key)
 
 
 @pytest.mark.parametrize("units", [",mm,mm,", "[-],[mm],[mm],[-]", ",in mm,in mm,in um"])

@@ -16,6 +16,7 @@ from napari_ipfs.clock import Clock, RunClock, SystemClock
 from napari_ipfs.errors import InputError, LimitError
 from napari_ipfs.experiment import FocusSettings, HardwareSettings, Marker, parse_experiment
 from napari_ipfs.hardware import CAMERA, Borrow, ChannelSetup, Microscope, watchdog
+from napari_ipfs.hardware.lights import Lit
 from napari_ipfs.notices import Detail, Level, Notice, NoticeKind, Notifier
 from napari_ipfs.tracking import FocusState, Measurement, TrackedMarker, Tracker
 
@@ -30,7 +31,7 @@ class FocusTracker:
     """Follows markers for any pymmcore-plus script. It needs no run folder and no MDA engine.
 
     Use it in a `with` block. Entering learns the markers, and leaving parks the objective. Every
-    call gives back the channel, the camera's settings and the shutter as it found them. It
+    call gives back the channel, the camera's settings and the lights as it found them. It
     switches a hardware lock off and stops a live view. Call it from one thread at a time.
 
     Parameters
@@ -76,6 +77,8 @@ class FocusTracker:
             self._warnings.append("A FocusTracker follows the markers only, and not the sample.")
         if experiment.hardware.lock:
             self._warnings.append("A FocusTracker switches the hardware lock off, and never on.")
+        if experiment.hardware.properties:
+            self._warnings.append("A FocusTracker leaves hardware.properties to the script.")
         self._core = core
         self._clock = RunClock(clock or SystemClock())
         self._notifier = _ScriptNotifier(self._clock, on_notice)
@@ -186,7 +189,7 @@ class FocusTracker:
         marker_setup = ChannelSetup.for_markers(channel)
         self._setups = [marker_setup, *_other_setups(microscope, channel.group)]
         self._objectives = microscope.objectives()
-        self._light_was_on = self._is_light_on()
+        self._lit_at_start = microscope.lights.read_on()
         self._baseline = microscope.light_path.save(self._setups)
         microscope.light_path.set_baseline(self._baseline, marker_setup)
         microscope.light_path.uses_set_config = False
@@ -195,7 +198,7 @@ class FocusTracker:
         """Work in the dark, and then give the script its own settings and light back."""
         microscope, borrow = self._microscope, self._borrow
 
-        def step() -> bool:
+        def step() -> Lit:
             if microscope.objectives() != self._objectives:
                 expected = '", "'.join(self._objectives.values())
                 raise InputError(
@@ -203,7 +206,8 @@ class FocusTracker:
                     f'new one. Select "{expected}" again.'
                 )
             microscope.camera.stop_live_view()  # its light is not the script's
-            was_lit = self._is_light_on()
+            was_lit = microscope.lights.read_on()
+            microscope.lights.found_on |= was_lit  # they are given back, so nothing is to be told
             borrow.take(self._setups if takes_frames else None)
             if takes_frames:
                 microscope.light_path.restore(self._baseline)
@@ -213,26 +217,11 @@ class FocusTracker:
         with borrow.giving_back():
             was_lit = borrow.run(step)
         if was_lit:  # but not after an error, which may well end the script
-            borrow.run(self._switch_light_on)
-
-    def _is_light_on(self) -> bool:
-        shutter = self._core.getShutterDevice()
-        return bool(shutter) and self._microscope.retry.call(
-            shutter, "report its state", lambda: self._core.getShutterOpen(shutter)
-        )
-
-    def _switch_light_on(self) -> None:
-        shutter, retry = self._core.getShutterDevice(), self._microscope.retry
-
-        def switch() -> None:
-            self._core.setShutterOpen(shutter, True)
-            retry.wait_for(lambda: not self._core.deviceBusy(shutter), "still busy")
-
-        retry.call(shutter, "open", switch)
+            borrow.run(partial(microscope.lights.give_back, was_lit))
 
     def _park(self) -> None:
         """Switch off any light that was off at the start, and back the objective off."""
-        for problem in self._borrow.give_back(park=True, light_off=not self._light_was_on):
+        for problem in self._borrow.give_back(park=True, leave_on=self._lit_at_start):
             self._notifier.emit("warning", NoticeKind.PARKING, problem)
 
 

@@ -239,6 +239,11 @@ class HardwareLock(Settings):
         "Locked in focus", description="The value of status_property while it holds."
     )
     offset_drive: str | None = Field(None, description="The stage device that sets its offset.")
+    full_focus: bool = Field(
+        False,
+        description="Let it focus once at each position, and do not switch it on. Zeiss's Definite "
+        "Focus is always driven so.",
+    )
     timeout: float = Field(5.0, gt=0, description="How long it may take to engage (s).")
     settle_time: float = Field(
         1.2,
@@ -254,6 +259,14 @@ class HardwareLock(Settings):
                 "switch_property", "Give both switch_property and status_property, or neither."
             )
         return self
+
+
+class LightSwitch(Settings):
+    """The property that switches a light source that is not recognised as one."""
+
+    device: str = Field(description="The light source's device.")
+    property: str = Field(description="The property that switches it, or that sets its power.")
+    off_value: str = Field("0", description="The value at which it gives no light.")
 
 
 class HardwareSettings(Settings):
@@ -273,6 +286,19 @@ class HardwareSettings(Settings):
         False, description="The stack drive counts the opposite way to the focus drive."
     )
     lock: HardwareLock | None = Field(None, description="A hardware focus lock to work with.")
+    keep_on: tuple[str, ...] = Field(
+        (),
+        description="Shutters and light sources that are never switched, such as a laser's safety "
+        "shutter in series with another.",
+    )
+    light_switches: tuple[LightSwitch, ...] = Field(
+        (), description="Further light sources, to be on only during their channels' exposures."
+    )
+    properties: dict[str, dict[str, str]] | None = Field(
+        None,
+        description="Device properties to set for the run, such as {LED: {Power: 20}, XY: {Speed: "
+        "2}}. They are put back when it ends.",
+    )
     sequencing: bool = Field(
         True, description="Let the hardware run a stack by itself, where the devices can."
     )

@@ -1,6 +1,6 @@
 """Borrows the microscope from the user, and gives it back dark and as it was, whatever happens."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from napari_ipfs.clock import Clock
 from napari_ipfs.errors import DeviceError
 from napari_ipfs.hardware import watchdog
 from napari_ipfs.hardware.light_path import ChannelSetup, SavedSettings
+from napari_ipfs.hardware.lights import Switch
 from napari_ipfs.hardware.microscope import Microscope
 from napari_ipfs.hardware.retry import DeviceFault
 from napari_ipfs.notices import NoticeKind
@@ -76,9 +77,9 @@ class Borrow:
         self._is_taken = True
         self.microscope.camera.stop_live_view()
         self.microscope.invalidate_cache()
+        self.microscope.camera.light_off()  # first, so that no light is saved as on
         if setups is not None:
             self._settings = self.microscope.light_path.save(setups)
-        self.microscope.camera.light_off()
 
     def save_hardware_lock(self) -> None:
         """Have the switch and the offset of any hardware lock given back too."""
@@ -97,19 +98,20 @@ class Borrow:
             message = f"{fault} Its state will not be restored at the end."
             microscope.notifier.emit("warning", NoticeKind.HARDWARE_LOCK, message)
 
-    def give_back(self, *, park: bool = False, light_off: bool = False) -> list[str]:
-        """Switch the light off, park if asked, and put back what was saved.
+    def give_back(
+        self, *, park: bool = False, leave_on: Collection[Switch] | None = None
+    ) -> list[str]:
+        """Switch the lights off, park if asked, and put back what was saved.
 
-        The light of a microscope that was not taken is the user's, and is left unless `light_off`
-        is set. Each step is done even if the one before it failed, and a cancel stops none.
-        Returns a message for each step that failed.
+        The lights of a microscope that was not taken are the user's. They are left as they are,
+        unless `leave_on` names the only ones to leave. Each step is done even if the one before it
+        failed, and a cancel stops none. Returns a message for each step that failed.
         """
-        self._is_taken |= light_off
         microscope, problems = self.microscope, []
         is_nested = watchdog.is_watched()
         try:
             with microscope.retry.cancel.shielded(), microscope.retry.extra_retries():
-                for task, step in self._steps_to_give_back(park=park):
+                for task, step in self._steps_to_give_back(leave_on, park=park):
                     try:
                         step() if is_nested else self.watchdog.clean_up(step)
                     except Exception as error:
@@ -130,12 +132,14 @@ class Borrow:
             if problems := self.give_back(park=park):
                 raise DeviceError(" ".join([stall, *problems]).strip())
 
-    def _steps_to_give_back(self, *, park: bool) -> Iterator[tuple[str, Callable[[], object]]]:
+    def _steps_to_give_back(
+        self, leave_on: Collection[Switch] | None, *, park: bool
+    ) -> Iterator[tuple[str, Callable[[], object]]]:
         microscope, distance_um = self.microscope, self.microscope.hardware.park_distance
         if self._is_taken or park:  # the user may have had it meanwhile, as in a pause
             yield "read the shutters", microscope.invalidate_cache
-        if self._is_taken:
-            yield "switch the light off", microscope.camera.light_off
+        if self._is_taken or leave_on is not None:
+            yield "switch the light off", partial(self._switch_lights_off, leave_on or ())
         if self.watchdog.abandoned_cause:
             yield "stop the hardware sequence", microscope.disarm_sequence
         if park and microscope.has_moved and distance_um:
@@ -144,6 +148,13 @@ class Borrow:
             yield "restore the settings", partial(microscope.light_path.restore, self._settings)
         if self._lock_was_on is not None and microscope.has_moved:
             yield "restore the hardware lock", self._restore_hardware_lock
+
+    def _switch_lights_off(self, leave_on: Collection[Switch]) -> None:
+        camera = self.microscope.camera
+        camera.lights.leave_on(leave_on)
+        camera.light_off()
+        for switch in camera.lights.maybe_on:
+            raise DeviceFault(switch.device, f'"{switch.device}" does not read off.')
 
     def _restore_hardware_lock(self) -> None:
         lock = self.microscope.hardware_lock
@@ -195,10 +206,10 @@ class Borrow:
 
     def _light_off_in_stall(self) -> str:
         """Close the shutter from the watchdog's thread, and say in a sentence whether it closed."""
+        closing = self.microscope.camera.light_off_in_background()
         if not self.microscope.camera.has_shutter:
             return "The microscope has no shutter, so the light could not be switched off. "
-        closing = self.microscope.camera.light_off_in_background()
-        if closing is None or (wait([closing], _SHUTTER_S).done and not closing.exception()):
+        if not (wait(closing, _SHUTTER_S).not_done or any(each.exception() for each in closing)):
             return "The light is off. "
         return "The shutter does not answer, so the light may still be on: switch it off by hand. "
 

@@ -2,10 +2,11 @@
 
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, wait
-from functools import partial
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +14,20 @@ from pymmcore_plus import CMMCorePlus
 from pymmcore_plus.experimental.unicore import UniMMCore
 
 from napari_ipfs.focus import is_repeated_frame
+from napari_ipfs.hardware.lag import measure_lag, pulse_delay
+from napari_ipfs.hardware.lights import Lights
 from napari_ipfs.hardware.retry import BadResponseError, DeviceFault, RetryPolicy
-from napari_ipfs.hardware.watchdog import heartbeat, in_background, waiting_for
+from napari_ipfs.hardware.watchdog import heartbeat, waiting_for
 from napari_ipfs.notices import NoticeKind, Notifier
 
 # Waited for a frame of a hardware sequence, beyond its exposure.
 _BURST_TIMEOUT_S = 10.0
 _NOISY_SHARE = 0.1  # of the pixels
+_LONGEST_TEST_MS = 200.0
+_DIM = 0.25  # of the exposure
+
+_SCALED: WeakKeyDictionary[CMMCorePlus, set[tuple[str, int]]] = WeakKeyDictionary()
+"""The cameras whose values were seen to fill 16 bits, each with the depth that it reports."""
 
 ImageSink = Callable[[int, int, NDArray[Any]], None]
 """Takes the index of the camera, that of the frame in its sequence, and the image."""
@@ -59,15 +67,22 @@ class FrameFormat(NamedTuple):
         # A device adapter counts the bytes of all components, and a Python camera those of one.
         size = core.getBytesPerPixel()
         item_size = max(size if size % components else size // components, 1)
+        bit_depth = core.getImageBitDepth()
+        is_scaled = (camera, bit_depth) in _SCALED.get(core, ())
         return cls(
             shape=(core.getImageHeight(), core.getImageWidth()),
             colours=min(components, 3),
             dtype=f"uint{8 * item_size}",
-            bit_depth=core.getImageBitDepth() or 8 * item_size,
+            bit_depth=8 * item_size if is_scaled or not bit_depth else bit_depth,
             pixel_size_um=core.getPixelSizeUm() or None,
             cameras=combined_cameras(core),
             binning=binning_factor(core.getProperty(camera, "Binning") if has_binning else 1),
         )
+
+
+def mean_level(image: NDArray[Any]) -> float:
+    """Return the brightness of a frame, from a sample of its pixels."""
+    return float(np.nan_to_num(image[::3, ::3]).mean(dtype=np.float64))
 
 
 def binning_factor(value: object) -> int:
@@ -93,15 +108,16 @@ def combined_cameras(core: CMMCorePlus) -> tuple[str, ...]:
 
 
 class Camera:
-    """The core's current camera and shutter.
+    """The core's current camera, and the lights of its exposures.
 
-    The shutter is driven here and not by the core's auto-shutter, which allows the lamp no
+    The lights are driven here and not by the core's auto-shutter, which allows the lamp no
     time to settle, and does not work with Python devices.
     """
 
     def __init__(
         self,
         core: CMMCorePlus,
+        lights: Lights,
         retry: RetryPolicy,
         notifier: Notifier,
         lamp_settle_time_s: float,
@@ -112,67 +128,50 @@ class Camera:
         self._lamp_settle_time_s = lamp_settle_time_s
         self.lamp_waits_s: dict[str, float] = {}
         """By shutter, how much longer than that its lamp was seen to need."""
-        self._maybe_open = ""
+        self.lights = lights
+        self.lags: dict[str, int] = {}
+        """By camera, how many frames late its images are. Those that were tested are listed."""
+        self._blank_in: dict[str, Hashable] = {}
+        """The channel in which a camera's test showed nothing. One other channel is then tried."""
         self._lit = self._had_auto_shutter = False
         self._has_noise: bool | None = None
+        self._scale_checked: set[tuple[str, int]] = set()
         self._last_samples: dict[int, NDArray[Any]] = {}
         self._is_switching = False
-        self._closing: Future[None] | None = None
-        """The watchdog's command to close the shutter, until the next `light_on`."""
+        self._closing: list[Future[None]] = []
+        """The watchdog's commands to switch the lights off, until the next `light_on`."""
         self.has_shutter = bool(core.getShutterDevice())
-        """Whether the channel that was last lit has a shutter. Reading it calls no device."""
+        """Whether the channel that was last lit has a switch. Reading it calls no device."""
         retry.on_long_wait = self._light_off_for_wait
 
-    @property
-    def light_may_be_on(self) -> bool:
-        """Whether a shutter may have been opened, and is not known to be closed."""
-        return bool(self._maybe_open)
-
     def light_on(self) -> None:
-        """Open the shutter, if there is one, and let the lamp settle."""
-        if self._closing:  # if it arrived after our own command, the frame would be dark
-            with waiting_for("The shutter has not answered the command to close"):
-                wait([self._closing])
-            self._closing, self._lit = None, False
+        """Switch the channel's lights on, if it has any, and let the lamp settle."""
+        self._take_control()
         if self._lit:
             return
-        if self._core.getAutoShutter():
-            self._core.setAutoShutter(False)
-            self._had_auto_shutter = True
-        shutter = self._core.getShutterDevice()
-        self.has_shutter = bool(shutter)
-        if shutter:
-            self._maybe_open = shutter
-            self._set_shutter(shutter, is_open=True)
-            self._retry.sleep(self._lamp_settle_time_s + self.lamp_waits_s.get(shutter, 0.0))
+        lit = self.lights.needed
+        self.has_shutter = bool(lit)
+        if lit:
+            with self._switching():
+                self.lights.switch_on(lit)
+            wait_s = self.lamp_waits_s.get(self._core.getShutterDevice(), 0.0)
+            self._retry.sleep(self._lamp_settle_time_s + wait_s)
         self._lit = True
 
     def light_off(self, *, essential: bool = True) -> None:
-        """Close the shutter that may be open. A cancel does not prevent it."""
+        """Switch off every light that may be on. A cancel does not prevent it."""
         self._lit = False
-        if self._maybe_open:
-            with self._retry.cancel.shielded():
-                self._set_shutter(self._maybe_open, is_open=False, essential=essential)
-            self._maybe_open = ""
-            self._notifier.warn_once(False, NoticeKind.DEVICE, "light", "")
+        with self._retry.cancel.shielded(), self._switching():
+            self.lights.switch_off(essential=essential)
 
     def light_off_or_warn(self) -> None:
-        """Close the shutter. If that fails, warn the user and do not raise."""
-        try:
+        """Switch the lights off. If that fails, warn the user and do not raise."""
+        with suppress(DeviceFault):
             self.light_off(essential=False)
-        except DeviceFault as fault:
-            message = f"The light may still be on: {fault} Check the shutter."
-            self._notifier.warn_once(True, NoticeKind.DEVICE, "light", message)
 
-    def light_off_in_background(self) -> Future[None] | None:
-        """Start to close any open shutter, from another thread than the one that is stalled.
-
-        The core locks a whole adapter during a call. So if the stalled device and the shutter share
-        an adapter, the shutter closes only when that call returns.
-        """
-        if not (shutter := self._maybe_open):
-            return None
-        self._closing = in_background(partial(self._core.setShutterOpen, shutter, False))
+    def light_off_in_background(self) -> list[Future[None]]:
+        """Start to switch the lights off, from another thread than the one that is stalled."""
+        self._closing = self.lights.switch_off_in_background()
         return self._closing
 
     def release_to_user(self) -> None:
@@ -182,9 +181,9 @@ class Camera:
             self._core.setAutoShutter(True)
 
     def invalidate_cache(self) -> None:
-        """Assume that the light may be on, because the user has had the microscope."""
+        """Assume that any light may be on, because the user has had the microscope."""
         self._lit = False
-        self._maybe_open = self._maybe_open or self._core.getShutterDevice()
+        self.lights.invalidate_cache()
 
     def stop_live_view(self) -> None:
         """Stop a live view, during which no frame can be taken."""
@@ -193,16 +192,14 @@ class Camera:
 
     def snap(self, check: Callable[[NDArray[Any]], None] | None = None) -> Frame:
         """Take a new frame, leaving the light on. `check` may reject it by raising."""
+        camera = self._core.getCameraDevice()
 
         def take() -> Frame:
             self.light_on()  # a long wait before this try has switched it off
             time_s = self._retry.clock.now()
-            with waiting_for(expected_s=self._core.getExposure() / 1000):
-                self._core.snapImage()
-            indices = range(len(combined_cameras(self._core)))
-            images = [self._core.getImage(index) for index in indices] or [self._core.getImage()]
-            self._reject_if_darkened()
-            first, *others = map(self._own, images)
+            for _ in range(self.lags.get(camera, 0)):
+                self._expose()
+            first, *others = self._expose()
             frame = Frame(time_s, first, tuple(others))
             for index, image in enumerate(frame.images):
                 if check:
@@ -210,8 +207,63 @@ class Camera:
                 self._reject_repeat(index, image)
             return frame
 
+        self._choose_lights()
         self.light_on()
-        return self._retry.call(self._core.getCameraDevice(), "take a frame", take)
+        return self._retry.call(camera, "take a frame", take)
+
+    def check_lag(self) -> None:
+        """Once for each camera, test that it returns the exposure just taken, or else how late.
+
+        Every later snap of a late camera is repeated until its own exposure has arrived.
+        """
+        camera, channel = self._core.getCameraDevice(), self.lights.channel
+        if camera in self.lags and self._blank_in.get(camera, channel) == channel:
+            return
+        self._choose_lights()
+        with self._test_exposure() as shorten:
+
+            def by_exposure(is_bright: bool) -> list[float]:
+                shorten(1 if is_bright else _DIM)
+                return self._levels(True)
+
+            lag = measure_lag(self._levels if self.lights.needed else None, by_exposure)
+        is_first_test, self.lags[camera] = camera not in self.lags, lag or 0
+        self._blank_in.pop(camera, None)
+        if lag:
+            message = (
+                f'"{camera}" returns each image {lag} snap{"s" * (lag > 1)} late. So every frame '
+                f"is exposed {lag + 1} times, and the last image is kept. To spare the sample that "
+                "light, check the camera's trigger mode and buffering."
+            )
+            self._notifier.emit("warning", NoticeKind.DEVICE, message)
+        elif lag is None and is_first_test:
+            self._blank_in[camera] = channel
+            message = (
+                f'The frames of "{camera}" change neither with the light nor with the exposure, so '
+                "they do not show that it returns the exposure just taken. Check the light path."
+            )
+            self._notifier.emit("warning", NoticeKind.DEVICE, message)
+
+    def check_scale(self) -> None:
+        """Find out from a dark frame whether a camera of, say, 12 bits scales its values to 16."""
+        frame = FrameFormat.of(self._core)
+        key = self._core.getCameraDevice(), frame.bit_depth
+        if frame.dtype != "uint16" or frame.bit_depth >= 16 or key in self._scale_checked:
+            return
+        for is_lit in False, True:  # with no noise, a dark frame has one value
+            values = np.unique(self._test_images(is_lit=is_lit)[0][::4])
+            if len(values) > 2:
+                break
+        self.light_off()
+        self._scale_checked.add(key)
+        has_gaps = len(values) > 2 and np.diff(values).min() >= 2 ** (16 - frame.bit_depth)
+        if has_gaps or values[-1] >= 2**frame.bit_depth:
+            _SCALED.setdefault(self._core, set()).add(key)
+            message = (
+                f'"{key[0]}" reports {frame.bit_depth} bits, but scales its values to 16 bits. Its '
+                "frames are stored as they come, and judged as 16-bit frames."
+            )
+            self._notifier.emit("info", NoticeKind.DEVICE, message)
 
     def learn_noise(self) -> None:
         """Check whether frames of one scene differ. Only then can a repeated frame be detected."""
@@ -293,14 +345,73 @@ class Camera:
         image.flags.writeable = False
         return image
 
-    def _set_shutter(self, shutter: str, *, is_open: bool, essential: bool = True) -> None:
-        def switch() -> None:
-            self._core.setShutterOpen(shutter, is_open)
-            self._retry.wait_for(lambda: not self._core.deviceBusy(shutter), "still busy")
+    def _take_control(self) -> None:
+        """Make sure that nothing but us switches the light during the next exposure."""
+        if self._closing:  # if it arrived after our own command, the frame would be dark
+            with waiting_for("The shutter has not answered the command to close"):
+                wait(self._closing)
+            self._closing, self._lit = [], False
+        if not self._lit and self._core.getAutoShutter():
+            self._core.setAutoShutter(False)
+            self._had_auto_shutter = True
 
+    def _expose(self) -> list[NDArray[Any]]:
+        with waiting_for(expected_s=self._core.getExposure() / 1000):
+            self._core.snapImage()
+        indices = range(len(combined_cameras(self._core)))
+        images = [self._core.getImage(index) for index in indices] or [self._core.getImage()]
+        self._reject_if_darkened()
+        return list(map(self._own, images))
+
+    def _choose_lights(self) -> None:
+        """Test whether the channel is dark without the lights that the user had on."""
+        if self.lights.undecided:
+            with self._test_exposure():
+                is_lit = self.lights.needed and pulse_delay(self._levels) is not None
+            self.lights.decide(are_needed=not is_lit)
+
+    @contextmanager
+    def _test_exposure(self) -> Iterator[Callable[[float], None]]:
+        """Keep test frames short, and end in the dark. Yields a way to shorten them by a factor."""
+        core, camera = self._core, self._core.getCameraDevice()
+        cameras = set(combined_cameras(core)) & set(core.getLoadedDevices()) or {camera}
+        exposures_ms = self._retry.call(
+            camera, "report its exposure", lambda: {c: core.getExposure(c) for c in cameras}
+        )
+
+        def shorten(factor: float) -> None:
+            for each, exposure_ms in exposures_ms.items():
+                with suppress(Exception):  # it may be too short for the camera
+                    core.setExposure(each, factor * min(exposure_ms, _LONGEST_TEST_MS))
+
+        def put_back() -> None:
+            for each, exposure_ms in exposures_ms.items():
+                core.setExposure(each, exposure_ms)
+
+        try:
+            shorten(1)
+            yield shorten
+        finally:
+            self.light_off_or_warn()
+            with self._retry.cancel.shielded():
+                self._retry.call(camera, "set its exposure", put_back)
+
+    def _test_images(self, *, is_lit: bool) -> list[NDArray[Any]]:
+        def take() -> list[NDArray[Any]]:
+            self._take_control()
+            self.light_on() if is_lit else self.light_off()
+            return self._expose()
+
+        return self._retry.call(self._core.getCameraDevice(), "take a frame", take)
+
+    def _levels(self, is_lit: bool) -> list[float]:
+        return [mean_level(image) for image in self._test_images(is_lit=is_lit)]
+
+    @contextmanager
+    def _switching(self) -> Iterator[None]:
         self._is_switching = True
         try:
-            self._retry.call(shutter, "open" if is_open else "close", switch, essential=essential)
+            yield
         finally:
             self._is_switching = False
 

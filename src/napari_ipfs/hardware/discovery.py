@@ -10,6 +10,7 @@ from pymmcore_plus import CMMCorePlus, DeviceType, FocusDirection
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Direction, HardwareSettings, MarkerChannel
 from napari_ipfs.hardware.camera import FrameFormat
+from napari_ipfs.hardware.lights import find_lights
 
 _SIGNS = {"up": 1, "down": -1}
 _BRIGHT_FIELD = re.compile(r"bright|(?<![a-z])(bf|tl|dia)(?![a-z])|trans|white", re.IGNORECASE)
@@ -107,6 +108,8 @@ class MicroscopeInfo:
     focus_drive: str
     directions: Mapping[str, Direction | None]
     """For each Z drive, which way is toward the sample, if the configuration says."""
+    lights: tuple[str, ...] = ()
+    """The shutters and light sources other than the core's, which `keep_on` may name."""
 
     @property
     def likely_marker_channel(self) -> MarkerChannel | None:
@@ -139,7 +142,9 @@ def read_microscope_info(core: CMMCorePlus) -> MicroscopeInfo:
         name = core.getCurrentConfig(group) or presets[group][0]
         channel = MarkerChannel(group=group, config=name, exposure=core.getExposure() or None)
     drives = core.getLoadedDevicesOfType(DeviceType.Stage)
+    lights = {each.device for each in find_lights(core, HardwareSettings())}
     return MicroscopeInfo(
+        lights=tuple(sorted(lights - {core.getShutterDevice()})),
         presets=presets,
         channel=channel,
         objective=objective_in_place(core),

@@ -6,6 +6,7 @@ only once a second while the lock is on. So no command and no status is believed
 
 import logging
 from collections.abc import Callable
+from functools import cached_property
 from statistics import median
 
 import numpy as np
@@ -24,6 +25,8 @@ _OFF_SENDS = 2
 _READING_INTERVAL_S = 0.04
 _READINGS_AVERAGED = 5
 _STEADY_UM = 0.15
+# Zeiss's Definite Focus applies an offset only in fullFocus, and only with this method.
+_METHOD, _APPLY = "Focus Method", "Apply"
 
 
 class HardwareLockControl:
@@ -58,11 +61,22 @@ class HardwareLockControl:
         self._is_used = is_used
         self._drive_is_free = drive_is_free
         self._known_off = False
+        self._locked_means_in_tolerance = False
+        self._offset: float | None = None
 
     @property
     def may_be_on(self) -> bool:
         """Whether it is not known to be off."""
         return not self._known_off
+
+    @cached_property
+    def _has_method(self) -> bool:
+        lock = self.settings
+        return lock.switch_property is None and self._core.hasProperty(lock.device, _METHOD)
+
+    @property
+    def _focuses_once(self) -> bool:
+        return self._is_used and (self.settings.full_focus or self._has_method)
 
     def is_on(self) -> bool:
         """Ask the device whether it is switched on."""
@@ -85,6 +99,14 @@ class HardwareLockControl:
             self._retry.wait_for(lambda: not self._core.deviceBusy(drive), "still busy")
         else:
             self._core.setAutoFocusOffset(offset)
+        self._offset = offset
+        if not self._focuses_once:  # such a lock reports an offset only once it has applied it
+            self.confirm_offset(offset)
+
+    def confirm_offset(self, offset: float | None) -> None:
+        """Raise unless it reports this offset. Some locks reset theirs when they first engage."""
+        if offset is None:
+            return
         # The unit is the device's own. One whose offsets are large may count in whole steps.
         tolerance = min(max(0.005 * abs(offset), 0.05), 0.5)
 
@@ -100,6 +122,9 @@ class HardwareLockControl:
         self.release()
         if self.defect:
             raise DeviceFault(self.settings.device, self.defect)
+        if self._focuses_once:
+            self._focus_once()
+            return
         self._known_off = False
         self._switch(on=True)
 
@@ -131,7 +156,7 @@ class HardwareLockControl:
             if times_s[-1] > self.settings.timeout + 2 * self.settings.settle_time:
                 raise BadResponseError(f"its Z was still changing after {times_s[-1]:.0f} s")
             self._retry.sleep(_READING_INTERVAL_S)
-        if not self._says_locked():
+        if not (self._focuses_once or self._says_locked()):
             raise BadResponseError("it lost the glass again")
         is_away = np.abs(np.subtract(readings, z)) > 2 * tolerance_um
         self.longest_settling_s = max(self.longest_settling_s, times_s[int(np.argmin(is_away))])
@@ -144,6 +169,11 @@ class HardwareLockControl:
         if not any(self._switch_off() for _ in range(_OFF_SENDS)):
             if not self._drive_is_free():
                 raise BadResponseError("it stays on, and the focus drive is not moved against it")
+            # Such a status clears once the step has taken the focus out of the lock's tolerance.
+            self._locked_means_in_tolerance = not (self.is_on() or self._says_locked())
+            self._known_off = self._locked_means_in_tolerance
+            if self._known_off:
+                return
             self.defect = (
                 f'The status of "{self.settings.device}" cannot be trusted: it reads on or locked '
                 "after it was switched off."
@@ -159,12 +189,28 @@ class HardwareLockControl:
         """Assume that it may be on, because the user has had the microscope."""
         self._known_off = False
 
+    def _focus_once(self) -> None:
+        core, device = self._core, self.settings.device
+        if (offset := self.offset() if self._offset is None else self._offset) is not None:
+            self.set_offset(offset)  # it is forgotten each time that it has been applied
+        method = core.getProperty(device, _METHOD) if self._has_method else None
+        self._known_off = False
+        try:
+            if method:
+                core.setProperty(device, _METHOD, _APPLY)
+            core.fullFocus()
+            self._retry.wait_for(lambda: not core.deviceBusy(device), "still busy")
+        finally:
+            if method:
+                core.setProperty(device, _METHOD, method)
+
     def _switch_off(self) -> bool:
         """Send the command, and return whether the readings confirm it."""
         self._switch(on=False)
+        has_status = self._is_used and not self._locked_means_in_tolerance
         try:
             self._retry.wait_for(
-                lambda: not (self.is_on() or (self._is_used and self._says_locked())),
+                lambda: not (self.is_on() or (has_status and self._says_locked())),
                 "still on or locked",
                 self.settings.timeout / _OFF_SENDS,
             )

@@ -18,11 +18,10 @@ from napari_ipfs.hardware.camera import (
     binning_factor,
     combined_cameras,
 )
+from napari_ipfs.hardware.lights import Lit, Switch
+from napari_ipfs.hardware.properties import Property, set_property
 from napari_ipfs.hardware.retry import BadResponseError, RetryPolicy
 from napari_ipfs.hardware.watchdog import heartbeat
-
-Property = tuple[str, str]
-"""A device and one of its properties."""
 
 CAMERA: Property = ("Core", "Camera")
 SHUTTER: Property = ("Core", "Shutter")
@@ -42,7 +41,7 @@ class ChannelSetup:
     exposure_ms: float | None = None
     properties: tuple[tuple[str, str, Any], ...] = ()
     """Set after the preset."""
-    role: Literal["channel", "position", "marker", "opening"] = field(
+    role: Literal["channel", "position", "marker", "opening", "properties"] = field(
         default="channel", compare=False
     )
     """What the setup is for. It is "position" if a position has added properties."""
@@ -73,6 +72,8 @@ class ChannelSetup:
         """Return the part of the experiment that sets a property, to begin a sentence."""
         if self.role == "opening":
             return "The sequence's setup"
+        if self.role == "properties":
+            return "hardware.properties"
         if self.role == "marker":
             return f'The marker channel "{self.name}"'
         if self.role == "position" and any(each[:2] == prop for each in self.properties):
@@ -128,11 +129,13 @@ class LightPath:
         self._core = core
         self._retry = retry
         self._camera = camera
+        self._lights = camera.lights
         self._selected: ChannelSetup | None = None
         self._baseline: SavedSettings | None = None
         self._to_undo: dict[Property, str] = {}
         """Each property that some setup sets, and its value in the setups that do not."""
         self._formats: dict[ChannelSetup, FrameFormat] = {}
+        self._lit: dict[ChannelSetup, Lit] = {}
         self.uses_set_config = True
         """If False, a preset is set property by property. The stock MDA engine skips the preset
         that `setConfig` set last, even if its properties have been put back since."""
@@ -163,10 +166,12 @@ class LightPath:
         return self._retry.call("Core", "read the settings", read)
 
     def restore(self, saved: SavedSettings) -> None:
-        """Put saved settings back."""
+        """Put saved settings back, except those that would switch a light on."""
 
         def put_back() -> None:
-            self._set(saved.values)
+            values, _ = self._lights.split(saved.values)
+            with self._lights.watching({device for device, _ in values}):
+                self._set(values)
             for camera, (binning, roi) in saved.other_regions.items():
                 if self._binning(camera) == binning and self._roi(camera) != roi:
                     self._set({CAMERA: camera})
@@ -183,6 +188,7 @@ class LightPath:
         self._selected = None
         try:
             self._retry.call("Core", "restore the settings", put_back)
+            self._camera.light_off_or_warn()
         finally:
             self._core.setAutoShutter(saved.auto_shutter)
 
@@ -191,7 +197,8 @@ class LightPath:
         self._baseline = baseline
         self._selected = None
         self._formats.clear()
-        self._to_undo = {p: baseline.values[p] for p in (CAMERA, *marker_setup.values(self._core))}
+        values, _ = self._lights.split(marker_setup.values(self._core))
+        self._to_undo = {prop: baseline.values[prop] for prop in (CAMERA, *values)}
 
     def frame_format(self, setup: ChannelSetup) -> FrameFormat:
         """Return what the camera gives in a channel. The first call selects that channel."""
@@ -208,7 +215,8 @@ class LightPath:
                     f"The cameras of {setup.description} cannot be read together. Give them the "
                     'same pixel type, and put the first of them in "Physical Camera 1".'
                 )
-            self._formats[setup] = frame
+            self._camera.check_scale()
+            self._formats[setup] = FrameFormat.of(self._core)
         return self._formats[setup]
 
     def select(self, setup: ChannelSetup) -> None:
@@ -219,21 +227,42 @@ class LightPath:
             self._retry.call(f"Channel {setup.name}", "be set", partial(self._apply, setup))
             self._selected = setup
 
+    def lit_by(self, setups: Iterable[ChannelSetup]) -> Lit:
+        """Return the lights that some setups switch on."""
+        values = {p: v for setup in setups for p, v in setup.values(self._core).items()}
+        return self._lights.split(values)[1]
+
+    def lights_of_group(self, group: str) -> set[Switch]:
+        """Return the lights that some preset of a group selects or switches on."""
+        found: set[Switch] = set()
+        for preset in self._core.getAvailableConfigs(group):
+            values = ChannelSetup((group, preset)).values(self._core)
+            found |= {*self._lights.split(values)[1], Switch(values.get(SHUTTER, ""))}
+        return found
+
     def invalidate_cache(self) -> None:
         """Assume that any channel may be set, because the user has had the microscope."""
         self._selected = None
 
     def _apply(self, setup: ChannelSetup) -> None:
         core, baseline = self._core, self._baseline
-        values = setup.values(core, baseline.values[CAMERA] if baseline else None)
-        if baseline:
-            self._undo_other_setups(baseline, values)
-        if setup.preset:
-            self._set_preset(*setup.preset)
-        self._set({(device, name): value for device, name, value in setup.properties})
-        if setup.binning:
-            self._set({prop: value for prop, value in values.items() if prop[1] == "Binning"})
-        self._wait(values)
+        lights, camera = self._lights, baseline.values[CAMERA] if baseline else None
+        values, lit = lights.split(setup.values(core, camera))
+        with lights.watching({device for device, _ in (*values, *self._to_undo)}) as opened:
+            if baseline:
+                self._undo_other_setups(baseline, values)
+            if setup.preset:
+                self._set_preset(*setup.preset)
+            self._set({(d, n): value for d, n, value in setup.properties if (d, n) in values})
+            if setup.binning:
+                self._set({prop: value for prop, value in values.items() if prop[1] == "Binning"})
+            self._wait(values)
+        self._camera.light_off()
+        lit = self._lit[setup] = self._lit.get(setup, {}) | opened | lit
+        if setup.role == "opening":
+            lights.common = lit
+        others = self.lights_of_group(setup.preset[0]) if setup.preset and lights.found_on else ()
+        lights.select(setup.preset or setup.name, lit, others)
         overridden = {(device, "Label") for device, name, _ in setup.properties if name == "State"}
         for prop, value in values.items():
             if prop in overridden:
@@ -278,10 +307,11 @@ class LightPath:
         roles = [values[role] for role in (CAMERA, SHUTTER) if role in values]
         # The presets of a UniMMCore cannot choose a Python camera or shutter.
         has_python_role = isinstance(core, UniMMCore) and any(map(core.isPyDevice, roles))
-        if self.uses_set_config and not has_python_role:
+        unlit, _ = self._lights.split(values)
+        if self.uses_set_config and not has_python_role and unlit == values:
             core.setConfig(group, preset)
         else:
-            self._set(values)
+            self._set(unlit)
 
     def _restore_roi(self, saved: SavedSettings, new_binning: int | None = None) -> None:
         # A change of binning clears the region on many cameras.
@@ -326,7 +356,7 @@ class LightPath:
             elif prop == SHUTTER:
                 self._core.setShutterDevice(value)
             else:
-                self._core.setProperty(*prop, value)
+                set_property(self._core, prop, str(value))
         self._wait(values)
 
     def _wait(self, properties: Iterable[Property]) -> None:

@@ -15,9 +15,11 @@ from napari_ipfs.hardware.camera import Camera, Frame, ImageSink
 from napari_ipfs.hardware.discovery import find_drives, objective_labels, toward_sample_sign
 from napari_ipfs.hardware.hardware_lock import LEAST_MOVE_UM, HardwareLockControl
 from napari_ipfs.hardware.light_path import LightPath
+from napari_ipfs.hardware.lights import Lights
 from napari_ipfs.hardware.retry import BadResponseError, DeviceFault, RetryPolicy
 from napari_ipfs.hardware.settling import LampTimer
 from napari_ipfs.hardware.stage_move import StageMove
+from napari_ipfs.hardware.travel import declared_travel_um
 from napari_ipfs.hardware.watchdog import WatchedClock
 from napari_ipfs.notices import NoticeKind, Notifier
 
@@ -68,7 +70,8 @@ class Microscope:
         self.clock: Clock = WatchedClock(clock or SystemClock())
         self.notifier = notifier = notifier or Notifier()
         self.retry = RetryPolicy(hardware, self.clock, cancel or CancelToken(), notifier)
-        self.camera = Camera(core, self.retry, notifier, hardware.lamp_settle_time)
+        self.lights = Lights(core, hardware, self.retry, notifier)
+        self.camera = Camera(core, self.lights, self.retry, notifier, hardware.lamp_settle_time)
         self.lamp = LampTimer(core, self.camera, self.retry, notifier)
         self.light_path = LightPath(core, self.retry, self.camera)
         # An autofocus device that we do not use must still be off, or it would fight us.
@@ -90,6 +93,7 @@ class Microscope:
         self.stack_rest_um = self._read(self.drives.stack_drive) if self.drives.stack_drive else 0.0
         """Where the stack drive stands between stacks."""
         self._z_limits = z_limits
+        self._travel_um = declared_travel_um(core, self.drives.focus_drive)
         self._stack_sign = -1 if hardware.stack_drive_reversed else 1
         # The targets that were last reached. A Z is kept only if it was approached properly.
         self._xy: tuple[float, float] | None = None
@@ -99,7 +103,7 @@ class Microscope:
     @property
     def z_bounds(self) -> tuple[float, float]:
         """The lowest and highest Z allowed, with the stack drive at rest."""
-        return self._bounds(self.stack_rest_um)
+        return self._reach(self.stack_rest_um)
 
     @property
     def run_up_um(self) -> float:
@@ -140,6 +144,8 @@ class Microscope:
         self._checked_z(z, self.stack_rest_um)
         if (self._xy, self._z) != ((x, y), z):
             self._rest_stack_drive()
+        elif stack_offset_um:  # first, because testing that it has let go moves the focus drive
+            self.release_hardware_lock()
         self._travel(x, y, z)
         self._move_stack_drive(self.stack_rest_um + self._stack_sign * stack_offset_um)
 
@@ -183,7 +189,11 @@ class Microscope:
             self.core.stopStageSequence(self.drives.stack_drive or self.drives.focus_drive)
 
     def engage_hardware_lock(self, place: StagePosition) -> float:
-        """Go to a place, let the hardware lock focus there, and return the Z that it found."""
+        """Go to a place, let the hardware lock focus there, and return the Z that it found.
+
+        If the lock moves the stack drive, that is counted as Z, and the next move hands it over
+        to the focus drive. So stacks stay centred in the stack drive's travel.
+        """
         lock = self.hardware_lock
         if lock is None:
             raise ValueError("This microscope has no hardware lock.")
@@ -194,7 +204,7 @@ class Microscope:
             self.move_to(place.x, place.y, start_um)
             z = self._engage(lock, place.lock_offset, start_um)
             if abs(z - start_um) > LEAST_MOVE_UM:
-                self._z = z
+                self._z = None if self._stack_um is None and self.drives.stack_drive else z
                 return z
         raise DeviceFault(
             device, f'"{device}" says that it holds, but does not move the objective.'
@@ -204,7 +214,7 @@ class Microscope:
         device, (low, high) = lock.settings.device, self.z_bounds
 
         def read_z() -> float:
-            z = self._read(self.drives.focus_drive)
+            z = self._height_um()
             if not low - self.hardware.z_tolerance <= z <= high + self.hardware.z_tolerance:
                 raise DeviceFault(device, f'"{device}" drove past z_limits, and was switched off.')
             return z
@@ -213,9 +223,13 @@ class Microscope:
             if offset is not None:
                 lock.set_offset(offset)
             lock.engage(read_z)
-            return lock.settled_z(read_z, start_um)
+            z = lock.settled_z(read_z, start_um)
+            lock.confirm_offset(offset)
+            if abs(self._stack_position() - self.stack_rest_um) < LEAST_MOVE_UM / 2:
+                self._stack_um = self.stack_rest_um  # the lock may stay on for a single plane
+            return z
 
-        self._z = None
+        self._z = self._stack_um = None
         try:
             # A lock that never engages is no reason to end the run: our correction remains.
             return self.retry.call(device, "engage", engage, essential=False)
@@ -302,19 +316,25 @@ class Microscope:
     def _focus_drive_is_free(self) -> bool:
         """Step away from the sample once, and return whether no hardware lock undid the step."""
         drive = self.drives.focus_drive
-        here = self._read(drive)
-        low, high = self._bounds(self._stack_position())
+        self._stack_um = None
+        here, height_um = self._read(drive), self._height_um()
+        low, high = self._reach(self._stack_position())
         z = min(max(here - self.toward_sample * _FREE_STEP_UM, low), high)
         if self.toward_sample * (here - z) < _FREE_STEP_UM / 2:  # no room, so the switch must do
             return not (self.hardware_lock and self.hardware_lock.is_on())
         self._z, self.has_moved = None, True
         self.core.setPosition(drive, z)
         self.retry.sleep(_FREE_WAIT_S)
-        return abs(self._read(drive) - z) < abs(here - z) / 2
+        return abs(self._height_um() - height_um - (z - here)) < abs(here - z) / 2
+
+    def _height_um(self) -> float:
+        """Return the Z that would give the present focus with the stack drive at rest."""
+        moved_um = self._stack_sign * (self._stack_position() - self.stack_rest_um)
+        return self._read(self.drives.focus_drive) + moved_um
 
     def _retreat(self, here: float, z: float, stack_um: float) -> None:
         """Go to `z`, or as far as the limits allow, but only if that is away from the sample."""
-        low, high = self._bounds(stack_um)
+        low, high = self._reach(stack_um)
         z = min(max(z, low), high)
         if self.toward_sample * (z - here) < 0:
             self._move_focus_drive(z)
@@ -401,6 +421,11 @@ class Microscope:
     def _bounds(self, stack_um: float) -> tuple[float, float]:
         low, high = self._z_limits
         return low - self._stack_sign * stack_um, high - self._stack_sign * stack_um
+
+    def _reach(self, stack_um: float) -> tuple[float, float]:
+        """Return the bounds, cut to the travel that the focus drive declares."""
+        (low, high), (least, most) = self._bounds(stack_um), self._travel_um
+        return max(low, least), min(high, most)
 
     def _checked_z(self, z: float, stack_um: float) -> float:
         """Return `z`, less any rounding error past a limit, or raise if it is outside."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from pymmcore_plus import CMMCorePlus
 
-from napari_ipfs.hardware.camera import Camera
+from napari_ipfs.hardware.camera import Camera, mean_level
 from napari_ipfs.hardware.retry import RetryPolicy
 from napari_ipfs.notices import NoticeKind, Notifier
 
@@ -118,4 +118,4 @@ class LampTimer:
 
     def _brightness(self) -> tuple[float, float]:
         frame = self._camera.snap()
-        return frame.time_s, float(np.nan_to_num(frame.image[::3, ::3]).mean(dtype=np.float64))
+        return frame.time_s, mean_level(frame.image)

@@ -22,7 +22,14 @@ from napari_ipfs.simulation.trace import DriftTrace
 
 Pair = tuple[float, float]
 LockQuirk = Literal[
-    "offset_ignored", "offset_echoed", "stale_z", "stuck_status", "early_status", "stays_on"
+    "offset_ignored",
+    "offset_echoed",
+    "stale_z",
+    "stuck_status",
+    "early_status",
+    "stays_on",
+    "in_tolerance",
+    "moves_piezo",
 ]
 
 
@@ -143,6 +150,9 @@ class Scene(Settings):
     objective: Magnification = Field("20x", description="The objective.")
     frame_shape: tuple[int, int] = Field((256, 256), description="Rows and columns, 16 to 2048.")
     bit_depth: int = Field(16, ge=8, le=16, description="Bits of a pixel.")
+    scales_to_16_bits: bool = Field(False, description="Its values fill 16 bits all the same.")
+    camera_lag: int = Field(0, ge=0, description="How many frames late the camera's images are.")
+    lags_in_snaps: bool = Field(True, description="If not, they are late only in sequences.")
     colour: bool = Field(False, description="An RGB camera.")
     frame_time_s: float = Field(0.3, ge=0, description="The least time that a frame takes.")
     light: float = Field(1.0, ge=0, description="Brightness of the lamps.")
@@ -193,6 +203,7 @@ class Scene(Settings):
         "works", description="Whether that trigger reaches the drive, and before the frame."
     )
     piezo: bool = Field(False, description="Add a piezo, as the core's focus device.")
+    piezo_travel: Pair | None = Field(None, description="A travel that the piezo declares.")
     hardware_lock: bool = Field(False, description="Add a focus lock like Nikon's PFS.")
     lock_range: float = Field(10.0, gt=0, description="How far from focus that lock can engage.")
     lock_noise: float = Field(0.1, ge=0, description="RMS error of that lock.")
@@ -200,6 +211,10 @@ class Scene(Settings):
 
     # Further devices
     laser: bool = Field(False, description="Add a laser, whose Power scales the fluorescence.")
+    led: Literal["shutter", "switch", "selector"] | None = Field(
+        None, description="Add an LED that GFP needs and switches on, as this kind of device."
+    )
+    safety_shutter: bool = Field(False, description='Add an open shutter, "Safety", before GFP.')
     multi_camera: bool = Field(False, description='Add two cameras as one, in the preset "Both".')
     position_property: bool = Field(False, description="Z drives move by a Position property too.")
 

@@ -57,6 +57,7 @@ class MicroscopeImager:
         """The highest grey level that the marker channel's camera can report."""
         if self._saturation is None:
             self._microscope.light_path.select(self._setup)
+            self._microscope.camera.check_scale()
             self._saturation = 2.0 ** FrameFormat.of(self._microscope.core).bit_depth - 1
         return self._saturation
 
@@ -77,6 +78,7 @@ class MicroscopeImager:
                     self._before_frame()
                     microscope.light_path.select(self._setup)
                     microscope.move_to(x, y, float(z))
+                    microscope.camera.check_lag()
                     microscope.camera.learn_noise()
                     microscope.lamp.check()
                     image = microscope.camera.snap().image

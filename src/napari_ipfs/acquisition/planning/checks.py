@@ -17,7 +17,8 @@ from napari_ipfs.acquisition.planning.marker_advice import marker_advice
 from napari_ipfs.acquisition.planning.plan import Plan, plan_experiment
 from napari_ipfs.acquisition.planning.plausibility import find_doubts
 from napari_ipfs.acquisition.planning.sample_plan import sample_warnings
-from napari_ipfs.acquisition.planning.setup_checks import check_setup
+from napari_ipfs.acquisition.planning.setup_checks import check_lights, check_setup
+from napari_ipfs.acquisition.planning.travel_checks import check_travel
 from napari_ipfs.errors import InputError, IPFSError
 from napari_ipfs.experiment import Draft, Experiment, HardwareLock
 from napari_ipfs.focus import describe_repeated, repeated_places
@@ -30,6 +31,7 @@ from napari_ipfs.hardware import (
     require_name,
     toward_sample_sign,
 )
+from napari_ipfs.hardware.properties import require_values, set_properties
 from napari_ipfs.storage import RESERVE_BYTES, check_unused, format_duration
 
 
@@ -97,6 +99,9 @@ def check_experiment(
         for setup in all_setups(experiment, plan):
             with result.collecting():
                 check_setup(microscope, setup)
+        if not result.errors:
+            with result.collecting():
+                result.warnings += check_lights(microscope, all_setups(experiment, plan))
     with result.collecting():
         _check_setup_event(experiment)
     with result.collecting():
@@ -113,6 +118,7 @@ def check_experiment(
         result.advice = partial(marker_advice, plan, experiment.followed_markers)
     if plan and microscope:
         with result.collecting():
+            check_travel(experiment, microscope, plan)
             _check_positions(experiment, microscope, plan)
     if plan and frame_format:
         with result.collecting():
@@ -157,7 +163,24 @@ def opening_setup(experiment: Experiment | Draft) -> ChannelSetup:
 def all_setups(experiment: Experiment, plan: Plan | None) -> list[ChannelSetup]:
     """Return every way that the run will set the light path."""
     marker_setup = ChannelSetup.for_markers(experiment.focus.channel)
-    return [marker_setup, opening_setup(experiment), *(plan.setups if plan else ())]
+    return [marker_setup, *opening_setups(experiment), *(plan.setups if plan else ())]
+
+
+def opening_setups(experiment: Experiment) -> list[ChannelSetup]:
+    """Return what is set once, before the run: `hardware.properties`, and the sequence's setup."""
+    devices = (experiment.hardware.properties or {}).items()
+    values = tuple((device, *each) for device, own in devices for each in own.items())
+    return [ChannelSetup(properties=values, role="properties"), opening_setup(experiment)]
+
+
+def set_opening_state(microscope: Microscope, experiment: Experiment) -> None:
+    """Apply the `opening_setups`. A light that they switch on is on in every exposure."""
+    properties, opening = setups = opening_setups(experiment)
+    values, _ = microscope.lights.split(properties.values(microscope.core))
+    set_properties(microscope.core, microscope.retry, values)
+    require_values(microscope.core, values)
+    microscope.light_path.select(opening)
+    microscope.lights.common = microscope.light_path.lit_by(setups)
 
 
 def _check_camera(core: CMMCorePlus) -> FrameFormat:
@@ -191,6 +214,8 @@ def _check_hardware_lock(core: CMMCorePlus, lock: HardwareLock | None) -> None:
     ):
         for value in (lock.on_value, lock.off_value):
             require_name(f"{lock.switch_property} value", value, map(str, allowed))
+    if lock.full_focus and lock.switch_property:
+        raise InputError("hardware.lock has both full_focus and a switch_property. Remove one.")
     if lock.offset_drive:
         require_name("Z drive", lock.offset_drive, core.getLoadedDevicesOfType(DeviceType.Stage))
 

@@ -105,7 +105,7 @@ def _exposures(sequence: useq.MDASequence) -> Iterator[Doubt]:
 
 
 def _ignored_settings(own: useq.MDASequence, sequence: useq.MDASequence) -> Iterator[Doubt]:
-    """Warn of the settings of a position's own sequence that only the whole run can have."""
+    """Refuse the settings of a position's own sequence that only the whole run can have."""
     plans = {"g": own.grid_plan, "c": own.channels, "z": own.z_plan}
     orders = (
         [axis for axis in order if plans.get(axis)]
@@ -119,9 +119,9 @@ def _ignored_settings(own: useq.MDASequence, sequence: useq.MDASequence) -> Iter
     }
     for key in filter(ignored.get, ignored):
         yield Doubt(
-            f"A position's own sequence sets {key}, which is not used. Give it to the whole "
-            "sequence, or remove it.",
-            False,
+            f"A position's own sequence sets {key}, which only the whole sequence can. Move it "
+            "there, or remove it. A position's properties can set a device for that position.",
+            key != "keep_shutter_open_across",  # that one changes no frame
         )
 
 

@@ -1,9 +1,14 @@
 """Checks what a channel or a position sets. A refusal names its source, and what to do instead."""
 
+from collections.abc import Iterator, Sequence
+
 from pymmcore_plus import DeviceType
 
 from napari_ipfs.errors import InputError
 from napari_ipfs.hardware import CAMERA, ChannelSetup, Microscope, require_name
+from napari_ipfs.hardware.light_path import SHUTTER
+from napari_ipfs.hardware.lights import Switch, find_lights
+from napari_ipfs.hardware.properties import as_number, is_same_value, read_property
 
 _MOVING_PROPERTIES = ("position", "pos_", "set position")
 
@@ -20,6 +25,8 @@ def check_setup(microscope: Microscope, setup: ChannelSetup) -> None:
         source = setup.source_of((device, name))
         try:
             _check_names(microscope, device, name, value)
+            if setup.role in ("properties", "position"):
+                _check_value(microscope, device, name, value)
         except InputError as error:
             raise InputError(f"{source} sets {device}-{name}. {error}") from error
         is_preset = not any(prop[:2] == (device, name) for prop in setup.properties)
@@ -46,6 +53,54 @@ def check_setup(microscope: Microscope, setup: ChannelSetup) -> None:
                 f'{source} changes the objective from "{turrets[device]}". Markers and positions '
                 f"must share one objective, so select it before the run. Or: {remove}."
             )
+
+
+def check_lights(microscope: Microscope, setups: Sequence[ChannelSetup]) -> Iterator[str]:
+    """Raise if the settings for the lights are wrong, and warn of those that may surprise."""
+    core, hardware, lights = microscope.core, microscope.hardware, microscope.lights
+    for named in hardware.light_switches:
+        _check_names(microscope, named.device, named.property, named.off_value)
+        _check_value(microscope, named.device, named.property, named.off_value)
+    shutters = {setup.values(core).get(SHUTTER) for setup in setups} | {core.getShutterDevice()}
+    for device in hardware.keep_on:
+        require_name("device", device, core.getLoadedDevices())
+        if device in shutters:
+            raise InputError(
+                f'hardware.keep_on names "{device}", which times the exposures of a channel. Name '
+                "only the shutter that is in series with it."
+            )
+        own = [each for each in find_lights(core, hardware) if each.device == device]
+        is_set = any(prop[0] == device for setup in setups for prop in setup.values(core))
+        if own and not is_set and not lights.read_on(own):
+            yield f'"{device}" is in hardware.keep_on, but it is off. Switch it on if it is needed.'
+    used = {Switch(shutter or "") for shutter in shutters}
+    for group in {setup.preset[0] for setup in setups if setup.preset}:
+        used |= microscope.light_path.lights_of_group(group)
+    for switch in lights.read_on([each for each in lights.switches if each not in used]):
+        yield (
+            f'"{switch.device}" is on, and will be switched off. It is switched on again only for '
+            "the exposures of a channel that is dark without it. If it should stay on, as a "
+            "laser's safety shutter may, name it in hardware.keep_on."
+        )
+
+
+def _check_value(microscope: Microscope, device: str, name: str, value: str) -> None:
+    core, number = microscope.core, as_number(value)
+    allowed = list(map(str, core.getAllowedPropertyValues(device, name)))
+    if core.isPropertyReadOnly(device, name) or core.isPropertyPreInit(device, name):
+        problem = "cannot be set while the device is in use"
+    elif allowed and not any(is_same_value(each, value) for each in allowed):
+        problem = f'cannot be "{value}". It takes {", ".join(allowed)}'
+    elif core.hasPropertyLimits(device, name):
+        low = core.getPropertyLowerLimit(device, name)
+        high = core.getPropertyUpperLimit(device, name)
+        if number is not None and low <= number <= high:
+            return
+        problem = f'cannot be "{value}". It takes {low:g} to {high:g}'
+    else:
+        return
+    if not is_same_value(read_property(core, (device, name)), value):
+        raise InputError(f"{device}-{name} {problem}.")
 
 
 def _check_names(microscope: Microscope, device: str, name: str, value: str) -> None:

@@ -145,6 +145,7 @@ class FrameAcquirer:
                 visit.has_sample_offset = True
             microscope.move_to(*visit.target.place[:3], frame.offset_um)
             microscope.light_path.select(frame.setup)
+            microscope.camera.check_lag()
         except DeviceFault as fault:
             visit.faults[fault.device] += 1
             raise

@@ -5,8 +5,10 @@ from typing import Self
 
 from pydantic import BaseModel
 
+from napari_ipfs.acquisition.session.property_log import PropertyLog, PropertyRow
 from napari_ipfs.errors import CoordinatesError, InputError
 from napari_ipfs.hardware import Microscope, SavedSettings
+from napari_ipfs.hardware.lights import Switch
 from napari_ipfs.storage import Layout, Run
 
 # A stage that was just zeroed reads this close to 0.
@@ -24,6 +26,8 @@ class MicroscopeRecord(BaseModel):
     stack_rest_um: float
     stage_um: tuple[float, float, float]
     lock_offset: float | None = None
+    properties: list[PropertyRow] = []
+    lights_found_on: list[tuple[Switch, str]] = []
 
     @classmethod
     def of(cls, run: Run) -> Self:
@@ -54,6 +58,7 @@ def check_resumable(
                 f'The run used the objective "{record.objectives[turret]}", but "{objective}" is '
                 "in place. Select the run's, then resume."
             )
+    PropertyLog(microscope, run).require_same_optics()
     if not trust_coordinates:
         check_coordinates(run, microscope)
 
@@ -71,12 +76,14 @@ def check_coordinates(run: Run, microscope: Microscope) -> None:
 
 def check_same_frames(stored: Layout, present: Layout) -> None:
     """Raise unless the camera gives frames that fit the run's images."""
+    has_scales = stored.pixel_size_um and present.pixel_size_um
 
     def describe(layout: Layout) -> str:
         channels = sum(len(position.channels) for position in layout.positions)
         shapes = {c.frame_shape or layout.frame_shape for p in layout.positions for c in p.channels}
         sizes = " and ".join(f"{width}×{height}" for height, width in sorted(shapes))
-        return f"{sizes} {layout.dtype} ({channels} in C)"
+        scale = f" of {layout.pixel_size_um:.3g} µm pixels" if has_scales else ""
+        return f"{sizes} {layout.dtype} ({channels} in C){scale}"
 
     if stored.positions and describe(stored) != describe(present):
         raise InputError(

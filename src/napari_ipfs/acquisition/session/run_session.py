@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -18,7 +18,8 @@ from napari_ipfs.acquisition.planning.checks import (
     all_setups,
     check_experiment,
     field_of_view_um,
-    opening_setup,
+    opening_setups,
+    set_opening_state,
 )
 from napari_ipfs.acquisition.planning.layout import probe_layout
 from napari_ipfs.acquisition.planning.plan import Plan
@@ -33,12 +34,13 @@ from napari_ipfs.acquisition.session.marker_log import MarkerLog
 from napari_ipfs.acquisition.session.notice_log import NoticeLog, NoticeSignal
 from napari_ipfs.acquisition.session.pause import PauseHandler
 from napari_ipfs.acquisition.session.positions import CorrectedPositions
+from napari_ipfs.acquisition.session.property_log import PropertyLog
 from napari_ipfs.acquisition.session.requests import EditQueue, RunRequests
 from napari_ipfs.acquisition.session.resume import MicroscopeRecord
 from napari_ipfs.acquisition.session.sample_focus import SampleFocus
 from napari_ipfs.acquisition.session.sample_log import SampleLog
 from napari_ipfs.acquisition.session.schedule import Scheduler
-from napari_ipfs.acquisition.session.state import RunState
+from napari_ipfs.acquisition.session.state import Part, RunState
 from napari_ipfs.acquisition.session.xy_drift import XYDriftCheck
 from napari_ipfs.acquisition.session.z_refiner import ZRefiner
 from napari_ipfs.acquisition.status import Status
@@ -58,14 +60,28 @@ from napari_ipfs.hardware import (
 )
 from napari_ipfs.hardware.core_logging import limit_core_logging
 from napari_ipfs.hardware.watchdog import DISK, Abandoned, heartbeat
-from napari_ipfs.notices import NoticeKind
-from napari_ipfs.storage import UNLISTED, Layout, Manifest, Outcome, ProgressFile, Run, RunWriter
+from napari_ipfs.notices import Finding, NoticeKind
+from napari_ipfs.storage import (
+    UNLISTED,
+    Layout,
+    Manifest,
+    Outcome,
+    ProgressFile,
+    Run,
+    RunWriter,
+    format_duration,
+)
 from napari_ipfs.tracking import Tracker
 
 _DISK_ABANDONED = (
     "The disk has not answered, so the run was stopped without storing its last frames. "
     "Check the disk, start this program again, and resume the run."
 )
+_SLEPT = (
+    "The computer slept for {gap}, and nothing was imaged or measured meanwhile. The run "
+    "continues. Switch sleep off in the computer's power settings."
+)
+_UNCOUNTED = " The times in the tables leave that gap out. A change of the date looks the same."
 _ONE_MARKER = (
     "Only one marker is measured on a slide or dish, and not the sample. Bending and movement of "
     "the sample are not included, so the focus error at the sample is unknown."
@@ -134,6 +150,7 @@ class RunSession:
         if record:
             self.microscope.stack_rest_um = record.stack_rest_um
         self._marker_setup = ChannelSetup.for_markers(focus.channel)
+        self._property_log = PropertyLog(self.microscope, stored)
         self._is_recording = False
         self._resources = ExitStack()
         self._is_closing = False
@@ -192,6 +209,8 @@ class RunSession:
         self._is_closing = True
         try:
             try:
+                if outcome == "completed" and not error:
+                    self._record_last_changes()
                 for problem in self._borrow.give_back(park=True):
                     self.notice_log.emit("warning", NoticeKind.PARKING, problem)
             finally:
@@ -204,6 +223,21 @@ class RunSession:
         finally:
             self.watchdog.close()
         return error
+
+    def _record_last_changes(self) -> None:
+        with suppress(Exception):  # nothing may keep the microscope from being given back
+            self.watchdog.clean_up(self._warn_if_slept)
+            self.watchdog.clean_up(self._property_log.check)
+
+    def _warn_if_slept(self) -> bool:
+        counted_s, uncounted_s = self._clock.take_gaps_s()
+        if gap_s := counted_s + uncounted_s:
+            wording = _SLEPT + _UNCOUNTED * bool(uncounted_s)
+            values = {"gap_s": gap_s, "uncounted_s": uncounted_s, "gap": format_duration(gap_s)}
+            self.notice_log.report(
+                "warning", NoticeKind.SLEEP, Finding("slept", wording, "", values)
+            )
+        return bool(counted_s)
 
     def _close_folder(self, outcome: Outcome, error: BaseException | None) -> BaseException | None:
         writer = self._writer
@@ -257,11 +291,17 @@ class RunSession:
         self._borrow.take(setups)
         self._borrow.save_hardware_lock()
         field_um = field_of_view_um(experiment, FrameFormat.of(microscope.core))
-        record = self._record
+        record, log = self._record, self._property_log
         if record:
-            light_path.restore(record.settings)
+            log.require_same_optics()
+            microscope.lights.found_on |= dict(record.lights_found_on)
+            microscope.lights.common = light_path.lit_by(opening_setups(experiment))
+            log.put_back()
+            # What was changed during the run stays changed.
+            values = [(*p, log.values.get(p, old)) for p, old in record.settings.values.items()]
+            light_path.restore(record.settings.model_copy(update={"properties": values}))
         else:
-            light_path.select(opening_setup(experiment))
+            set_opening_state(microscope, experiment)
             record = MicroscopeRecord(
                 settings=light_path.save(setups),
                 objectives=microscope.objectives(),
@@ -269,6 +309,8 @@ class RunSession:
                 stack_rest_um=microscope.stack_rest_um,
                 stage_um=microscope.position(),
                 lock_offset=self._borrow.lock_offset,
+                properties=log.begin([self._marker_setup, *self.plan.setups]),
+                lights_found_on=list(microscope.lights.found_on.items()),
             )
         light_path.set_baseline(record.settings, self._marker_setup)
         return record
@@ -311,6 +353,8 @@ class RunSession:
         )
         checker = self._resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs images"))
         scheduler = Scheduler(plan.times_s, focus, microscope, tracker, requests, jumps)
+        scheduler.read_properties = self._property_log.check
+        scheduler.has_slept = self._warn_if_slept
         pauses = PauseHandler(microscope, scheduler, requests, notice_log, focus.max_delay)
         z_refiner = None
         if self._refinement:
@@ -344,13 +388,9 @@ class RunSession:
             marker_log=marker_log,
             notice_log=notice_log,
         )
-        parts = marker_log, positions, z_refiner, hardware_lock, sample_focus, jumps, scheduler
-        state.parts += [
-            *filter(None, parts),
-            xy_drift,
-            time_lapse.acquirer.image_checks,
-            time_lapse,
-        ]
+        parts: list[Part | None] = [marker_log, positions, z_refiner, hardware_lock, sample_focus]
+        parts += jumps, scheduler, xy_drift, time_lapse.acquirer.image_checks, self._property_log
+        state.parts += [*filter(None, parts), time_lapse]
         return time_lapse
 
     def _announce_start(self, writer: RunWriter) -> None:
@@ -383,6 +423,7 @@ class RunSession:
     def _learn_camera_noise(self) -> None:
         try:
             self.microscope.light_path.select(self._marker_setup)
+            self.microscope.camera.check_lag()
             self.microscope.camera.learn_noise()
             self.microscope.lamp.check()
         except DeviceFault as fault:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from statistics import median
 
 from napari_ipfs.acquisition.session.jumps import JumpCheck
+from napari_ipfs.acquisition.session.property_log import READING_S
 from napari_ipfs.acquisition.session.requests import RunRequests
 from napari_ipfs.acquisition.session.state import Interruption, MarkerRound
 from napari_ipfs.acquisition.status import Activity, Status
@@ -25,6 +26,7 @@ SEARCH_AFTER_GAP_S = 600.0
 
 _SHORTEST_WATCH_INTERVAL_S = 0.01
 _SHUTTER_RETRY_S = 2.0
+_LEAST_READING_S = 0.005
 
 
 class Scheduler:
@@ -61,6 +63,10 @@ class Scheduler:
         self._requests = requests
         self._jumps = jumps
         self.after_round: Callable[[], None] = lambda: None
+        self.read_properties: Callable[[float], None] = lambda budget_s: None
+        """Called late in each interval, with the time that it may take."""
+        self.has_slept: Callable[[], bool] = lambda: False
+        """Tells, once, that the computer has slept."""
         self._origin_s: float | None = None
         self._latest_start: tuple[int, float] | None = None
         """The latest time point that has started, and when it was due."""
@@ -150,11 +156,12 @@ class Scheduler:
         self._requests.raise_if_paused()
         if self._origin_s is None:
             if self.was_disturbed:
+                self.read_properties(_LEAST_READING_S)
                 self.measure_now(self._focus.max_delay)
             return
         due_s = self.due_s(time_point)
         if not self._tracker.markers:
-            self._wait_until(due_s - self._lead_s)
+            self._watch_until(lambda: due_s - self._lead_s)
             return
         while True:
             last_start_s = self._watch_until(lambda: due_s - self._lead_s)
@@ -216,6 +223,8 @@ class Scheduler:
                 break
             self._wait_until(start_s)
             self._measure(latest_end_s, latest_end_s)
+        self._wait_until(end_s() - 2 * READING_S)
+        self.read_properties(max((end_s() - self._clock.now()) / 2, _LEAST_READING_S))
         self._wait_until(end_s())
         return end_s()
 
@@ -235,14 +244,19 @@ class Scheduler:
     def _wait_until(self, time_s: float) -> None:
         self.activity = Activity.WAITING
         microscope = self._microscope
+        if time_s - self._clock.now() > _SHUTTER_RETRY_S:  # something may have switched a light on
+            microscope.lights.invalidate_cache(by_user=False)
+            microscope.camera.light_off_or_warn()
         while (remaining_s := time_s - self._clock.now()) > 1e-6:
             microscope.retry.cancel.raise_if_canceled()
             self._requests.raise_if_paused()
-            if microscope.camera.light_may_be_on:  # the shutter failed to close
+            if microscope.lights.maybe_on:
                 microscope.camera.light_off_or_warn()
                 microscope.retry.sleep(min(_SHUTTER_RETRY_S, time_s - self._clock.now()))
             else:
                 self._clock.sleep(remaining_s)
+        if self.has_slept():
+            self.reschedule_if_overdue()
 
 
 class _RecentDurations:

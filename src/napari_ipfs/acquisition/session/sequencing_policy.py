@@ -101,6 +101,8 @@ class SequencingPolicy:
     def _is_possible(self, frames: Sequence[PlannedFrame]) -> bool:
         if len(frames) == 1 or self._is_given_up:
             return False
+        if any(self._microscope.camera.lags.values()):
+            return False
         # A sequence has no run-up, so backlash would swallow its first steps away from the sample.
         microscope = self._microscope
         reverses = microscope.toward_sample * (frames[-1].offset_um - frames[0].offset_um) < 0

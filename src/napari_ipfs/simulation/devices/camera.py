@@ -48,6 +48,7 @@ class Camera(CameraDevice):
         self._exposure_ms = EXPOSURES_MS[rig.channel]
         self._binning = 1
         self._last: NDArray[Any] | None = None
+        self._waiting: list[NDArray[Any]] = []
         self.clear_roi()
         self.set_property_allowed_values("Binning", _BINNINGS)
         self.register_property("BitDepth", default_value=rig.scene.bit_depth, is_read_only=True)
@@ -143,7 +144,12 @@ class Camera(CameraDevice):
                 self._expose("dropped_frame")
             else:
                 occurred = [kind for kind in _FRAME_FAULTS if rig.fault_occurs(kind, label)]
-                yield self._expose(occurred[0] if occurred else "")
+                frame = self._expose(occurred[0] if occurred else "")
+                # The oldest frame that waits is handed out. A new size empties the queue.
+                lag = rig.scene.camera_lag if count > 1 or rig.scene.lags_in_snaps else 0
+                waiting = [each for each in self._waiting if each.shape == frame.shape]
+                self._waiting = [*waiting, frame][-rig.scene.camera_lag - 1 :]
+                yield self._waiting[0] if lag else frame
 
     def _expose(self, fault: str, *, live: bool = False) -> NDArray[Any]:
         """Image the slide as it is at the start of the frame, then let the frame's time pass."""

@@ -10,12 +10,14 @@ from pymmcore_plus.experimental.unicore import Device, UniMMCore
 from napari_ipfs.core_shutdown import disconnect_at_exit
 from napari_ipfs.simulation.devices.camera import Camera, MultiCamera
 from napari_ipfs.simulation.devices.rig import Rig
-from napari_ipfs.simulation.devices.stages import PIEZO_TRAVEL_UM, LockOffset, XYStage, ZDrive
+from napari_ipfs.simulation.devices.stages import LockOffset, XYStage, ZDrive
 from napari_ipfs.simulation.devices.switches import (
     CHANNELS,
     FilterTurret,
     HardwareLockControl,
     Laser,
+    LightSelector,
+    LightSource,
     Nosepiece,
     Shutter,
 )
@@ -25,6 +27,11 @@ from napari_ipfs.simulation.optics import OBJECTIVES
 # ruff: noqa: N802, N803
 
 _BUFFERED_FRAMES = 256
+_LEDS = {
+    "shutter": (Shutter, "State", "1"),
+    "switch": (LightSource, "Emission", "On"),
+    "selector": (LightSelector, "Label", "470 nm"),
+}
 
 
 class VirtualCore(UniMMCore):
@@ -71,6 +78,8 @@ class VirtualCore(UniMMCore):
             if scene.marker_objective:
                 label = OBJECTIVES[rig.objective_for(channel)].label
                 self.defineConfig("Channel", channel, "Objective", "Label", label)
+        if scene.led:
+            self.defineConfig("Channel", "GFP", "LED", *_LEDS[scene.led][1:])
         if scene.multi_camera:
             for device, name, value in self.getConfigData("Channel", "GFP"):
                 if (device, name) != ("Core", "Camera"):
@@ -126,27 +135,6 @@ class VirtualCore(UniMMCore):
         binning = int(self.getProperty(self.getCameraDevice(), "Binning"))
         return OBJECTIVES[self._rig.objective].pixel_um * binning
 
-    def getProperty(self, label: str, propName: str) -> Any:
-        """Return a property, the core's choice of a Python device included."""
-        if label == "Core" and propName in ("Camera", "Shutter"):
-            return self.getCameraDevice() if propName == "Camera" else self.getShutterDevice()
-        return super().getProperty(label, propName)
-
-    def getPropertyFromCache(self, deviceLabel: str, propName: str) -> Any:
-        """Return a property's last value, the core's choice of a Python device included."""
-        if deviceLabel == "Core" and propName in ("Camera", "Shutter"):
-            return self.getProperty(deviceLabel, propName)
-        return super().getPropertyFromCache(deviceLabel, propName)
-
-    def setProperty(self, label: str, propName: str, propValue: bool | float | int | str) -> None:
-        """Set a property, the core's choice of a Python device included."""
-        if (label, propName) == ("Core", "Camera"):
-            self.setCameraDevice(str(propValue))
-        elif (label, propName) == ("Core", "Shutter"):
-            self.setShutterDevice(str(propValue))
-        else:
-            super().setProperty(label, propName, propValue)
-
     def setConfig(self, groupName: str, configName: str) -> None:
         """Apply a preset. A device that fails is not tried again, so that the caller sees it."""
         if not self._is_virtual():
@@ -173,7 +161,7 @@ def _devices(rig: Rig) -> dict[str, Device]:
         "Objective": Nosepiece(rig),
     }
     if scene.piezo:
-        devices["Piezo"] = ZDrive(rig, rig.piezo, PIEZO_TRAVEL_UM)
+        devices["Piezo"] = ZDrive(rig, rig.piezo, scene.piezo_travel or (-100, 100))
     if scene.marker_shutter:
         devices["Lamp"] = Shutter(rig)
     if scene.marker_camera:
@@ -185,13 +173,8 @@ def _devices(rig: Rig) -> dict[str, Device]:
         devices |= {**cameras, "Multi": MultiCamera(rig, cameras)}
     if scene.laser:
         devices["Laser"] = Laser(rig)
-    if scene.position_property:
-        for drive in devices.values():
-            if isinstance(drive, ZDrive):
-                drive.register_property(
-                    "Position",
-                    property_type=float,
-                    getter=ZDrive.get_position_um,
-                    setter=ZDrive.set_position_um,
-                )
+    if scene.led:
+        devices["LED"] = _LEDS[scene.led][0](rig)
+    if scene.safety_shutter:
+        devices["Safety"] = Shutter(rig)
     return devices

@@ -17,6 +17,7 @@ _OUT_OF_RANGE = "Out of focus search range"
 _ENGAGE_S = 0.4
 _FOLLOW_STEP_S = 30.0
 _STALE_S = 1.0
+_TOLERANCE_UM = 0.7
 _SLOW_APPROACH_S = 0.5  # a time constant
 
 
@@ -43,7 +44,7 @@ class HardwareLockModel:
         self._quirks = scene.lock_quirks
         self._is_stuck = False
         self._start_um = self._reading_um = self._read_s = 0.0
-        self._scene, self._drive, self._glass_z, self._random = scene, drive, glass_z, random
+        self._scene, self.drive, self._glass_z, self._random = scene, drive, glass_z, random
         self._failed = False
         self._engaged_s = math.inf
         self._followed_s = 0.0
@@ -54,9 +55,9 @@ class HardwareLockModel:
             return
         self._is_stuck = "stuck_status" in self._quirks
         self.on, self._failed = True, fails
-        self._start_um = self._reading_um = self._drive.encoder_um(time_s)
+        self._start_um = self._reading_um = self.drive.encoder_um(time_s)
         self._read_s = time_s
-        self._engaged_s = self._followed_s = max(time_s, self._drive.arrival_s) + _ENGAGE_S
+        self._engaged_s = self._followed_s = max(time_s, self.drive.arrival_s) + _ENGAGE_S
 
     def switch_off(self, time_s: float) -> None:
         """Leave the objective where it is."""
@@ -75,7 +76,7 @@ class HardwareLockModel:
         """Return what the Z drive reports, which may be stale while the lock is on."""
         self.follow(time_s)
         if not (self.on and "stale_z" in self._quirks) or time_s >= self._read_s + _STALE_S:
-            self._reading_um, self._read_s = self._drive.encoder_um(time_s), time_s
+            self._reading_um, self._read_s = self.drive.encoder_um(time_s), time_s
         return self._reading_um
 
     def holds(self, time_s: float) -> bool:
@@ -86,7 +87,9 @@ class HardwareLockModel:
     def status(self, time_s: float) -> str:
         """Return what its status property says."""
         says_so_early = self.on and "early_status" in self._quirks
-        if self.holds(time_s) or says_so_early or self._is_stuck:
+        goal_um = self._goal_um(time_s) if "in_tolerance" in self._quirks else None
+        is_near = goal_um is not None and abs(goal_um - self.drive.load_um(time_s)) < _TOLERANCE_UM
+        if self.holds(time_s) or says_so_early or self._is_stuck or is_near:
             return LOCKED
         if self.on:
             return _SEARCHING if time_s < self._engaged_s else _FAILED
@@ -102,11 +105,11 @@ class HardwareLockModel:
             if "early_status" in self._quirks:
                 left = math.exp((self._engaged_s - self._followed_s) / _SLOW_APPROACH_S)
                 goal_um += left * (self._start_um - goal_um)
-            self._drive.place(goal_um + self._random.normal(0, self._scene.lock_noise))
+            self.drive.place(goal_um + self._random.normal(0, self._scene.lock_noise))
             if self._followed_s == time_s:
                 return
 
     def _goal_um(self, time_s: float) -> float | None:
         goal_um = self._glass_z(time_s) + self._held_offset_um
-        in_range = abs(goal_um - self._drive.load_um(time_s)) <= self._scene.lock_range
+        in_range = abs(goal_um - self.drive.load_um(time_s)) <= self._scene.lock_range
         return goal_um if in_range else None

@@ -49,14 +49,16 @@ class Rig:
         self.z.settle_s = scene.z_settle_s
         self.piezo = Axis(0.0, 20_000, 0.003, 0.001)
         self._scatter = self.random("stage")
-        self.hardware_lock = HardwareLockModel(scene, self.z, self._glass_z, self.random("lock"))
+        moves_piezo = "moves_piezo" in scene.lock_quirks
+        held, self._not_held = (self.piezo, self.z) if moves_piezo else (self.z, self.piezo)
+        self.hardware_lock = HardwareLockModel(scene, held, self._glass_z, self.random("lock"))
         self.triggered: Callable[[], None] | None = None
         """Steps a drive through its sequence, before each frame of the camera's."""
 
         self.channel: Channel = scene.marker_channel
         self.objective: Magnification = self.objective_for(self.channel)
         self.laser_power = USUAL_LASER_POWER
-        self.opened_s: dict[str, float] = {}
+        self.opened_s: dict[str, float] = {"Safety": 0.0} if scene.safety_shutter else {}
         """When each open shutter was opened."""
         self.auto_shutter: Callable[[], str | None] = lambda: self.shutter_for(self.channel)
         """The shutter that the core would open for a frame. UniMMCore does not do so itself."""
@@ -74,6 +76,20 @@ class Rig:
         """Return the shutter that lights a channel."""
         return "Lamp" if self.scene.marker_shutter and channel != "GFP" else "Shutter"
 
+    def switch_light(self, device: str, *, is_on: bool) -> None:
+        """Open or close a shutter, or switch a light source."""
+        self.check_command(device)
+        with self.mutex:
+            if is_on:
+                self.opened_s.setdefault(device, self.now())
+            else:
+                self.opened_s.pop(device, None)
+
+    def is_lit(self, device: str) -> bool:
+        """Tell whether a shutter is open, or a light source is on."""
+        self.check_query(device)
+        return device in self.opened_s
+
     def camera_for(self, channel: Channel) -> str:
         """Return the camera that a channel's light goes to."""
         return "Camera2" if self.scene.marker_camera and channel != "GFP" else "Camera"
@@ -86,6 +102,8 @@ class Rig:
         """Return the fraction of the full light that reaches a camera in an exposure begun now."""
         shutter = self.shutter_for(self.channel)
         lit = shutter in self.opened_s or shutter == self.auto_shutter()
+        for device, is_fitted in ("LED", self.scene.led), ("Safety", self.scene.safety_shutter):
+            lit &= not is_fitted or self.channel != "GFP" or device in self.opened_s
         if not lit or camera != self.camera_for(self.channel):
             return 0.0
         lit_s = self.now() - self.opened_s.get(shutter, self.now()) + exposure_s / 2
@@ -179,4 +197,4 @@ class Rig:
         stage_x, stage_y = self.x.load_um(time_s), self.y.load_um(time_s)
         shift_x, shift_y = self.slide.shift_xy(stage_x, stage_y, time_s)
         x_um, y_um = stage_x - shift_x, stage_y - shift_y
-        return self.slide.glass_z(x_um, y_um, time_s) - self.piezo.load_um(time_s)
+        return self.slide.glass_z(x_um, y_um, time_s) - self._not_held.load_um(time_s)

@@ -47,7 +47,8 @@ class Sensor:
             signal = signal + spread * random.standard_normal(signal.shape, np.float32)
         levels = signal * (self.saturation / FULL_WELL_ELECTRONS)
         levels += _BLACK_LEVEL * self.saturation + 0.5
-        return np.asarray(np.clip(levels, 0, self.saturation, out=levels), dtype=self.dtype)
+        frame = np.asarray(np.clip(levels, 0, self.saturation, out=levels), dtype=self.dtype)
+        return frame << (16 - self._scene.bit_depth) if self._scene.scales_to_16_bits else frame
 
 
 def _response(scene: Scene, random: np.random.Generator) -> Image | None:

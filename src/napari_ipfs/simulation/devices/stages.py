@@ -9,7 +9,6 @@ from napari_ipfs.simulation.clock import sleep_fully
 from napari_ipfs.simulation.devices.mechanics import Axis
 from napari_ipfs.simulation.devices.rig import Rig
 
-PIEZO_TRAVEL_UM = (-100.0, 100.0)
 _LONGEST_SEQUENCE = 1024
 _FIXED_ORIGIN = "The virtual stages have a fixed origin."
 
@@ -20,6 +19,16 @@ class XYStage(XYStageDevice):
     def __init__(self, rig: Rig) -> None:
         super().__init__()
         self._rig = rig
+        self.register_property(
+            "Speed(mm/s)",
+            property_type=float,
+            limits=(0.1, 20),
+            getter=lambda stage: rig.x.speed_um_per_s / 1000,
+            setter=XYStage._set_speed,
+        )
+
+    def _set_speed(self, speed_mm_per_s: float) -> None:
+        self._rig.x.speed_um_per_s = self._rig.y.speed_um_per_s = 1000 * speed_mm_per_s
 
     def set_position_um(self, x: float, y: float) -> None:
         """Start a move."""
@@ -86,6 +95,15 @@ class ZDrive(_Drive):
         self._travel_um = travel_um
         self._direction = FocusDirection.Unknown
         self._sequence: tuple[float, ...] = ()
+        is_declared = rig.scene.piezo_travel and self._axis is rig.piezo
+        if rig.scene.position_property or is_declared:
+            self.register_property(
+                "Position",
+                property_type=float,
+                limits=travel_um if is_declared else None,
+                getter=ZDrive.get_position_um,
+                setter=ZDrive.set_position_um,
+            )
 
     def set_position_um(self, val: float) -> None:
         """Start a move. One beyond the travel is logged and refused."""
@@ -104,7 +122,7 @@ class ZDrive(_Drive):
         """Read the encoder."""
         self._rig.check_query(self.get_label())
         with self._rig.mutex:
-            if self._axis is self._rig.z:
+            if self._axis is self._rig.hardware_lock.drive:
                 return self._rig.hardware_lock.drive_reading_um(self._rig.now())
             return self._axis.encoder_um(self._rig.now())
 

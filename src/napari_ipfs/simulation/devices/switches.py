@@ -16,20 +16,34 @@ class Shutter(ShutterDevice):
     def __init__(self, rig: Rig) -> None:
         super().__init__()
         self._rig = rig
+        self.register_property(
+            "State",
+            property_type=int,
+            getter=lambda shutter: int(shutter.get_open()),
+            setter=lambda shutter, state: shutter.set_open(bool(int(state))),
+        )
 
     def get_open(self) -> bool:
         """Tell whether it is open."""
-        self._rig.check_query(self.get_label())
-        return self.get_label() in self._rig.opened_s
+        return self._rig.is_lit(self.get_label())
 
     def set_open(self, open: bool) -> None:  # noqa: A002 - the base class names it
         """Open or close it."""
-        self._rig.check_command(self.get_label())
-        with self._rig.mutex:
-            if open:
-                self._rig.opened_s.setdefault(self.get_label(), self._rig.now())
-            else:
-                self._rig.opened_s.pop(self.get_label(), None)
+        self._rig.switch_light(self.get_label(), is_on=open)
+
+
+class LightSource(GenericDevice):
+    """A light source that is no shutter, with a property that switches it."""
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__()
+        self.register_property(
+            "Emission",
+            default_value="Off",
+            allowed_values=("Off", "On"),
+            getter=lambda device: "On" if rig.is_lit(device.get_label()) else "Off",
+            setter=lambda device, value: rig.switch_light(device.get_label(), is_on=value == "On"),
+        )
 
 
 class Laser(GenericDevice):
@@ -55,6 +69,22 @@ class _Turret(StateDevice):
     def set_property_value(self, prop_name: str, value: Any) -> None:
         """Take the state as text too, which is how presets and widgets give it."""
         super().set_property_value(prop_name, int(value) if prop_name == "State" else value)
+
+
+class LightSelector(_Turret):
+    """A light source whose states are its colours, or none."""
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__(enumerate(["Off", "470 nm"]))
+        self._rig = rig
+
+    def get_state(self) -> int:
+        """Return 1 if it is on."""
+        return int(self._rig.is_lit(self.get_label()))
+
+    def set_state(self, position: int) -> None:
+        """Switch it on or off."""
+        self._rig.switch_light(self.get_label(), is_on=bool(position))
 
 
 class FilterTurret(_Turret):

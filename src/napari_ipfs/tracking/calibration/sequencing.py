@@ -39,7 +39,8 @@ SEQUENCING_ADVICE = {
     SequencingVerdict.FLAT: "does not step in a hardware sequence: all frames show one plane. "
     "Check the trigger cable from the camera.",
     SequencingVerdict.OTHER_PLANES: "does not reach the right planes in a hardware sequence. "
-    "Check the polarity of the trigger, and that the drive is fast enough.",
+    "Check the polarity of the trigger, that the drive is fast enough, and that the camera does "
+    "not send an old frame first.",
     SequencingVerdict.FAILS: "does not complete a hardware sequence. Check the camera's trigger "
     "mode.",
 }
