@@ -20,22 +20,25 @@ from napari_ipfs.simulation import VirtualMicroscope
 from napari_ipfs.storage import Run, format_duration
 
 TRACKED, UNTRACKED = "With iPFS", "Without iPFS"
+_NOTICED_UM = 5.0
 
 
 class Untracked(NamedTuple):
-    """A run without tracking, and its true focus error by time point and position."""
+    """A run without tracking, and its true errors by time point and position."""
 
     run: Run
     error_um: Floats
+    sideways_um: Floats
 
 
 def run_untracked(microscope: VirtualMicroscope, experiment: Experiment, folder: Path) -> Untracked:
     """Run an experiment that has no tracking, as fast as it goes."""
     result = run(experiment, core=microscope.core, output=folder, clock=microscope.clock)
-    layout = result.layout
-    error_um = microscope.truth.sample_frames["focus_error_um"].to_numpy()
-    stacks_um = error_um.reshape(layout.time_point_count, len(layout.positions), -1)
-    return Untracked(result, np.median(stacks_um, axis=2))
+    layout, frames = result.layout, microscope.truth.sample_frames.tail(len(result.frames))
+    errors_um = frames[["focus_error_um", "x_error_um", "y_error_um"]].to_numpy()
+    stacks_um = errors_um.reshape(layout.time_point_count, len(layout.positions), -1, 3)
+    visits_um = np.median(stacks_um, axis=2)
+    return Untracked(result, visits_um[..., 0], np.hypot(visits_um[..., 1], visits_um[..., 2]))
 
 
 class Comparison(QObject):
@@ -114,10 +117,12 @@ class Comparison(QObject):
         error_um = abs(self._untracked.error_um[time_point, position])
         time = format_duration(time_point * axes.layout.interval_s)
         text = f"After {time} of simulated drift, focus is {error_um:.1f} µm off without iPFS. "
+        if (sideways_um := self._untracked.sideways_um[time_point, position]) >= _NOTICED_UM:
+            text += f"The sample has moved {sideways_um:.0f} µm sideways. "
         if not self._twin.visible:
             text += "Choose Sample to compare."
         elif self._session.state.has_run:
-            text += "iPFS follows a pen mark."
+            text += f"iPFS follows {self._session.setup.draft.followed.value}."
         else:
             text += "Drag the time slider to replay."
         self.line.setText(text)

@@ -90,6 +90,7 @@ def _list_of(names: Sequence[str]) -> QListWidget:
     made.addItems(names)
     made.setSelectionMode(QListWidget.SelectionMode.ExtendedSelection)
     made.setFixedHeight(_LIST_PX)
+    made.setStyleSheet("::item:selected { background: #2f6fd0; color: white; }")
     made.selectAll()
     return made
 

@@ -377,7 +377,7 @@ def _following_cost(draft: Draft) -> str:
         return "The cells are followed in their Z stacks, with no extra light."
     if probe == "never":
         return "Following the cells needs a Z stack of three planes or more."
-    return f"Following the cells costs about three frames in the {light_name(draft)} at each visit."
+    return f"It adds three frames in the {light_name(draft)} to a visit."
 
 
 def _other_fields(names: Iterable[str]) -> list[str]:
