@@ -39,7 +39,7 @@ class Connection:
         """Return the initial draft. For the virtual microscope, it has positions already."""
         draft = Draft()
         if self.virtual is not None:
-            ready = Draft.of(self.virtual.experiment())
+            ready = Draft.of(self.virtual.experiment(follow_sample={}))  # it may have no mark
             focus = {name: ready.focus[name] for name in ("channel", "toward_sample")}
             draft = Draft(ready.sequence, (), focus, ready.hardware)
         return draft.following(Followed.BOTH, sideways=bool(self.core.getXYStageDevice()))

@@ -11,7 +11,7 @@ from napari_ipfs.errors import InputError, IPFSError
 from napari_ipfs.experiment import FocusSettings, Marker, Region
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.docks.limits_dialog import with_limits
+from napari_ipfs.gui.docks.limits_dialog import review_limits, with_limits
 from napari_ipfs.gui.widgets.basic import combo
 from napari_ipfs.gui.widgets.dialogs import Question, ask
 from napari_ipfs.hardware import StagePosition
@@ -61,9 +61,22 @@ class MarkerActions(QObject):
         self.changed.emit()
 
     def go_to_virtual_mark(self) -> None:
-        """Move in X and Y to the virtual slide's mark, as a joystick would."""
-        if mark := self.virtual_mark_elsewhere:
-            self.move("Moving…", lambda control, _: control.go_to(*mark, control.place().z))
+        """Move to the virtual slide's mark as a joystick would, and keep the cells' height."""
+        if (mark := self.virtual_mark_elsewhere) and (place := self._session.state.place):
+            self.move_on_virtual_slide(place, *mark)
+
+    def move_on_virtual_slide(self, start: StagePosition, x: float, y: float) -> None:
+        """Go to an X and a Y, with the focus as it is at `start`. The slide is tilted."""
+        connection, limits = self._setup.connection, self._setup.limits
+        assert connection is not None
+        assert connection.virtual is not None
+        slope_x, slope_y = connection.virtual.scene.tilt
+        z = start.z + slope_x * (x - start.x) + slope_y * (y - start.y)
+        go = partial(self.move, "Moving…", lambda control, _: control.go_to(x, y, z))
+        if limits is None or limits.z_limits[0] <= z <= limits.z_limits[1]:
+            go()
+        else:
+            review_limits(self._session, go, also_um=[z])
 
     def marker_here(self) -> int | None:
         """Return the marker that the stage is at."""

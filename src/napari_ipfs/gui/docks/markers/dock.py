@@ -149,7 +149,7 @@ class MarkersDock(Dock):
             self.picking.virtual_button,
             self.picking.find_button,
             self.picking.pick_button,
-            *([plate.set_button] if plate else []),
+            *([plate.set_button, plate.virtual_button] if plate else []),
         ):
             set_highlighted(each, each is suggested)
         self.next_button.setEnabled(
@@ -197,12 +197,13 @@ class MarkersDock(Dock):
 
     def _advice_on_positions(self) -> tuple[str, QPushButton | None]:
         if plate := self._plate:
-            needs_well = plate.plate.wells and not plate.is_complete
-            return plate.instruction, plate.set_button if needs_well else self.next_button
+            return plate.instruction, self.next_button if plate.is_complete else plate.suggested
         if self._position_actions.drawing:
             return "Drag a rectangle around what should be followed, in the live image.", None
         text = "Move to each place that you want to image, focus on it, and press Add here."
         if is_done(Step.POSITIONS, self.session):
+            if self.session.setup.draft.positions[0].plate_row is not None:
+                text = "The wells are set. Conditions… reads what is in each from a spreadsheet."
             return text, self.next_button
         if self.session.setup.draft.positions:
             return "Some positions have no Z. Go to one, focus, and press Set here.", None

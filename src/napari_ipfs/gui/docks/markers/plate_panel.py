@@ -1,16 +1,16 @@
 """The plate picker: the kind of plate, its wells, the fields in each, and where it lies."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import useq
 from qtpy.QtCore import QSignalBlocker, Signal  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QSizePolicy, QWidget
+from qtpy.QtWidgets import QPushButton, QSizePolicy, QWidget
 
 from napari_ipfs.acquisition import ManualControl, Plate, Well, with_plate
 from napari_ipfs.errors import InputError
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.docks.limits_dialog import review_limits
 from napari_ipfs.gui.docks.markers.position_actions import PositionActions
 from napari_ipfs.gui.widgets.basic import (
     Text,
@@ -28,6 +28,7 @@ _USUAL_PLATE = "24-well"
 _MOST_FIELDS_A_SIDE = 30
 _WIDEST_SPACING_UM = 20_000
 _LEAST_HEIGHT_PX = 170
+_SAME_WELL_UM = 1000
 
 
 class PlatePanel(QWidget):
@@ -85,11 +86,25 @@ class PlatePanel(QWidget):
         known = ", ".join(map(self.plate.name, self.plate.known))
         if (well := self.plate.next_to_teach()) is None:
             return f"The plate's place and height are known from {known}. Choose the fields."
-        return (
-            f"Move to the centre of well {self.plate.name(well)}, focus on the cells, and press "
-            "Set here. Three wells give the place and the height of all."
-            + (f" Set so far: {known}." if known else "")
+        text = f"Move to the centre of well {self.plate.name(well)}, focus on the cells, and press"
+        if not known and (connection := self._setup.connection) and connection.virtual:
+            text = f"On this virtual plate, well {self.plate.name(well)} is in view now. Press"
+        return f"{text} Set here. Three wells give the place and the height of all." + (
+            f" Set so far: {known}." if known else ""
         )
+
+    @property
+    def suggested(self) -> QPushButton | None:
+        """The button to press next, unless the user must act elsewhere."""
+        if not self.plate.wells:
+            return None
+        place, taught = self._session.state.place, self.plate.taught.values()
+        is_at_taught = place and any(
+            math.dist(place[:2], each[:2]) < _SAME_WELL_UM for each in taught
+        )
+        if not is_at_taught:
+            return self.set_button
+        return None if self.virtual_button.isHidden() else self.virtual_button
 
     def read_draft(self) -> None:
         """Show the plate that the draft has, if any."""
@@ -165,16 +180,8 @@ class PlatePanel(QWidget):
             self._actions.report_set(f"Well {self.plate.name(well)}", place)
 
     def _go_to_virtual_well(self) -> None:
-        plate, connection, limits = self.plate, self._setup.connection, self._setup.limits
-        assert connection is not None
-        assert connection.virtual is not None
+        plate = self.plate
         start, well = plate.known[0], plate.wells[self.well.currentIndex()]
-        (x, y, z, _), (pitch_x, pitch_y) = plate.taught[start], plate.kind.well_spacing
+        place, (pitch_x, pitch_y) = plate.taught[start], plate.kind.well_spacing
         dx, dy = 1000 * pitch_x * (well[1] - start[1]), 1000 * pitch_y * (start[0] - well[0])
-        slope_x, slope_y = connection.virtual.scene.tilt
-        place = StagePosition(x + dx, y + dy, z + slope_x * dx + slope_y * dy)
-        go = partial(self._actions.moves.move, "Moving…", lambda c, _: c.go_to(*place[:3]))
-        if limits and limits.z_limits[0] <= place.z <= limits.z_limits[1]:
-            go()
-        else:
-            review_limits(self._session, go, also_um=[place.z])
+        self._actions.moves.move_on_virtual_slide(place, place.x + dx, place.y + dy)

@@ -53,7 +53,6 @@ class PositionsPanel(QWidget):
             "Add here", "Record this place, in focus, as a new position.", actions.add
         )
         self.plate_button = button("Plate…", "Choose the wells of a plate.", self._toggle_plate)
-        self.plate_button.setCheckable(True)
         self.import_button = button(
             "Import…",
             "Read a position list from another program or a spreadsheet.",
@@ -93,20 +92,20 @@ class PositionsPanel(QWidget):
     @property
     def open_plate(self) -> PlatePanel | None:
         """The plate picker, while it is open."""
-        return self._plate if self.plate_button.isChecked() else None
+        return self._plate if self._list_part.isHidden() else None
 
     def use_plate(self) -> None:
         """Take the positions from the plate picker, and close it."""
         if self._plate and self._plate.apply():
-            self.plate_button.click()
+            self._toggle_plate()
 
     def _toggle_plate(self) -> None:
         if self._plate is None:
             self._plate = PlatePanel(self._session, self._actions)
             self._plate.changed.connect(self.changed)
             self._column.addWidget(self._plate, 1)
-        is_open = self.plate_button.isChecked()
-        self.plate_button.setText("Back to the list" if is_open else "Plate…")
+        is_open = not self._list_part.isHidden()
+        self.plate_button.setText("← Back to the list" if is_open else "Plate…")
         self._plate.setVisible(is_open)
         for part in (self._list_part, *self._adding):
             part.setVisible(not is_open)
@@ -140,7 +139,6 @@ class PositionsPanel(QWidget):
             self._listed = listed
             self._list(self._actions.sites)
         if session.state.has_run and self.open_plate:
-            self.plate_button.setChecked(False)
             self._toggle_plate()
         self.model.in_view = in_view = self._actions.in_view(self._place) if self._place else None
         name = None if in_view is None else self.model.sites[in_view].name
