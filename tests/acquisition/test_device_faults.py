@@ -118,7 +118,8 @@ def test_a_shutter_that_fails_to_close_is_warned_of_and_closed_in_the_interval(v
     assert len(scope.truth.faults) == 3
     assert max(was_open) > scope.truth.faults["time_s"].max()
     assert not any(was_open.values())
-    assert result.notices["message"].str.contains("light may still be on").sum() == 1
+    told = result.notices[result.notices["message"].str.contains("light may still be on")]
+    assert list(told["kind"]) == ["device", "cleared"]
 
 
 def test_a_noise_free_camera_is_not_taken_for_a_frozen_one(virtual, engine_for):

@@ -72,7 +72,8 @@ def test_a_lock_that_catches_another_surface_does_not_overrule_the_markers(virtu
     frames = scope.truth.sample_frames
     assert frames["focus_error_um"].abs().max() < 0.4
     assert list(frames["locked"]) == [True, False, False, True]
-    assert result.notices["message"].str.contains("against the markers").sum() == 1
+    told = result.notices[result.notices["message"].str.contains("against the markers")]
+    assert list(told["kind"]) == ["hardware lock", "cleared"]
 
 
 @pytest.mark.parametrize("piezo", [False, True])

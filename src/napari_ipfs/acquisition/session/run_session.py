@@ -438,7 +438,8 @@ class RunSession:
         run = Run(self.folder)
         skipped, frames = run.skipped, run.frames
         last = skipped[skipped["time_point"] > frames["time_point"].to_numpy().max(initial=-1)]
-        if len(last) > (0 if frames.empty else 1):
+        # The rows of one frame's cameras and colours have one time.
+        if last["time_s"].nunique() > (0 if frames.empty else 1):
             raise DeviceError(
                 f"No frame could be taken from time point {last['time_point'].iloc[0]} on: "
                 f"{last['reason'].iloc[-1]} Check that device."
