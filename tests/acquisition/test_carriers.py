@@ -91,8 +91,9 @@ def test_a_position_that_was_focused_while_its_marker_was_lost_is_warned_of(virt
     run = open_run(engine.folder)
     assert set(run.frames.query("time_point == 4")["state"]) == {"locked"}
     errors_um = scope.truth.sample_frames["focus_error_um"].abs()
-    assert list(errors_um[-3:] > 3) == [True, False, True]
-    lost, warning = messages(run, "jump")
+    # The slide rose by 1.8 µm between the refocusing and the marker's return, which nothing saw.
+    assert list(errors_um[-3:]) == pytest.approx([1.8, 0, 1.8], abs=0.3)
+    (lost,), (warning,) = messages(run, "jump"), messages(run, "drift missed")
     assert "right after time point 0" in lost
     assert '"Pos0", "Pos2"' in warning
 

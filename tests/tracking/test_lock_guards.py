@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.focus import Case, Outcome, run_once
 from napari_ipfs import Marker
-from napari_ipfs.focus.lock import THRESHOLDS
-from napari_ipfs.simulation import SCENARIOS
+from napari_ipfs.focus.lock import THRESHOLDS, fit_stage_map
+from napari_ipfs.simulation import SCENARIOS, Scene
 from napari_ipfs.tracking.lock import learning
 from napari_ipfs.tracking.lock.matching import Matcher
 from napari_ipfs.tracking.protocol import Shift
@@ -55,6 +55,37 @@ def test_a_doubtful_fit_is_not_reported(
     assert Matcher(good_match.calibrated).is_accepted(candidate, expected)
 
 
+def test_a_worn_mark_is_accepted_after_a_jump(good_match, switch_off):
+    matcher, expected = Matcher(good_match.calibrated), Shift(z=5 * good_match.spacing_um)
+    matcher.remember(worn := good_match._replace(fit=replace(good_match.fit, match=0.45)))
+    assert matcher.is_accepted(worn, expected)
+    switch_off(match_decline=1)
+    assert not matcher.is_accepted(worn, expected)
+
+
+def fitted_map(px_per_um, drift_px_per_s=(0, 0)):
+    offsets_um = np.array([(0, 0), (5, 0), (-5, 0), (0, 5), (0, -5), (3, 3), (-3, 3), (0, 0)])
+    times_s = np.arange(len(offsets_um)) * 2.0
+    shifts_px = offsets_um @ np.transpose(px_per_um) + np.outer(times_s, drift_px_per_s)
+    shifts_px += np.random.default_rng(0).normal(0, 0.01, shifts_px.shape)
+    return fit_stage_map(times_s, offsets_um, shifts_px, np.eye(2))
+
+
+def test_xy_drift_during_learning_does_not_bend_the_map(switch_off):
+    assert np.abs(fitted_map(3 * np.eye(2), (0.2, 0)).origin_px).max() < 0.05
+    switch_off(drift_model_gain=np.inf)
+    assert np.abs(fitted_map(3 * np.eye(2), (0.2, 0)).origin_px).max() > 1
+
+
+def test_a_dead_axis_with_a_little_crosstalk_is_not_driven(switch_off):
+    def move_um():
+        return np.linalg.norm(fitted_map(np.diag([3, 0.15])).move_um(np.array([0, 10])))
+
+    assert move_um() < 0.1
+    switch_off(axis_ratio=0)
+    assert move_um() > 50
+
+
 def test_a_jump_between_repeated_triplets_is_not_averaged(switch_off):
     def error_um():
         view, lock = learned(side=64, photons=150)
@@ -99,6 +130,14 @@ def test_a_slide_that_falls_steadily_leaves_no_offset(switch_off):
     assert abs(np.mean([offset_um(seed) for seed in range(6)])) < 0.02
     switch_off(lasting_rate=(0, 0.3))
     assert np.mean([offset_um(seed) for seed in range(6)]) > 0.03
+
+
+def test_the_lock_is_ahead_of_a_fitted_scan_while_the_slide_falls():
+    scene = Scene(frame_shape=(96, 96), mark_size=20, duration_s=1800, drift_per_hour=-14, wander=0)
+    lock, scan = Outcome(), Outcome()
+    run_once(Case("clean"), scene, 1, "lock", 3, lock)
+    run_once(Case("clean"), scene, 1, "fitted", 3, scan)
+    assert lock.rms_um("focus_error_um") < min(scan.rms_um("focus_error_um"), 0.03)
 
 
 def test_a_jump_after_the_learning_is_not_taken_for_its_rate():

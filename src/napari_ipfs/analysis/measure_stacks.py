@@ -1,20 +1,21 @@
-"""Measures all of a run's stacks, as a dask graph that holds one frame in each thread."""
+"""Measures all of a run's stacks, in tasks that hold one frame each."""
 
 import hashlib
 import importlib.metadata
 import logging
 from collections.abc import Callable, Iterator
+from concurrent.futures import as_completed
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from napari_ipfs.analysis.samples import SampleKymographs, Series
-from napari_ipfs.analysis.schedulers import Executor, executor_for
+from napari_ipfs.analysis.schedulers import executor_for
 from napari_ipfs.analysis.stack import Finding, SharpnessReader, best_focus
 from napari_ipfs.atomic_write import replace_file
 from napari_ipfs.focus import Floats
@@ -24,7 +25,7 @@ _logger = logging.getLogger(__name__)
 
 Progress = Callable[[float], None]
 
-# A task is large enough to outweigh dask's overhead, and small enough to repeat as a run grows.
+# A task is large enough to outweigh its overhead, and small enough to repeat as a run grows.
 _TASK_BYTES = 256_000_000
 _TASK_STACKS = 64
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -55,49 +56,31 @@ def measure_stacks(
     frames: pd.DataFrame | None = None,
 ) -> SampleKymographs:
     """Return the kymographs of the run so far. `progress` may raise, to cancel."""
-    frames = run.frames if frames is None else frames
-    with executor_for(scheduler, run.path) as execute:
-        return _gather(run, frames, execute, progress or (lambda _: None))
+    kymographs, cache = SampleKymographs(run), _Cache(run)
+    blocks = list(_blocks(kymographs, run.frames if frames is None else frames))
+    with executor_for(scheduler, run.path) as executor:
+        tasks = {
+            executor.submit(partial(_measure, kymographs.source, block)): block
+            for block in blocks
+            if not cache.fill(kymographs, block)
+        }
+        for done, task in enumerate(as_completed(tasks), len(blocks) - len(tasks) + 1):
+            results, all_read = task.result()
+            if all_read:  # a folder that is still being copied will have the rest later
+                cache.put(tasks[task], results)
+            _fill(kymographs, tasks[task], results)
+            if progress:
+                progress(done / len(blocks))
+    if progress and not tasks:
+        progress(1.0)
+    return kymographs
 
 
 def cached_stacks(run: Run) -> SampleKymographs:
     """Return the kymographs as far as the cache holds them, reading no frame."""
-    return _gather(run, run.frames, lambda *_: None, lambda _: None)
-
-
-def _gather(
-    run: Run, frames: pd.DataFrame, execute: Executor, progress: Progress
-) -> SampleKymographs:
-    kymographs, cache = SampleKymographs(run), _Cache(run.path)
-    blocks = list(_blocks(kymographs, kymographs.record_frames(frames)))
-    source = kymographs.source
-    version = importlib.metadata.version("napari-ipfs")
-    settings = source.frames.frame_shape, source.frames.dtype, source.normalize
-    context = repr((version, run.started.isoformat(), settings)).encode()
-    done = 0
-
-    def take(block: _Block, results: Floats) -> None:
-        nonlocal done
-        _fill(kymographs, block, results)
-        done += 1
-        progress(done / len(blocks))
-
-    def receive(index: int, outcome: tuple[Floats, bool]) -> None:
-        block, (results, all_read) = missing[index], outcome
-        if all_read:  # a folder that is still being copied will have the rest later
-            cache.put(block.number, context + block.frames.tobytes(), results)
-        take(block, results)
-
-    missing = []
-    for block in blocks:
-        results = cache.get(block.number, context + block.frames.tobytes())
-        if results is None:
-            missing.append(block)
-        else:
-            take(block, results)
-    execute([delayed(_Task(source, block))() for block in missing], receive)
-    if not blocks:
-        progress(1.0)
+    kymographs, cache = SampleKymographs(run), _Cache(run)
+    for block in _blocks(kymographs, run.frames):
+        cache.fill(kymographs, block)
     return kymographs
 
 
@@ -143,7 +126,7 @@ def focus_errors(
 
 
 def _blocks(kymographs: SampleKymographs, frames: pd.DataFrame) -> Iterator[_Block]:
-    if frames.empty:
+    if (frames := kymographs.record_frames(frames)).empty:
         return
     reader = kymographs.source.frames
     index = np.unique(frames[["time_point", "position", "channel", "plane"]].to_numpy("i8"), axis=0)
@@ -160,23 +143,17 @@ def _blocks(kymographs: SampleKymographs, frames: pd.DataFrame) -> Iterator[_Blo
         yield _Block(int(number), rows, {series: kymographs[series].offsets_um for series in used})
 
 
-class _Task:
-    """Measures a block. An object, so that dask does not search its arrays for other tasks."""
-
-    def __init__(self, source: SharpnessReader, block: _Block) -> None:
-        self._source, self._block = source, block
-
-    def __call__(self) -> tuple[Floats, bool]:
-        """Return the stacks' results end to end, and whether every frame could be read."""
-        results, all_read = [], True
-        for time_point, (position, channel), planes in self._block.stacks():
-            offsets_um = self._block.offsets_um[position, channel]
-            curve = np.full(offsets_um.size, np.nan, np.float32)
-            for plane in planes:
-                curve[plane] = self._source.sharpness(position, (time_point, channel, plane))
-            all_read &= bool(np.isfinite(curve[planes]).all())
-            results.append(np.r_[np.array(best_focus(offsets_um, curve)), curve])
-        return np.concatenate(results), all_read
+def _measure(source: SharpnessReader, block: _Block) -> tuple[Floats, bool]:
+    """Return the stacks' results end to end, and whether every frame could be read."""
+    results, all_read = [], True
+    for time_point, (position, channel), planes in block.stacks():
+        offsets_um = block.offsets_um[position, channel]
+        curve = np.full(offsets_um.size, np.nan, np.float32)
+        for plane in planes:
+            curve[plane] = source.sharpness(position, (time_point, channel, plane))
+        all_read &= bool(np.isfinite(curve[planes]).all())
+        results.append(np.r_[np.array(best_focus(offsets_um, curve)), curve])
+    return np.concatenate(results), all_read
 
 
 def _fill(kymographs: SampleKymographs, block: _Block, results: Floats) -> None:
@@ -188,33 +165,38 @@ def _fill(kymographs: SampleKymographs, block: _Block, results: Floats) -> None:
 
 
 class _Cache:
-    """Numbered arrays in a run's `cache` folder, each valid only for its own inputs."""
+    """The results of blocks in a run's `cache` folder, each valid only for its own inputs."""
 
-    def __init__(self, run_folder: Path) -> None:
-        self._folder = run_folder / "cache"
+    def __init__(self, run: Run) -> None:
+        self._folder = run.path / "cache"
+        settings = run.layout.frame_shape, run.layout.dtype, run.experiment.focus.normalize
+        version = importlib.metadata.version("napari-ipfs")
+        self._context = repr((version, run.started.isoformat(), settings)).encode()
 
-    def get(self, number: int, inputs: bytes) -> Floats | None:
-        """Return the flattened array, or None if it is absent, damaged or out of date."""
+    def fill(self, kymographs: SampleKymographs, block: _Block) -> bool:
+        """Fill in a block's results. Return False if they are absent, damaged or out of date."""
         try:
-            content = self._path(number).read_bytes()
+            content = self._path(block).read_bytes()
         except OSError as error:
             _logger.debug("No cached result is used: %s", error)
-            return None
+            return False
         digest, values = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-        return np.frombuffer(values, "<f8") if digest == _digest(inputs, values) else None
+        if is_valid := digest == self._digest(block, values):
+            _fill(kymographs, block, np.frombuffer(values, "<f8"))
+        return is_valid
 
-    def put(self, number: int, inputs: bytes, array: Floats) -> None:
-        """Keep an array, if the folder can be written."""
-        values = array.astype("<f8").tobytes()
+    def put(self, block: _Block, results: Floats) -> None:
+        """Keep a block's results, if the folder can be written."""
+        values = results.astype("<f8").tobytes()
         try:
             self._folder.mkdir(exist_ok=True)
-            replace_file(self._path(number), _digest(inputs, values) + values)
+            replace_file(self._path(block), self._digest(block, values) + values)
         except OSError as error:
             _logger.info("A result cannot be cached: %s", error)
 
-    def _path(self, number: int) -> Path:
-        return self._folder / f"stacks_{number:06d}.bin"
+    def _path(self, block: _Block) -> Path:
+        return self._folder / f"stacks_{block.number:06d}.bin"
 
-
-def _digest(inputs: bytes, values: bytes) -> bytes:
-    return hashlib.sha256(hashlib.sha256(inputs).digest() + values).digest()
+    def _digest(self, block: _Block, values: bytes) -> bytes:
+        inputs = hashlib.sha256(self._context + block.frames.tobytes())
+        return hashlib.sha256(inputs.digest() + values).digest()

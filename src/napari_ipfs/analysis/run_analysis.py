@@ -14,9 +14,10 @@ from napari_ipfs.analysis.image_review import ImageReview
 from napari_ipfs.analysis.markers import MarkerKymographs
 from napari_ipfs.analysis.measure_stacks import Progress
 from napari_ipfs.analysis.visits import Judgement, Reason, VisitTable, tolerance_of
-from napari_ipfs.experiment import chosen_carrier, markers_by_carrier, nearest_carrier
+from napari_ipfs.experiment import markers_by_carrier
+from napari_ipfs.experiment.carriers import carrier_of
 from napari_ipfs.focus import DriftField, Floats, ImageFault, ImageFinding
-from napari_ipfs.storage import MarkerReplaced, Run, outcome_of, time_points_begun
+from napari_ipfs.storage import MarkerReplaced, Run, outcome_of, position_labels, time_points_begun
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,7 @@ class RunAnalysis:
         self.time_points, self.drift = run.time_points, run.drift
         self.tolerance = tolerance_of(run)
         self.names = [position.name for position in run.layout.positions]
-        self.labels = [
-            f"{name} ({condition})" if (condition := run.experiment.condition_of(name)) else name
-            for name in self.names
-        ]
+        self.labels = position_labels(run)
         """Each position's name, with its condition in the plate map."""
 
     @cached_property
@@ -206,10 +204,10 @@ class RunAnalysis:
     @cached_property
     def _position_xy_um(self) -> defaultdict[str | None, list[tuple[float, float]]]:
         """The places of the positions on each carrier."""
-        experiment, places = self.run.experiment, defaultdict(list)
+        markers, chosen = self.run.experiment.markers, self.run.manifest.position_carriers
+        places = defaultdict(list)
         for p in self.run.layout.positions:
-            chosen = chosen_carrier(p.name, self.run.manifest.position_carriers)
-            carrier = chosen or nearest_carrier(experiment.markers, p.x_um, p.y_um)
+            carrier = carrier_of(p.name, p.x_um, p.y_um, markers, chosen)
             places[carrier].append((p.x_um, p.y_um))
         return places
 

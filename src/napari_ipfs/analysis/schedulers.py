@@ -1,26 +1,18 @@
-"""Runs dask tasks on this computer's threads, or on a dask.distributed cluster."""
+"""Runs tasks on this computer's threads, or on a dask.distributed cluster."""
 
 import importlib.metadata
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from dask.base import compute
-from dask.delayed import Delayed
+from typing import TYPE_CHECKING
 
 from napari_ipfs.errors import InputError, IPFSError
 from napari_ipfs.storage import MANIFEST
 
 if TYPE_CHECKING:
     from distributed import Client
-
-Receiver = Callable[[int, Any], None]
-"""Receives each task's index in the list and its result, in the caller's thread."""
-Executor = Callable[[Sequence[Delayed], Receiver], None]
 
 ANSWER_TIMEOUT_S = 10.0
 WORKER_TIMEOUT_S = 10.0
@@ -32,44 +24,23 @@ _MAX_THREADS = 4
 def executor_for(scheduler: str | None, folder: Path) -> Iterator[Executor]:
     """Yield an executor for a run folder: local threads, or the cluster at an address."""
     if scheduler is None:
-        yield _on_threads
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as threads:
+            try:
+                yield threads
+            finally:
+                threads.shutdown(cancel_futures=True)
         return
     with _connect(scheduler) as client:
+        from distributed import KilledWorker
+
         _check_workers(client, scheduler, folder)
-        yield partial(_on_cluster, client)
-
-
-def _on_threads(tasks: Sequence[Delayed], receive: Receiver) -> None:
-    indices = {task.key: index for index, task in enumerate(tasks)}
-
-    def after_task(key: str, result: Any, *_: Any) -> None:
-        if key in indices:
-            receive(indices[key], result)
-
-    # Not a dask Callback, which would also be called for whatever the viewer computes meanwhile.
-    compute(
-        *tasks,
-        scheduler="threads",
-        num_workers=min(os.cpu_count() or 1, _MAX_THREADS),
-        callbacks=[(None, None, None, after_task, None)],
-        optimize_graph=False,
-    )
-
-
-def _on_cluster(client: Client, tasks: Sequence[Delayed], receive: Receiver) -> None:
-    from distributed import KilledWorker, as_completed
-
-    futures = client.compute(list(tasks), optimize_graph=False)
-    indices = {future.key: index for index, future in enumerate(futures)}
-    for future in as_completed(futures, loop=client.loop):
         try:
-            result = future.result()
+            yield client.get_executor(pure=False)
         except (KilledWorker, CancelledError, OSError) as error:
             raise IPFSError(
                 f"The cluster did not finish the analysis ({error}). Check it and try again: "
                 "what was done so far is cached."
             ) from error
-        receive(indices[future.key], result)
 
 
 def _connect(address: str) -> Client:

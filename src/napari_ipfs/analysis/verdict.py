@@ -32,6 +32,9 @@ _ENDINGS = {
     "errored": "An error stopped the run",
     "unfinished": "The run is still going, or was killed,",
 }
+_ONLY_GLASS = (
+    " The markers show only how the glass moved under them, and not a sample that left the glass."
+)
 _UNMEASURED = {
     Reason.PLANES_DIFFER: "the chosen plane was not the sharpest one, and the sample was within "
     "the tolerance of only one of them",
@@ -130,10 +133,11 @@ def _xy_summary(analysis: RunAnalysis) -> str:
 
 def _about_xy(analysis: RunAnalysis) -> Iterator[str]:
     if _xy_summary(analysis) and len(analysis.frames):
+        by_markers = "correct_xy, or " * bool(analysis.run.experiment.followed_markers)
         yield (
             f"At least {analysis.xy_drift.um:.0f} µm of drift in X and Y was not corrected, so a "
             "part of the sample left the field. To correct it in a later run, switch on "
-            "correct_xy, or xy in follow_sample."
+            f"{by_markers}xy in follow_sample."
         )
 
 
@@ -190,9 +194,8 @@ def _about_sample(analysis: RunAnalysis) -> Iterator[str]:
     if not has_stacks and (visits["source"] == "").all():
         yield (
             "One plane cannot show where the sample is sharpest, and this run has no stacks of "
-            "three planes or more. The markers show only how the glass moved under them, and not a "
-            "sample that left the glass. To check a later run, add a small stack in one channel, "
-            "or follow the sample."
+            f"three planes or more.{_ONLY_GLASS * bool(analysis.run.experiment.followed_markers)} "
+            "To check a later run, add a small stack in one channel, or follow the sample."
         )
         return
     yield from _about_losses(analysis)
@@ -237,11 +240,14 @@ def _about_losses(analysis: RunAnalysis) -> Iterator[str]:
 
 def _about_markers(analysis: RunAnalysis) -> Iterator[str]:
     experiment, good = analysis.run.experiment, analysis.measurements
-    if not experiment.followed_markers and experiment.focus.follow_sample:
-        return
     if not experiment.followed_markers:
-        alone = ", so the hardware lock worked alone" if experiment.hardware.lock else ""
-        yield f"No marker was followed (the method is none){alone}."
+        if not experiment.focus.follow_sample:
+            what = (
+                "The hardware lock worked alone"
+                if experiment.hardware.lock
+                else "Drift was not corrected"
+            )
+            yield f"{what} (the method is none)."
         return
     if good.empty:
         yield "No marker was measured."

@@ -18,6 +18,13 @@ def markers_by_carrier(markers: Sequence[Marker]) -> dict[str | None, list[int]]
     return indices
 
 
+def carrier_of(
+    name: str, x: float, y: float, markers: Sequence[Marker], chosen: Mapping[str, str] | None
+) -> str | None:
+    """Return the carrier that was chosen for a position, or else that of its nearest marker."""
+    return chosen_carrier(name, chosen) or nearest_carrier(markers, x, y)
+
+
 def nearest_carrier(markers: Sequence[Marker], x: float, y: float) -> str | None:
     """Return the carrier of the marker that is nearest to a place."""
     nearest = min(markers, key=lambda marker: math.hypot(marker.x - x, marker.y - y), default=None)

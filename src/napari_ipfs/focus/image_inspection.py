@@ -219,12 +219,14 @@ def describe_findings(
     return f"{text} {_ADVICE[first.fault]}"
 
 
-def name_positions(positions: Sequence[int], names: Sequence[str]) -> str:
-    """Return 'position "A"', 'positions "A", "B"' or the like, which is never long."""
+def name_positions(
+    positions: Sequence[int], names: Sequence[str], most: int = _NAMED_POSITIONS
+) -> str:
+    """Return 'position "A"', 'positions "A", "B"' or the like, with at most `most` names."""
     if len(positions) == len(names) > 1:
         return "every position"
-    listed = ", ".join(f'"{names[p]}"' for p in positions[:_NAMED_POSITIONS])
-    more = len(positions) - _NAMED_POSITIONS
+    listed = ", ".join(f'"{names[p]}"' for p in positions[:most])
+    more = len(positions) - most
     return f"position{'s' * (len(positions) > 1)} {listed}{f' and {more:,} more' * (more > 0)}"
 
 

@@ -21,9 +21,9 @@ from napari_ipfs.experiment import (
     Marker,
     Stack,
     check_polygon,
-    nearest_carrier,
     quoted,
 )
+from napari_ipfs.experiment.carriers import carrier_of
 from napari_ipfs.hardware import CAMERA, ChannelSetup
 from napari_ipfs.storage import ChannelLayout, PositionLayout
 
@@ -81,7 +81,7 @@ class Plan:
         """Return the indices of the positions on each carrier."""
         indices: dict[str | None, list[int]] = {}
         for index, p in enumerate(self.positions):
-            carrier = self.carriers.get(p.name) or nearest_carrier(markers, p.x_um, p.y_um)
+            carrier = carrier_of(p.name, p.x_um, p.y_um, markers, self.carriers)
             indices.setdefault(carrier, []).append(index)
         return indices
 

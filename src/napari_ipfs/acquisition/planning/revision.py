@@ -31,12 +31,12 @@ from napari_ipfs.experiment import (
     quoted,
     to_builtin,
 )
+from napari_ipfs.focus import name_positions
 from napari_ipfs.storage import AddedPosition, PlanRevision, PositionLayout, format_duration
 
 _logger = logging.getLogger(__name__)
 
 _LONGEST_INTERVAL_S = 365 * 86400.0
-_NAMED_POSITIONS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,10 +191,12 @@ class RevisablePlan:
         if after and after != (before + _intervals_s(before_s, 0)[-1:] * len(after))[: len(after)]:
             intervals = ", then ".join(format_duration(s) for s, _ in itertools.groupby(after))
             parts.append(f"the interval is {intervals}")
-        if added:
-            parts.append(f"{_named([position.name for position in added])} added")
-        if dropped:
-            parts.append(f"{_named([self.plan.positions[i].name for i in dropped])} dropped")
+        names = [position.name for position in (*self.plan.positions, *added)]
+        new = range(len(self.plan.positions), len(names))
+        for indices, what in (new, "added"), (dropped, "dropped"):
+            if indices:
+                verb = "is" if len(indices) in (1, len(names)) else "are"
+                parts.append(f"{name_positions(indices, names)} {verb} {what}")
         changed_ms = {
             setup.name: float(exposures_ms[setup.name])
             for setup in self.plan.setups
@@ -391,12 +393,6 @@ def _changed_time_plan(times_s: Sequence[float], change: PlanChange, time_point:
         for seconds, steps in itertools.groupby(intervals)
     ]
     return phases[0] if len(phases) == 1 else {"phases": phases}
-
-
-def _named(names: Sequence[str]) -> str:
-    listed = ", ".join(map(quoted, names[:_NAMED_POSITIONS]))
-    more = f" and {len(names) - _NAMED_POSITIONS} more" if len(names) > _NAMED_POSITIONS else ""
-    return f"position {listed} is" if len(names) == 1 else f"positions {listed}{more} are"
 
 
 def _require_at_most(count: int, most: int, what: str) -> None:

@@ -10,11 +10,10 @@ from napari_ipfs.experiment import (
     Experiment,
     FocusedPoint,
     FocusSettings,
-    chosen_carrier,
     enclosing_names,
-    nearest_carrier,
     quoted,
 )
+from napari_ipfs.experiment.carriers import carrier_of
 from napari_ipfs.focus import Floats, HeightFit, fit_heights, spans_places
 from napari_ipfs.storage import PositionLayout
 
@@ -117,7 +116,7 @@ def _points_by_carrier(
             named.setdefault(name, []).append(index)
     grouped: dict[str | None, list[Point]] = {}
     for point in points:
-        x, y, carrier = point.x or 0.0, point.y or 0.0, None
+        name, x, y = "", point.x or 0.0, point.y or 0.0
         if point.position is not None:
             parts = [positions[index] for index in named.get(point.position, ())]
             if not parts or len({part.name for part in parts}) < len(parts):
@@ -126,8 +125,8 @@ def _points_by_carrier(
                     "exactly one position or selected well. Correct the name, or give x and y."
                 )
             x, y = np.mean([(part.x_um, part.y_um) for part in parts], axis=0).tolist()
-            carrier = chosen_carrier(parts[0].name, experiment.position_carriers)
-        carrier = carrier or nearest_carrier(experiment.markers, x, y)
+            name = parts[0].name
+        carrier = carrier_of(name, x, y, experiment.markers, experiment.position_carriers)
         grouped.setdefault(carrier, []).append((x, y, point.z))
     return grouped
 

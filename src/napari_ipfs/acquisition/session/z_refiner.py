@@ -11,7 +11,8 @@ from napari_ipfs.acquisition.session.positions import CorrectedPositions
 from napari_ipfs.acquisition.session.requests import RunRequests
 from napari_ipfs.acquisition.session.schedule import Scheduler
 from napari_ipfs.acquisition.status import Activity
-from napari_ipfs.experiment import FocusSettings, Marker, quoted
+from napari_ipfs.experiment import FocusSettings, Marker
+from napari_ipfs.focus import name_positions
 from napari_ipfs.focus.sample import SampleProblem
 from napari_ipfs.hardware import DeviceFault, Microscope
 from napari_ipfs.notices import NoticeKind, Notifier
@@ -124,13 +125,12 @@ class ZRefiner:
         self.notifier.emit("info", edit.kind, message, edit.detail())
 
     def _warn_of_problems(self) -> None:
-        names = defaultdict(list)
+        names, failed = [self.positions.name(i) for i in self.refinement.lights], defaultdict(list)
         for position, result in self._results.items():
             if isinstance(result, str) and not self.positions.is_settled(position):
-                names[result].append(quoted(self.positions.name(position)))
-        for problem, own in names.items():
-            more = len(own) - _NAMES_IN_A_WARNING
-            listed = ", ".join(own[:_NAMES_IN_A_WARNING]) + f" and {more} more" * (more > 0)
+                failed[result].append(position)
+        for problem, own in failed.items():
+            listed = name_positions(own, names, _NAMES_IN_A_WARNING)
             self.notifier.emit(
                 "warning",
                 NoticeKind.SAMPLE,

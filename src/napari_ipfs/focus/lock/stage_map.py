@@ -117,8 +117,6 @@ def fit_stage_map(
     responds = gains > least
     if not responds.any():
         return StageMap()
-    if responds.all() and gains[0] - gains[1] < THRESHOLDS.anisotropy_sigmas * slope_error:
-        gains[:] = gains.mean()  # the two scales do not differ significantly
     gain = gains[responds].mean()
     # Add the origin's error, and a margin for a scatter that comes from only a few moves.
     repeatability = scatter_px / gain * np.sqrt((1 + variances[0]) * (1 + 2 / dof))

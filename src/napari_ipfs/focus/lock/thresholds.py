@@ -101,16 +101,17 @@ class Thresholds:
     calibration_precision: float = 0.015
     """The relative error of the scale at which calibration stops. Empirical."""
     drift_model_gain: float = 5
-    """XY drift is fitted if it reduces the squared residual by this factor. Empirical."""
+    """XY drift is fitted if it reduces the squared residual by this factor. Empirical
+    (xy_drift_during_learning_does_not_bend_the_map)."""
     axis_significance: float = 4
     """An axis responds if its scale is this many standard deviations above zero. Empirical
     (a_stage_that_moves_nothing_leaves_xy_unmeasured)."""
     axis_ratio: float = 0.3
-    """An axis must also reach this share of the other axis's scale. Empirical."""
-    anisotropy_sigmas: float = 3
-    """Two scales that differ by fewer standard deviations are made equal. Empirical."""
+    """An axis must also reach this share of the other axis's scale. Empirical
+    (a_dead_axis_with_a_little_crosstalk_is_not_driven)."""
     step_sigmas: float = 4
-    """A jump of the baseline must exceed the noise by this factor. Empirical."""
+    """A jump of the baseline must exceed the noise by this factor. Empirical
+    (after_a_jump_only_the_first_look_is_zero)."""
     drift_rates: tuple[tuple[float, float], ...] = ((0.0005, 0.85), (0.003, 0.13), (0.03, 0.02))
     """The prior of the drift rate: Gaussians, each with a deviation (µm/s) and a share. The paper's
     usual drift is 0.0002 µm/s, and its fastest is 0.004. The shares are empirical
@@ -220,8 +221,6 @@ class Thresholds:
     candidate_gain: tuple[float, float] = (0.2, 0.4)
     """A candidate needs this share of the last gain, with its focus among the frames or beyond
     them. Chosen on searches that followed the mark's own blur. Empirical."""
-    better_match: float = 0.1
-    """A candidate from a wider search must match better by this much. Empirical."""
     sufficient_match: float = 0.8
     """No wider search is made at this share of the last match. Empirical."""
     max_sigma: float = 1 / 15
@@ -245,8 +244,8 @@ class Thresholds:
     """After a larger change of Z, a match in place must be as good as one elsewhere (spacings).
     Empirical (a_doubtful_fit_is_not_reported)."""
     match_decline: float = 0.2
-    """The match needed after a jump is lowered once the last match is this far below 1.
-    Empirical."""
+    """The match needed after a jump is lowered once the last match is this far below 1. Empirical
+    (a_worn_mark_is_accepted_after_a_jump)."""
     speck_and_rich_tiles: tuple[float, float] = (4, 24)
     """The effective tiles of a speck and of a detailed mark. The next two values are interpolated
     between them. Empirical (a_weak_match_far_away_must_stand_well_above_chance)."""

@@ -191,11 +191,8 @@ class Matcher:
         for calibrated, reach_px in trials:
             pose = self._pose(calibrated, triplet, drift)
             fit = triplet.match(calibrated.reference, pose, reach_px)
-            if (
-                fit
-                and self._has_enough_contrast(triplet, fit)
-                and (best is None or fit.match > best.fit.match + THRESHOLDS.better_match)
-            ):
+            is_better = fit and (best is None or fit.match > best.fit.match)
+            if fit and is_better and self._has_enough_contrast(triplet, fit):
                 best = CandidateMatch(calibrated, triplet, fit)
             if best and best.fit.match > THRESHOLDS.sufficient_match * self.match:
                 break
