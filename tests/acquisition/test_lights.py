@@ -76,12 +76,17 @@ def test_a_shutter_that_an_unknown_property_opens_is_found_by_reading(virtual, e
     assert lit(scope) == set()
 
 
-def test_a_light_with_only_a_power_is_switched_once_it_is_named(virtual, engine_for):
+@pytest.mark.parametrize("how", ["named", "zero at the start", "zero in the other presets"])
+def test_a_light_with_only_a_power_is_switched(virtual, engine_for, how):
     scope = virtual(laser=True)
+    if how == "zero at the start":
+        scope.core.setProperty("Laser", "Power", 0)
+    for preset in ["BF", "Phase"] * (how == "zero in the other presets"):
+        scope.core.defineConfig("Channel", preset, "Laser", "Power", "0")
     scope.core.defineConfig("Channel", "GFP", "Laser", "Power", "8")
     powers = []
     scope.core.mda.events.frameReady.connect(lambda: powers.append(scope._rig.laser_power))
-    hardware = {"light_switches": [{"device": "Laser", "property": "Power"}]}
+    hardware = {"light_switches": [{"device": "Laser", "property": "Power"}] * (how == "named")}
     engine_for(scope, hardware=hardware, **QUICK).run()
     assert set(scope.truth.sample_frames["laser_power"]) == {8}
     assert [*powers, scope._rig.laser_power] == [0, 0, 0]

@@ -173,6 +173,20 @@ def test_a_position_past_the_xy_stages_travel_is_refused(virtual, engine_for):
         engine_for(scope)
 
 
+def test_a_stack_deeper_than_a_declared_length_is_refused(virtual, engine_for):
+    scope = virtual(piezo=True)
+    declare(scope, "Piezo", **{"PiezoTravelRange(um)": 6.0})
+    with pytest.raises(InputError, match='8 µm deep, but the travel of "Piezo" is 6 µm'):
+        engine_for(scope, sequence=DEEP_STACK)
+
+
+def test_a_lock_that_moves_a_piezo_that_is_not_named_is_undone(virtual, engine_for):
+    scope = virtual(hardware_lock=True, piezo=True, lock_quirks=("moves_piezo",))
+    result = engine_for(scope, time_points=2, hardware={"stack_drive": None}).run()
+    assert messages(result, "hardware lock").str.contains('moves "Piezo"').sum() == 2
+    assert np.abs(plane_errors_um(scope, [0])).max() < 0.15
+
+
 def test_run_ups_and_parking_stay_inside_the_focus_drives_travel(virtual, engine_for):
     scope = virtual()
     declare(scope, "Z", **{"LowerLim(mm)": 1.29})

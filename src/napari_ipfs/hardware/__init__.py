@@ -1,9 +1,10 @@
 """The microscope behind its limits. All other code moves the hardware through this package.
 
-`microscope` moves the stages and enforces the Z limits. It owns the `camera` with its shutter, the
-`light_path` and the `hardware_lock`, and each of them calls the core through `retry`. All work on
+`microscope` moves the stages and enforces the Z limits. It owns the `camera`, the
+`lights`, the `light_path` and the `hardware_lock`, which call the core through `retry`. All work on
 them is done inside a `borrow`, whose `watchdog` notices a call that does not return. `connect` and
-`discovery` load a configuration and find out what it contains.
+`discovery` load a configuration and find out what it contains, `properties` and `travel` read what
+the devices declare, and `lag` tests the camera.
 """
 
 from napari_ipfs.hardware import watchdog

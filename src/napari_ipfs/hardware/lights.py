@@ -12,18 +12,21 @@ from weakref import WeakKeyDictionary
 from pymmcore_plus import CMMCorePlus, DeviceType
 
 from napari_ipfs.experiment import HardwareSettings
-from napari_ipfs.hardware.properties import Property, is_same_value, set_property
+from napari_ipfs.hardware.properties import (
+    LIGHT_NAME,
+    Property,
+    as_number,
+    is_level,
+    is_same_value,
+    read_property,
+    set_property,
+)
 from napari_ipfs.hardware.retry import BadResponseError, DeviceFault, RetryPolicy
 from napari_ipfs.hardware.watchdog import in_background, waiting_for
 from napari_ipfs.notices import NoticeKind, Notifier
 
 _logger = logging.getLogger(__name__)
 
-# Micro-Manager has no type for a light source, so one that is not a shutter is known by its names.
-_LIGHT = re.compile(
-    r"LED|(?i:laser|lamp|light(?!.?path)|illum|shutter|excit|diode|lumencor|coolled|obis|cobolt"
-    r"|(?<![a-z])(leds?|epi|dia|sola|spectra)(?![a-z]))"
-)
 # An arc lamp is harmed by switching, and the others light no sample.
 _NOT_SWITCHED = re.compile(r"(?i)\barc\b|mercury|xenon|hbo|burner|focus|indicator|status")
 _SWITCH = re.compile(r"(?i)state|label|enable|emi[st]|\bon|open|output|switch|power|operat|active")
@@ -58,7 +61,7 @@ def find_lights(core: CMMCorePlus, hardware: HardwareSettings) -> list[Switch]:
     for kind in DeviceType.Generic, DeviceType.State, DeviceType.SignalIO:
         for device in core.getLoadedDevicesOfType(kind):
             if device not in known:
-                switches += _recognised(core, device)
+                switches += list(_recognised(core, device)) or _dimmed_by_channels(core, device)
     return switches + named
 
 
@@ -66,7 +69,7 @@ def _recognised(core: CMMCorePlus, device: str) -> Iterator[Switch]:
     names = f"{device} {core.getDeviceName(device)}"
     has_labels = core.getDeviceType(device) == DeviceType.State
     for name in ["Label"] if has_labels else core.getDevicePropertyNames(device):
-        is_switch = _LIGHT.search(name) or (_LIGHT.search(names) and _SWITCH.search(name))
+        is_switch = LIGHT_NAME.search(name) or (LIGHT_NAME.search(names) and _SWITCH.search(name))
         if not is_switch or _NO_SWITCH.search(name) or _NOT_SWITCHED.search(f"{names} {name}"):
             continue
         if core.isPropertyReadOnly(device, name) or core.isPropertyPreInit(device, name):
@@ -76,6 +79,20 @@ def _recognised(core: CMMCorePlus, device: str) -> Iterator[Switch]:
         is_selector = has_labels and not re.search(r"(?i)filter|wheel|turret", names)
         if off and (is_selector or (len(values) == 2 and any(map(_ON.fullmatch, values)))):
             yield Switch(device, name, off[0])
+
+
+def _dimmed_by_channels(core: CMMCorePlus, device: str) -> Iterator[Switch]:
+    """Yield each power of a light that some channels raise, and that is zero in the others."""
+    group = core.getChannelGroup()
+    presets = [core.getConfigData(group, p) for p in core.getAvailableConfigs(group) if group]
+    settings = [(name, v) for preset in presets for each, name, v in preset if each == device]
+    for name in dict(settings):
+        levels = [as_number(value) for each, value in settings if each == name]
+        if any(levels) and is_level(name) and LIGHT_NAME.search(f"{device} {name}"):
+            if len(levels) < len(presets):  # the other channels take it as it is
+                levels = [as_number(read_property(core, (device, name)))]
+            if 0 in levels:
+                yield Switch(device, name, "0")
 
 
 def _choices(core: CMMCorePlus, device: str, name: str) -> list[str]:

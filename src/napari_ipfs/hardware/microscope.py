@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pymmcore_plus import CMMCorePlus
+from pymmcore_plus import CMMCorePlus, DeviceType
 
 from napari_ipfs.cancel import CancelToken
 from napari_ipfs.clock import Clock, SystemClock
@@ -199,6 +199,9 @@ class Microscope:
             raise ValueError("This microscope has no hardware lock.")
         device, (low, high) = lock.settings.device, self.z_bounds
         self._checked_z(place.z, self.stack_rest_um)
+        named = self.drives.focus_drive, self.drives.stack_drive, lock.settings.offset_drive
+        others = set(self.core.getLoadedDevicesOfType(DeviceType.Stage)).difference(named)
+        before = {d: self._read(d) for d in others if "piezo" in d.lower()}
         for distance_um in _LOCK_STARTS_UM:
             start_um = min(max(place.z - self.toward_sample * distance_um, low), high)
             self.move_to(place.x, place.y, start_um)
@@ -206,6 +209,12 @@ class Microscope:
             if abs(z - start_um) > LEAST_MOVE_UM:
                 self._z = None if self._stack_um is None and self.drives.stack_drive else z
                 return z
+            for drive, was_um in before.items():
+                if abs(self._read(drive) - was_um) > LEAST_MOVE_UM:
+                    lock.defect = f'"{device}" moves "{drive}". Name that in hardware.stack_drive.'
+                    self.release_hardware_lock()
+                    self._move_drive(drive, was_um)
+                    raise DeviceFault(device, lock.defect)
         raise DeviceFault(
             device, f'"{device}" says that it holds, but does not move the objective.'
         )

@@ -22,6 +22,11 @@ some properties itself, and a reading, such as a temperature, changes by itself.
 
 NOT_RECORDED = "(not recorded)"
 
+# Micro-Manager has no type for a light source, so one that is not a shutter is known by its names.
+LIGHT_NAME = re.compile(
+    r"LED|(?i:laser|lamp|light(?!.?path)|illum|shutter|excit|diode|lumencor|coolled|obis|cobolt"
+    r"|(?<![a-z])(leds?|epi|dia|sola|spectra)(?![a-z]))"
+)
 _SECRET_NAME = re.compile(
     r"(?i)passw|passphrase|passcode|pwd|secret|token|credential|licen[cs]e|auth|key(?![a-z])"
 )
@@ -59,14 +64,19 @@ def kind_of(core: CMMCorePlus, prop: Property, value: str, *, is_light: bool) ->
         return "setting"
     if is_stage:
         return "setting" if _SPEED.search(name) else "other"
-    is_level = _BRIGHTNESS.search(name) or (is_light and _LIGHT_LEVEL.search(name))
+    dims = is_level(name) if is_light or LIGHT_NAME.search(device) else _BRIGHTNESS.search(name)
     is_optical = device_type != DeviceType.AutoFocus and not _NOT_OPTICAL.search(f"{device} {name}")
-    return "setting" if is_number and is_level and is_optical else "other"
+    return "setting" if is_number and dims and is_optical else "other"
+
+
+def is_level(name: str) -> bool:
+    """Tell whether a light's property sets its brightness."""
+    return bool(_BRIGHTNESS.search(name) or _LIGHT_LEVEL.search(name))
 
 
 def scales_the_image(name: str) -> bool:
     """Tell whether a setting changes the grey levels or the size of a frame."""
-    return bool(_BRIGHTNESS.search(name) or _LIGHT_LEVEL.search(name) or _FORMAT.search(name))
+    return is_level(name) or bool(_FORMAT.search(name))
 
 
 def read_property(core: CMMCorePlus, prop: Property, *, cached: bool = False) -> str | None:

@@ -16,6 +16,19 @@ _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _REVERSAL = re.compile(r"(?i)transpose|polarity")
 
 
+def declared_length_um(core: CMMCorePlus, stage: str) -> float:
+    """Return the length of a Z drive's travel, from a property such as "PiezoTravelRange(um)"."""
+    for name in core.getDevicePropertyNames(stage):
+        words = set(map(str.lower, _WORD.findall(name)))
+        if words & {"travel", "range"} and words <= {"piezo", "travel", "range", *_FILLERS}:
+            return _scale(words) * (as_number(read_property(core, (stage, name))) or math.inf)
+    return math.inf
+
+
+def _scale(words: set[str]) -> float:
+    return next((um for unit, um in _UNITS_UM.items() if unit in words), 1.0)
+
+
 def declared_travel_um(core: CMMCorePlus, stage: str, axis: str = "z") -> tuple[float, float]:
     """Return the lowest and highest place on an axis. An end that is not declared is infinite.
 
@@ -29,8 +42,7 @@ def declared_travel_um(core: CMMCorePlus, stage: str, axis: str = "z") -> tuple[
         words = set(map(str.lower, _WORD.findall(name)))
         if (words & {"x", "y", "z"} or {"z"}) != {axis}:
             continue
-        scale = next((um for unit, um in _UNITS_UM.items() if unit in words), 1.0)
-        rest = words - _FILLERS - _ABOUT_TRAVEL
+        scale, rest = _scale(words), words - _FILLERS - _ABOUT_TRAVEL
         if rest <= {"set"} and words & {"pos", "position", axis}:
             if core.hasPropertyLimits(stage, name):
                 lows.append(scale * core.getPropertyLowerLimit(stage, name))

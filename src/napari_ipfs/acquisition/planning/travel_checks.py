@@ -7,7 +7,7 @@ from napari_ipfs.acquisition.planning.plan import Plan
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Experiment
 from napari_ipfs.hardware import Microscope
-from napari_ipfs.hardware.travel import declared_travel_um
+from napari_ipfs.hardware.travel import declared_length_um, declared_travel_um
 
 
 def check_travel(experiment: Experiment, microscope: Microscope, plan: Plan) -> None:
@@ -28,6 +28,14 @@ def check_travel(experiment: Experiment, microscope: Microscope, plan: Plan) -> 
             raise InputError(
                 f'{label} needs "{stage}" at {axis.upper()} = {place_um:g} µm, but its travel is '
                 f"{low:g} to {high:g} µm. {advice}"
+            )
+    drive = drives.stack_drive or drives.focus_drive
+    length_um = declared_length_um(microscope.core, drive)
+    for index, position in enumerate(plan.positions):
+        if (depth_um := max(reach := plan.reach_um(index)) - min(reach)) > length_um:
+            raise InputError(
+                f'The stack of position "{position.name}" is {depth_um:g} µm deep, but the travel '
+                f'of "{drive}" is {length_um:g} µm. Make the stack shallower.'
             )
 
 
