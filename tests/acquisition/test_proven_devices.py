@@ -60,7 +60,7 @@ def test_a_camera_that_lags_only_in_sequences_is_not_sequenced(virtual, engine_f
 
 
 @pytest.mark.parametrize("kind", ["saturated_frame", "dark_frame", "repeated_frame"])
-@pytest.mark.parametrize("call", [2, 3, 7])
+@pytest.mark.parametrize("call", [2, 3, 5])
 def test_one_faulty_frame_is_not_taken_for_a_lag(virtual, engine_for, kind, call):
     scope = virtual(faults=[Fault(kind, calls=[call])])
     result = engine_for(scope, time_points=1, positions=1, method="none").run()

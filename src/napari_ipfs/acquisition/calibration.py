@@ -6,7 +6,12 @@ from functools import partial
 from pymmcore_plus import CMMCorePlus
 from pymmcore_plus.mda import RunState
 
-from napari_ipfs.acquisition.planning.checks import all_setups, check_experiment, set_opening_state
+from napari_ipfs.acquisition.planning.checks import (
+    all_setups,
+    check_experiment,
+    opening_setups,
+    set_opening_state,
+)
 from napari_ipfs.cancel import CancelToken
 from napari_ipfs.clock import Clock, SystemClock
 from napari_ipfs.errors import InputError
@@ -83,7 +88,7 @@ def calibrate(
         light_path = microscope.light_path
         borrow.take(setups)
         borrow.save_hardware_lock()
-        set_opening_state(microscope, experiment)
+        set_opening_state(microscope, opening_setups(hardware, experiment.sequence.setup))
         light_path.set_baseline(light_path.save(setups), ChannelSetup.for_markers(focus.channel))
         return procedure.run()
 

@@ -14,7 +14,7 @@ from pymmcore_plus import CMMCorePlus
 from pymmcore_plus.experimental.unicore import UniMMCore
 
 from napari_ipfs.focus import is_repeated_frame
-from napari_ipfs.hardware.lag import measure_lag, pulse_delay
+from napari_ipfs.hardware.lag import DIM, measure_lag, pulse_delay
 from napari_ipfs.hardware.lights import Lights
 from napari_ipfs.hardware.retry import BadResponseError, DeviceFault, RetryPolicy
 from napari_ipfs.hardware.watchdog import heartbeat, waiting_for
@@ -24,7 +24,6 @@ from napari_ipfs.notices import NoticeKind, Notifier
 _BURST_TIMEOUT_S = 10.0
 _NOISY_SHARE = 0.1  # of the pixels
 _LONGEST_TEST_MS = 200.0
-_DIM = 0.25  # of the exposure
 
 _SCALED: WeakKeyDictionary[CMMCorePlus, set[tuple[str, int]]] = WeakKeyDictionary()
 """The cameras whose values were seen to fill 16 bits, each with the depth that it reports."""
@@ -222,11 +221,15 @@ class Camera:
         self._choose_lights()
         with self._test_exposure() as shorten:
 
+            def by_light(is_bright: bool) -> list[float]:
+                shorten(1)
+                return self._levels(is_bright)
+
             def by_exposure(is_bright: bool) -> list[float]:
-                shorten(1 if is_bright else _DIM)
+                shorten(1 if is_bright else DIM)
                 return self._levels(True)
 
-            lag = measure_lag(self._levels if self.lights.needed else None, by_exposure)
+            lag = measure_lag(by_light if self.lights.needed else None, by_exposure)
         is_first_test, self.lags[camera] = camera not in self.lags, lag or 0
         self._blank_in.pop(camera, None)
         if lag:

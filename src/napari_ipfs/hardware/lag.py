@@ -11,14 +11,20 @@ import numpy as np
 Expose = Callable[[bool], Sequence[float]]
 """Makes a bright exposure or a dim one, and returns the mean level of each camera's image."""
 
+DIM = 0.25
+"""The length of a dim exposure, as a part of a bright one."""
+
 _MOST_FRAMES = 10
 _LEAST_RISE = 0.01  # of the level
 _LEAST_RISE_LEVELS = 0.1
 
 
-def pulse_delay(expose: Expose) -> int | None:
-    """Return how many frames late one bright exposure arrives, or None if it cannot be seen."""
-    levels: list[Sequence[float]] = []
+def pulse_delay(expose: Expose, levels: list[Sequence[float]] | None = None) -> int | None:
+    """Return how many frames late one bright exposure arrives, or None if it cannot be seen.
+
+    The levels of the frames are added to `levels`, which must be empty.
+    """
+    levels = [] if levels is None else levels
     delays: list[int | None] = [None]
     while None in delays and len(levels) < _MOST_FRAMES:
         levels.append(expose(len(levels) == 1))
@@ -32,7 +38,11 @@ def measure_lag(by_light: Expose | None, by_exposure: Expose) -> int | None:
     Both kinds of pulse are needed. A driver may empty its queue when the exposure changes, or
     apply a new exposure late, and a slow lamp hides a pulse of light.
     """
-    delays = {expose: pulse_delay(expose) for expose in filter(None, (by_light, by_exposure))}
+    levels: list[Sequence[float]] = []
+    delays = {by_light: pulse_delay(by_light, levels)} if by_light else {}
+    if 0 in delays.values() and all(map(_is_prompt, zip(*levels, by_exposure(False), strict=True))):
+        return 0
+    delays[by_exposure] = pulse_delay(by_exposure)
     if set(delays.values()) == {None}:  # the lamp has had more time by now
         delays[by_exposure] = pulse_delay(by_exposure)
     seen = {expose: delay for expose, delay in delays.items() if delay is not None}
@@ -45,6 +55,13 @@ def measure_lag(by_light: Expose | None, by_exposure: Expose) -> int | None:
     # One faulty frame must not double every exposure of a run.
     again = pulse_delay(latest)
     return max(lag, again) if again else max(seen.values(), default=0)
+
+
+def _is_prompt(levels: Sequence[float]) -> bool:
+    """Tell whether a pulse of light came at once, and so did a dim exposure after it."""
+    dark, bright, *later, dim = levels
+    share, *errors = ((level - dark) / max(bright - dark, 1e-9) for level in (dim, *later))
+    return abs(share - DIM) < 0.1 and max(map(abs, errors)) < 0.02
 
 
 def _delay_in(levels: Sequence[float]) -> int | None:

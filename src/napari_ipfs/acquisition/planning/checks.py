@@ -3,13 +3,14 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 from pymmcore_plus import CMMCorePlus, DeviceType
+from useq import MDAEvent
 
 from napari_ipfs.acquisition.planning.carriers import carrier_warnings
 from napari_ipfs.acquisition.planning.estimate import FRAME_S, RunEstimate, estimate_run
@@ -20,7 +21,7 @@ from napari_ipfs.acquisition.planning.sample_plan import sample_warnings
 from napari_ipfs.acquisition.planning.setup_checks import check_lights, check_setup
 from napari_ipfs.acquisition.planning.travel_checks import check_travel
 from napari_ipfs.errors import InputError, IPFSError
-from napari_ipfs.experiment import Draft, Experiment, HardwareLock
+from napari_ipfs.experiment import Draft, Experiment, HardwareLock, HardwareSettings
 from napari_ipfs.focus import describe_repeated, repeated_places
 from napari_ipfs.hardware import (
     ChannelSetup,
@@ -150,32 +151,33 @@ def field_of_view_um(experiment: Experiment, frame: FrameFormat) -> tuple[float,
 
 def opening_setup(experiment: Experiment | Draft) -> ChannelSetup:
     """Return what the sequence's setup event sets, once, before the run."""
-    event = experiment.sequence.setup
+    return opening_setups(HardwareSettings(), experiment.sequence.setup)[1]
+
+
+def opening_setups(hardware: HardwareSettings, event: MDAEvent | None) -> list[ChannelSetup]:
+    """Return what is set once, before the run: `hardware.properties`, and the sequence's setup."""
+    devices = (hardware.properties or {}).items()
+    values = tuple((device, *each) for device, own in devices for each in own.items())
+    own = ChannelSetup(properties=values, role="properties")
     if event is None:
-        return ChannelSetup()
+        return [own, ChannelSetup()]
     preset = (event.channel.group, event.channel.config) if event.channel else None
     properties = tuple((device, name, str(value)) for device, name, value in event.properties or ())
     box = event.roi
     roi = (box.offset_x, box.offset_y, box.width, box.height) if box else None
-    return ChannelSetup(preset, event.exposure, properties, role="opening", roi=roi)
+    return [own, ChannelSetup(preset, event.exposure, properties, role="opening", roi=roi)]
 
 
 def all_setups(experiment: Experiment, plan: Plan | None) -> list[ChannelSetup]:
     """Return every way that the run will set the light path."""
     marker_setup = ChannelSetup.for_markers(experiment.focus.channel)
-    return [marker_setup, *opening_setups(experiment), *(plan.setups if plan else ())]
+    opening = opening_setups(experiment.hardware, experiment.sequence.setup)
+    return [marker_setup, *opening, *(plan.setups if plan else ())]
 
 
-def opening_setups(experiment: Experiment) -> list[ChannelSetup]:
-    """Return what is set once, before the run: `hardware.properties`, and the sequence's setup."""
-    devices = (experiment.hardware.properties or {}).items()
-    values = tuple((device, *each) for device, own in devices for each in own.items())
-    return [ChannelSetup(properties=values, role="properties"), opening_setup(experiment)]
-
-
-def set_opening_state(microscope: Microscope, experiment: Experiment) -> None:
+def set_opening_state(microscope: Microscope, setups: Sequence[ChannelSetup]) -> None:
     """Apply the `opening_setups`. A light that they switch on is on in every exposure."""
-    properties, opening = setups = opening_setups(experiment)
+    properties, opening = setups
     values, _ = microscope.lights.split(properties.values(microscope.core))
     set_properties(microscope.core, microscope.retry, values)
     require_values(microscope.core, values)

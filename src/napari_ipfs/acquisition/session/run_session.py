@@ -292,16 +292,17 @@ class RunSession:
         self._borrow.save_hardware_lock()
         field_um = field_of_view_um(experiment, FrameFormat.of(microscope.core))
         record, log = self._record, self._property_log
+        opening = opening_setups(experiment.hardware, experiment.sequence.setup)
         if record:
             log.require_same_optics()
             microscope.lights.found_on |= dict(record.lights_found_on)
-            microscope.lights.common = light_path.lit_by(opening_setups(experiment))
+            microscope.lights.common = light_path.lit_by(opening)
             log.put_back()
             # What was changed during the run stays changed.
             values = [(*p, log.values.get(p, old)) for p, old in record.settings.values.items()]
             light_path.restore(record.settings.model_copy(update={"properties": values}))
         else:
-            set_opening_state(microscope, experiment)
+            set_opening_state(microscope, opening)
             record = MicroscopeRecord(
                 settings=light_path.save(setups),
                 objectives=microscope.objectives(),
