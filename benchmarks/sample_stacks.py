@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tifffile
 
-from napari_ipfs.focus.sample import SampleProblem, SampleReference, SampleStack
-
-TARGET_STEPS = 0.25
+from napari_ipfs.focus.sample import STACK, STEPS_PER_Z_RANGE, Outcome, SampleFollower, SampleStack
 
 
 class Trial(NamedTuple):
@@ -45,33 +43,23 @@ def trials(folder: Path) -> Iterator[Trial]:
         yield Trial(name, "later times", _window(first, 2, 3, 1), tests)
 
 
-def errors_in_steps(trial: Trial) -> list[float] | SampleProblem:
-    """Return the error of each test, which is NaN if it was refused, or why nothing was learnt."""
+def errors_in_steps(trial: Trial) -> np.ndarray:
+    """Return the error of each test, which is NaN if it was not measured."""
 
-    def stack(planes: np.ndarray) -> SampleStack:
+    def look(time_s: float, planes: np.ndarray) -> Outcome:
         heights = np.arange(len(planes)) - len(planes) // 2
-        return SampleStack(list(planes), list(heights), np.iinfo(planes.dtype).max)
+        stack = SampleStack(list(planes), heights, np.iinfo(planes.dtype).max)
+        return follower.look(time_s, STACK, {"": stack}, np.zeros(3))
 
-    learnt = SampleReference.learn(stack(trial.learnt))
-    if isinstance(learnt, SampleProblem):
-        return learnt
-    errors = []
-    for planes, shift in trial.tests:
-        _, reference = SampleReference.from_arrays(learnt.to_arrays(""))
-        reading = reference.measure(stack(planes), 0)
-        errors.append(np.nan if isinstance(reading, SampleProblem) else reading.offset_um - shift)
-    return errors
+    follower = SampleFollower(STEPS_PER_Z_RANGE, trial.learnt.shape[1:])
+    follower.remember(learnt := look(0, trial.learnt))
+    follower.apply(learnt.look)
+    return np.array([look(1, planes).look.offset_um - shift for planes, shift in trial.tests])
 
 
 def real_stack_rows(folder: Path) -> Iterator[list[str]]:
-    """Yield the cells of each trial."""
+    """Yield the cells of each trial: its name, its method, the count measured and the RMS error."""
     for trial in trials(folder):
-        errors, cells = errors_in_steps(trial), [f"`{trial.name}`", trial.method]
-        if isinstance(errors, SampleProblem):
-            yield [*cells, f"none: refused as {errors}", "", f"{TARGET_STEPS}: **missed**"]
-            continue
-        measured = np.array(errors)[np.isfinite(errors)]
-        error = float(np.sqrt(np.mean(measured**2)))
-        verdict = "met" if error <= TARGET_STEPS else "**missed**"
-        count = f"{measured.size} of {len(errors)}"
-        yield [*cells, count, f"{error:.2f}", f"{TARGET_STEPS}: {verdict}"]
+        errors = errors_in_steps(trial)
+        count = f"{np.isfinite(errors).sum()} of {errors.size}"
+        yield [f"`{trial.name}`", trial.method, count, f"{np.sqrt(np.nanmean(errors**2)):.2f}"]

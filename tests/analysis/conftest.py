@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_ipfs
 from napari_ipfs.simulation import SCENARIOS, VirtualMicroscope
@@ -81,14 +82,16 @@ def made_up(tmp_path):
                 positions=[
                     PositionLayout(name=f"{text}{p}", **position) for p in range(len(errors_um))
                 ],
-                frame_shape=(8, 8),
+                frame_shape=(28, 28),
                 dtype="uint16",
                 bit_depth=16,
                 pixel_size_um=None,
             ),
         )
         writer = RunWriter.create(tmp_path / name, manifest, experiment.to_yaml())
-        pattern = np.random.default_rng(0).random((8, 8))
+        pattern = ndimage.gaussian_filter(
+            np.random.default_rng(0).random((28, 28)) < 0.1, 1.5, output=float
+        )
         for t, errors in enumerate(errors_um.T):
             writer.add_rows([TimePointRow(t, 600.0 * t, 600.0 * t, 0.0, state)])
             for (p, error), (plane, z) in itertools.product(
@@ -98,7 +101,9 @@ def made_up(tmp_path):
                     contrast = np.nan_to_num(np.exp(-((z - error) ** 2) / 6))
                     place = 600.0 * t, 0.0, 0.0, 100.0 + t + z, 0.0, 0.0, float(t), 0.01
                     row = FrameRow(t, p, 0, plane, f"{text}{p}", text, *place, state, 0.0)
-                    writer.add_frame(row, (30000 * contrast * pattern).astype("uint16"))
+                    writer.add_frame(
+                        row, (9000 + 30000 * contrast * (pattern - 0.1)).astype("uint16")
+                    )
         writer.add_rows([NoticeRow(0.0, 0, "warning", "marker", f"About {text}", "")])
         if outcome:
             writer.add_rows([NoticeRow(0.0, 0, "info", outcome, "The end.", "")])

@@ -72,7 +72,7 @@ def test_locked_markers_alone_prove_nothing(simulate):
         ([4, 4, 4], {}, "bad", "out of focus in 3 of 3"),
         ([0] * 20 + [2], {}, "caution", "out of focus in 1 of 21"),
         ([2, 2, 2], {}, "caution", "not imaged at its sharpest plane"),
-        ([np.nan, 2, 2], {}, "bad", "out of focus in 2 of 2"),
+        ([np.nan, 2, 2, 2], {}, "bad", "out of focus in 2 of 2"),
         ([0, np.nan, 0], {}, "caution", "2 of 3 visits"),
         ([0, 0, 3], {"planes_um": (-1, 0, 1)}, "caution", "2 of 3 visits"),
         (

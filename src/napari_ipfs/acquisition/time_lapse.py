@@ -44,7 +44,7 @@ class TimeLapse:
     callbacks: Callbacks
     tracker: Tracker
     positions: CorrectedPositions
-    sample_focus: SampleFocus | None
+    sample_focus: SampleFocus
     xy_drift: XYDriftCheck
     acquirer: FrameAcquirer
     scheduler: Scheduler
@@ -141,8 +141,7 @@ class TimeLapse:
             state.lateness_s = self.scheduler.lateness_s
             self.scheduler.activity = Activity.IMAGING
             yield replace(batch, visit=state)
-        if self.sample_focus:
-            self.sample_focus.finish_visit()
+        self.sample_focus.finish_visit()
 
     def _call_before(self, time_point: int) -> None:
         before = self.callbacks.before
@@ -177,8 +176,7 @@ class TimeLapse:
         if any(isinstance(edit, ReplaceMarker) for edit in editor.pending):
             search_timeout_s = editor.experiment.focus.max_delay
         self.scheduler.measure_now(search_timeout_s)
-        if self.sample_focus:
-            self.sample_focus.after_pause()
+        self.sample_focus.after_pause()
         for edit in [each for each in editor.pending if isinstance(each, tuple)]:
             if isinstance(edit, MovePosition):
                 self.positions.move(*edit)
@@ -206,8 +204,7 @@ class TimeLapse:
         layout = self.writer.manifest.layout
         self.positions.set_plan(self.plan, layout)
         self.acquirer.set_plan(self.plan, layout)
-        if self.sample_focus:
-            self.sample_focus.set_plan(self.plan)
+        self.sample_focus.set_plan(self.plan, editor.experiment.focus.follow_sample)
         self.scheduler.set_times(self.plan.times_s)
         for index, new in enumerate((a for each in revisions for a in each.added), first_new):
             if new.drift_um is None and self.positions.is_held(index):  # it is in focus now
@@ -249,7 +246,6 @@ class TimeLapse:
         if is_last:
             self.scheduler.check_last_frames()
         self.acquirer.image_checks.finish_time_point(is_last=is_last)
-        if self.sample_focus:
-            self.sample_focus.finish_time_point()
+        self.sample_focus.finish_time_point()
         self.xy_drift.warn()
         self.writer.sync()

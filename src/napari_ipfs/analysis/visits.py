@@ -5,9 +5,10 @@ sample is sharpest. It is in focus if both are within the tolerance by two stand
 out of focus if both are beyond it by as much. Anything else is not measured.
 """
 
+import json
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import StrEnum
 from os import PathLike
 from typing import Any, NamedTuple
@@ -16,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 from napari_ipfs.analysis.image_review import stored_findings
-from napari_ipfs.analysis.interim import StoredStacks
 from napari_ipfs.experiment import preset_for
 from napari_ipfs.focus import ImageFault
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import (
     FrameRow,
     Layout,
@@ -26,8 +27,10 @@ from napari_ipfs.storage import (
     PositionMoved,
     Run,
     SampleFocusRow,
+    SampleShifts,
     SkippedRow,
     TableTail,
+    objective_of,
 )
 
 _VISIT = ["time_point", "position"]
@@ -92,11 +95,6 @@ def tolerance_of(run: Run) -> Tolerance:
     )
 
 
-def objective_of(run: Run) -> str | None:
-    """Return the label of the objective, if the run recorded it."""
-    return " ".join(map(str, run.manifest.microscope.get("objectives", {}).values())) or None
-
-
 def focus_by_visit(
     run: Run | str | PathLike[str], *, progress: Callable[[float], object] | None = None
 ) -> pd.DataFrame:
@@ -151,19 +149,23 @@ def describe_visit(visit: Any) -> str:
     values = visit.to_dict() if isinstance(visit, pd.Series) else visit._asdict()
     fault = f" The run has warned of images that are {values['image_fault']}."
     is_news = values["image_fault"] and values["reason"] != Reason.BLURRED
-    return _WORDS[values["reason"]].format(**values) + (fault if is_news else "")
+    return _WORDS[values["reason"]].format_map(values) + (fault if is_news else "")
 
 
 class VisitTable:
-    """The table of `focus_by_visit` for a run that may be growing. Each row is read only once."""
+    """The table of `focus_by_visit` for a run that may be growing. Each row is read only once.
 
-    def __init__(self, run: Run) -> None:
+    With `positions`, the stacks of the other positions are not measured.
+    """
+
+    def __init__(self, run: Run, positions: Iterable[int] | None = None) -> None:
         self.is_behind = False
         """The last `read` ran out of time before it had measured every stack."""
         self.share_done = 0.0
         self._run = run
         self._tolerance_um = tolerance_of(run).um
-        self._stacks = None if run.experiment.focus.follow_sample else StoredStacks(run)
+        self._shifts = SampleShifts(run)
+        self._positions = None if positions is None else list(positions)
         self._tails = {
             row: TableTail(run.path, row)
             for row in (FrameRow, SkippedRow, SampleFocusRow, NoticeRow)
@@ -196,6 +198,8 @@ class VisitTable:
             has_changed |= not rows.empty
             if row_type in (FrameRow, SkippedRow):
                 rows = rows[[*_VISIT, "time_s"]].drop_duplicates(_VISIT)
+            if row_type is SampleFocusRow:  # `SampleShifts` reads these
+                continue
             if row_type not in self._rows:
                 self._rows[row_type] = rows
             elif not rows.empty:
@@ -211,24 +215,11 @@ class VisitTable:
 
     def _looks(self, max_s: float) -> pd.DataFrame:
         """Return the best measurement of each visit, with heights from where it was imaged."""
-        if self._stacks is None:
-            rows = self._rows[SampleFocusRow]
-            rows = rows.assign(
-                error_um=rows["offset_um"] - rows["applied_offset_um"],
-                sharpest_um=rows.get("sharpest_um", np.nan) - rows["applied_offset_um"],
-            )
-        else:
-            end, self.is_behind = time.monotonic() + max_s, False
-
-            def stop() -> bool:
-                self.is_behind = time.monotonic() > end
-                return self.is_behind
-
-            rows = self._stacks.measure(stop=stop)
-            rows = rows.assign(error_um=rows["dz_um"], source="stack")
+        end = time.monotonic() + max_s
+        looks = self._shifts.heights(self._positions, lambda: time.monotonic() > end)
+        self.is_behind = self._shifts.is_behind
         columns = ["source", "channel_name", "error_um", "uncertainty_um", "sharpest_um", "note"]
-        best_first = rows.sort_values(["measured", "uncertainty_um"], ascending=[False, True])
-        return best_first.drop_duplicates(_VISIT)[[*_VISIT, *columns]]
+        return looks.rename(columns={"height_um": "error_um"})[[*_VISIT, *columns]]
 
 
 def _judge(
@@ -298,22 +289,25 @@ def _standing_faults(
 ) -> np.ndarray:
     """Return for each visit the fault of its images that the run last warned of.
 
-    A run does not say when a fault ends. It is taken to end when the user moves the position, or
-    when a channel that seemed to show nothing is measured to be sharp.
+    A run does not say when a fault ends. It is taken to end when the user moves the position or
+    changes the channel's exposure, or when a channel that seemed to show nothing is measured to be
+    sharp.
     """
     faults = np.full(len(visits), "", object)
     rows_of = visits.groupby("position").indices
     time_points, times_s = visits["time_point"].to_numpy(), visits["time_s"].to_numpy()
     channels = visits["channel_name"].to_numpy()
-    moved_s = notices["time_s"][notices["kind"] == PositionMoved.kind]
-    moves = list(zip(PositionMoved.read_all(notices), moved_s, strict=True))
+    edits = notices[notices["kind"].isin([PositionMoved.kind, NoticeKind.PLAN_CHANGED])]
+    changes = [(json.loads(edit.detail or "{}"), edit.time_s) for edit in edits.itertuples()]
     for time_point, finding in stored_findings(notices, position_count):
         rows = np.asarray(rows_of.get(finding.position, []), int)
         rows = rows[time_points[rows] >= time_point]
         ends = is_sharp[rows] & (channels[rows] == finding.channel)
         ends &= finding.fault not in (ImageFault.SATURATED, ImageFault.DUPLICATE)
-        for move, time_s in moves:
-            if move.position == finding.position and rows.size and time_s > times_s[rows[0]]:
+        for change, time_s in changes:
+            is_moved = change.get("position") == finding.position
+            is_ours = is_moved or finding.channel in change.get("exposures_ms", {})
+            if is_ours and rows.size and time_s > times_s[rows[0]]:
                 ends |= times_s[rows] >= time_s
         faults[rows[~np.logical_or.accumulate(ends)]] = str(finding.fault)
     return faults

@@ -38,6 +38,12 @@ class PositionMoved(Edit):
     held_um: tuple[float, float, float] | None = None
     """The drift that was taken out, if the markers were lost and it was only the last known."""
 
+    @classmethod
+    def times_s(cls, notices: pd.DataFrame) -> list[tuple[int, float]]:
+        """Return the position and the time of each move in a run's notices, oldest first."""
+        positions = [move.position for move in cls.read_all(notices)]
+        return list(zip(positions, notices["time_s"][notices["kind"] == cls.kind], strict=True))
+
 
 class DriftMissed(Edit):
     """Markers have returned, with drift that the user had already focused out at some positions."""

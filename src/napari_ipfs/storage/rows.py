@@ -103,7 +103,7 @@ class SampleFocusRow(NamedTuple):
     position_name: str
     time_s: float
     source: str
-    """stack or probe."""
+    """stack, probe, or frame for a single plane, which shows only X and Y."""
     channel_name: str
     measured: bool
     offset_um: float
@@ -113,12 +113,30 @@ class SampleFocusRow(NamedTuple):
     applied_offset_um: float
     """Where the position was imaged. `offset_um` less this is the focus error of its frames."""
     base: str
-    """markers, held or hardware lock."""
+    """markers, held, hardware lock, or none in a run with no marker."""
     base_um: float
     markers_um: float
     frame_count: int
     note: str
     """learnt, or why the sample was not measured."""
+    sharpest_um: float = math.nan
+    """Where a thin sample was sharpest. It is infinite if that was beyond the planes."""
+    offset_x_um: float = math.nan
+    """Where the sample was along the stage's X, from where the markers put the position."""
+    offset_y_um: float = math.nan
+    """The same along Y."""
+    applied_x_um: float = math.nan
+    """Where the position was imaged along X. It is 0 unless `xy` has been on."""
+    applied_y_um: float = math.nan
+    """The same along Y."""
+    shift_row_px: float = math.nan
+    """How far down the sample was in the visit's frames, from where it was at first."""
+    shift_column_px: float = math.nan
+    """How far to the right it was."""
+    xy_uncertainty_px: float = math.nan
+    """One standard deviation of each of those two."""
+    scatter_um: float = math.nan
+    """How far single planes seemed to be from where the Z drive was sent."""
 
 
 class NoticeRow(NamedTuple):

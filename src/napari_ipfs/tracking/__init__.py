@@ -11,10 +11,9 @@ from napari_ipfs.tracking.carrier import Carrier, FocusState
 from napari_ipfs.tracking.marker_check import MarkerCheck, check_marker, find_focus
 from napari_ipfs.tracking.marker_imager import MicroscopeImager
 from napari_ipfs.tracking.protocol import DriftMethod, Measurement, Shift
-from napari_ipfs.tracking.sample.offset import Base, BaseKind, SampleOffset
+from napari_ipfs.tracking.sample.offset import Base, BaseKind, SampleOffset, SharedMotion
 from napari_ipfs.tracking.sample.probe import PROBE_FRAMES, PROBE_LEARNING_FRAMES, Probe
 from napari_ipfs.tracking.sample.search import find_sample, search_frame_count, sharper_z_um
-from napari_ipfs.tracking.sample.source import SampleResult, SampleSource
 from napari_ipfs.tracking.scan.z_scan import scan_plane_count
 from napari_ipfs.tracking.stage_mapping import measure_stage_map
 from napari_ipfs.tracking.tracker import TrackedMarker, Tracker
@@ -32,8 +31,7 @@ __all__ = [
     "MicroscopeImager",
     "Probe",
     "SampleOffset",
-    "SampleResult",
-    "SampleSource",
+    "SharedMotion",
     "Shift",
     "TrackedMarker",
     "Tracker",

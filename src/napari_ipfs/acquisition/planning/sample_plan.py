@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from napari_ipfs.acquisition.planning.plan import Plan
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import FollowSample
+from napari_ipfs.experiment import FollowSample, quoted
 from napari_ipfs.focus.sample import MIN_PLANES
 
 
@@ -15,6 +15,8 @@ class SampleImages(NamedTuple):
     channels: tuple[int, ...]
     """The channels whose stacks may be used."""
     probe: bool
+    single: tuple[int, ...] = ()
+    """With no such stack, the channels in which one plane may show X and Y."""
 
 
 def plan_sample_images(plan: Plan, settings: FollowSample) -> list[SampleImages]:
@@ -26,6 +28,11 @@ def plan_sample_images(plan: Plan, settings: FollowSample) -> list[SampleImages]
             f'follow_sample uses the channel "{settings.channel}", which the sequence does not '
             f"image. Choose from {choices}, or leave the channel out."
         )
+    for name in settings.regions.keys() - {position.name for position in plan.positions}:
+        raise InputError(
+            f"follow_sample has a region for {quoted(name)}, but no position has that name. "
+            "Correct the name, or remove the region."
+        )
     stacks: list[list[int]] = [[] for _ in plan.positions]
     for visit in plan.visits(None):
         channels = plan.positions[visit.position].channels
@@ -35,10 +42,14 @@ def plan_sample_images(plan: Plan, settings: FollowSample) -> list[SampleImages]
                 stacks[visit.position].append(channel)
     images = []
     for position, usable in zip(plan.positions, stacks, strict=True):
-        every = min((position.channels[channel].every for channel in usable), default=1)
-        most_frequent = tuple(c for c in usable if position.channels[c].every == every)
+        allowed = [
+            c for c, each in enumerate(position.channels) if settings.channel in (None, each.name)
+        ]
+        every = min((position.channels[c].every for c in usable or allowed), default=1)
+        most_frequent = tuple(c for c in usable or allowed if position.channels[c].every == every)
         probe = settings.probe == "always" or (settings.probe == "auto" and not usable)
-        images.append(SampleImages(most_frequent, probe))
+        single = most_frequent if settings.xy and not usable else ()
+        images.append(SampleImages(most_frequent if usable else (), probe, single))
     return images
 
 

@@ -65,7 +65,7 @@ class FrameAcquirer:
         layout: Layout,
         microscope: Microscope,
         hardware_lock: HardwareLockPolicy,
-        sample_focus: SampleFocus | None,
+        sample_focus: SampleFocus,
         writer: RunWriter,
         notifier: Notifier,
         image_checker: Executor,
@@ -138,7 +138,7 @@ class FrameAcquirer:
                     visit.position, visit.target, markers_locked=visit.state == FocusState.LOCKED
                 )
                 visit.hardware_lock_was_tried = True
-            if self._sample_focus and not visit.has_sample_offset:
+            if not visit.has_sample_offset:
                 visit.target = self._sample_focus.correct(
                     visit.time_point, visit.position, visit.target, visit.state
                 )
@@ -265,8 +265,6 @@ class FrameAcquirer:
             )
 
     def _store(self, visit: VisitState, planned: PlannedFrame, frame: Frame) -> None:
-        if self._sample_focus:
-            self._sample_focus.add_frame(planned, frame.image)
         place, correction = visit.target.place, visit.target.correction
         position = self._layout.positions[visit.position]
         is_corrected = visit.state in (FocusState.LOCKED, FocusState.FOLLOWING)
@@ -295,3 +293,5 @@ class FrameAcquirer:
                 exposure_ms=planned.setup.exposure_ms or math.nan,
             )
             self._writer.add_frame(row, image)
+            if channel in self._stored_channels(planned)[: self._colours]:  # the first camera
+                self._sample_focus.add_frame(planned, channel, image)

@@ -38,7 +38,6 @@ from napari_ipfs.acquisition.session.property_log import PropertyLog
 from napari_ipfs.acquisition.session.requests import EditQueue, RunRequests
 from napari_ipfs.acquisition.session.resume import MicroscopeRecord
 from napari_ipfs.acquisition.session.sample_focus import SampleFocus
-from napari_ipfs.acquisition.session.sample_log import SampleLog
 from napari_ipfs.acquisition.session.schedule import Scheduler
 from napari_ipfs.acquisition.session.state import Part, RunState
 from napari_ipfs.acquisition.session.xy_drift import XYDriftCheck
@@ -196,8 +195,7 @@ class RunSession:
         time_lapse.positions.start_lock_offset = record.lock_offset
         if stored:
             time_lapse.state.replay(stored, self._clock.now())
-            if time_lapse.sample_focus:
-                time_lapse.sample_focus.catch_up(stored)
+            time_lapse.sample_focus.catch_up(stored)
         self._announce_start(writer)
         if not self.experiment.followed_markers:  # otherwise this is done at the first marker
             self._learn_camera_noise()
@@ -246,7 +244,7 @@ class RunSession:
                 self._resources.callback(writer.close)
             if writer is None or not self._is_recording:
                 return error
-            if self.time_lapse and self.time_lapse.sample_focus:
+            if self.time_lapse:
                 self.time_lapse.sample_focus.finish_visit()
                 self.time_lapse.sample_focus.collect()
             writer.wait()
@@ -343,11 +341,10 @@ class RunSession:
             plan, layout, focus, microscope.z_bounds, tracker, notice_log
         )
         hardware_lock = HardwareLockPolicy(microscope, positions, notice_log, focus.z_range)
-        sample_focus = None
-        if focus.follow_sample:
-            worker = self._resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs sample"))
-            sample_log = SampleLog(writer, notice_log, positions.name)
-            sample_focus = SampleFocus(plan, focus, microscope, positions, sample_log, worker)
+        worker = self._resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs sample"))
+        sample_focus = SampleFocus(
+            plan, focus, microscope, tracker, positions, state, writer, notice_log, worker
+        )
         jumps = JumpCheck(tracker, notice_log, focus.z_range)
         xy_drift = XYDriftCheck(
             lambda: writer.manifest.layout, focus, tracker, positions, notice_log

@@ -1,47 +1,81 @@
-"""Adds each position's sample offset to its correction, and measures that offset."""
+"""Adds the offset of each position's sample to its correction, and measures that offset."""
 
 import logging
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from functools import partial
-from statistics import median
+from typing import NamedTuple
+from zipfile import BadZipFile
+
+import numpy as np
 
 from napari_ipfs.acquisition.planning.plan import Plan, PlannedFrame
 from napari_ipfs.acquisition.planning.sample_plan import SampleImages, plan_sample_images
 from napari_ipfs.acquisition.session.positions import CorrectedPositions, Target
-from napari_ipfs.acquisition.session.sample_log import (
-    AT_LIMIT,
-    DEVICE_FAULT,
-    NO_ROOM,
-    Attempt,
-    SampleLog,
-    SourceKind,
-    stored_looks,
-    stored_source,
-)
+from napari_ipfs.acquisition.session.sample_log import DEVICE_FAULT, NO_ROOM, SampleWarnings
 from napari_ipfs.acquisition.session.sample_stacks import VisitStacks
-from napari_ipfs.experiment import FocusSettings, Marker
-from napari_ipfs.focus import Image
-from napari_ipfs.hardware import DeviceFault, Microscope
-from napari_ipfs.storage import PositionMoved, Run
+from napari_ipfs.acquisition.session.state import RunState
+from napari_ipfs.experiment import FocusSettings, FollowSample, Marker
+from napari_ipfs.focus import Floats, Image
+from napari_ipfs.focus.sample import (
+    FRAME,
+    LEARNT,
+    PROBE,
+    STACK,
+    Look,
+    Outcome,
+    SampleFollower,
+    SampleReference,
+    SampleStack,
+    Window,
+)
+from napari_ipfs.hardware import CAMERA, ChannelSetup, DeviceFault, Microscope
+from napari_ipfs.notices import Notifier
+from napari_ipfs.storage import (
+    FrameRow,
+    PositionMoved,
+    Run,
+    RunWriter,
+    SampleFocusRow,
+    look_in,
+    read_sample_reference,
+    read_stacks,
+)
 from napari_ipfs.tracking import (
     Base,
     BaseKind,
-    Carrier,
     FocusState,
     MicroscopeImager,
     Probe,
     SampleOffset,
-    SampleResult,
-    SampleSource,
+    SharedMotion,
+    Shift,
+    Tracker,
 )
 
 _logger = logging.getLogger(__name__)
 
 _MAX_PENDING = 3  # visits whose frames wait in memory
+_BASE_KINDS: dict[str, BaseKind] = {
+    FocusState.SEARCHING: BaseKind.HELD,
+    FocusState.HOLDING: BaseKind.HELD,
+    FocusState.FOLLOWING: BaseKind.NONE,
+    FocusState.OFF: BaseKind.NONE,
+}
+
+
+class _Visit(NamedTuple):
+    """The circumstances of the looks at a sample in one time point."""
+
+    time_point: int
+    position: int
+    time_s: float
+    base: Base
+    applied: Shift = Shift()
+    """The offset that it is imaged at, in stage coordinates."""
+    error_um: float = math.nan
 
 
 @dataclass
@@ -49,16 +83,27 @@ class _Sample:
     """The state of one position."""
 
     offset: SampleOffset
-    sources: defaultdict[SourceKind, SampleSource] = field(
-        default_factory=lambda: defaultdict(SampleSource)
-    )
-    attempt: Attempt | None = None
-    """Its latest visit, which gives the offset for the rest of that time point."""
-    error_um: float = math.nan
-    is_at_limit: bool = False
-    """A limit kept its latest offset from being applied in full."""
-    problems: list[str] = field(default_factory=list)
-    """The outcome of each look in this time point, which is empty if it worked."""
+    saved_xy_um: tuple[float, float]
+    grid_origin_um: Floats = field(default_factory=lambda: np.zeros(2))
+    """For a tile that the user has moved, the offset that its grid had then."""
+    region_shift_px: Floats = field(default_factory=lambda: np.zeros(2))
+    """How far the region's content had moved when the user last moved the position."""
+    learnt: dict[str, _Visit] = field(default_factory=dict)
+    """By source, the visit that learnt it."""
+    last: _Visit | None = None
+    """The visit of its latest look."""
+    visit: _Visit | None = None
+    """The visit that is under way."""
+
+    @property
+    def applied(self) -> Shift:
+        """Its latest offset, which stays on any axis that is not followed."""
+        return self.last.applied if self.last else Shift()
+
+    @property
+    def follower(self) -> SampleFollower:
+        """The estimator."""
+        return self.offset.follower
 
 
 class SampleFocus:
@@ -72,197 +117,369 @@ class SampleFocus:
         plan: Plan,
         focus: FocusSettings,
         microscope: Microscope,
+        tracker: Tracker,
         positions: CorrectedPositions,
-        log: SampleLog,
+        state: RunState,
+        writer: RunWriter,
+        notifier: Notifier,
         worker: Executor,
     ) -> None:
-        assert focus.follow_sample is not None
-        self._plan = plan
-        self._focus = focus
-        self._max_offset_um = focus.follow_sample.max_offset
-        self._images: list[SampleImages] = plan_sample_images(plan, focus.follow_sample)
-        self._microscope = microscope
-        self._positions = positions
-        self._log = log
+        self._focus, self._microscope, self._tracker = focus, microscope, tracker
+        self._positions, self._state, self._writer = positions, state, writer
+        self._warnings = SampleWarnings(notifier, focus.z_range / 4)
         self._worker = worker
-        self._samples: defaultdict[int, _Sample] = defaultdict(
-            lambda: _Sample(SampleOffset(focus.z_range))
-        )
+        self._samples: list[_Sample] = []
+        self._regions: dict[int, Window | None] = {}
         self._stacks: VisitStacks | None = None
-        self._pending: deque[tuple[Attempt, Future[SampleResult]]] = deque()
-        self._shared_drift_um: dict[Carrier | None, float | None] = {}
-        """How far each carrier's measurable samples have moved since its markers were lost."""
+        self._pending: deque[tuple[_Visit, Future[Outcome]]] = deque()
+        self._at_limit: set[int] = set()
+        self._time_point = -1
+        self._shared: defaultdict[object, SharedMotion] = defaultdict(SharedMotion)
+        self._grid_xy_um: dict[int, Floats] = {}
+        self.set_plan(plan, focus.follow_sample)
 
-    def set_plan(self, plan: Plan) -> None:
-        """Follow a revised plan. A new position's sample is learnt at its first visit."""
-        assert self._focus.follow_sample is not None
-        self._plan, self._images = plan, plan_sample_images(plan, self._focus.follow_sample)
-        for index, position in enumerate(plan.positions):
-            if position.dropped_at is not None:
-                self._samples.pop(index, None)
+    def set_plan(self, plan: Plan, settings: FollowSample | None) -> None:
+        """Follow a revised plan, in which the following may be switched on, off or changed."""
+        self._plan, self._settings, layout = plan, settings, self._writer.manifest.layout
+        self._images = [SampleImages((), probe=False)] * len(plan.positions)
+        self._grids = {f.position: f.useq_index["p"] for f in plan.frames if "g" in f.useq_index}
+        for place in layout.positions[len(self._samples) :]:
+            self._samples.append(self._new_sample((place.x_um, place.y_um)))
+        if not settings:
+            return
+        self._images = plan_sample_images(plan, settings)
+        setups = *plan.setups, ChannelSetup.for_markers(self._focus.channel)
+        cameras = {setup: setup.values(self._microscope.core).get(CAMERA) for setup in setups}
+        self._mapped = {setup for setup in setups if cameras[setup] == cameras[setups[0]]}
+        for index, sample in enumerate(self._samples):
+            window = self._window(settings, plan.positions[index].name)
+            if window != self._regions.get(index):  # it is learnt again where it should be
+                sample.follower.references.clear()
+                sample.region_shift_px[:] = 0
+            self._regions[index] = window
 
     def correct(self, time_point: int, position: int, target: Target, state: str) -> Target:
         """Return a target with the sample's offset added. This takes a probe if one is planned."""
-        sample = self._samples[position]
+        sample, settings = self._samples[position], self._settings
+        if not (settings or any(sample.applied)):
+            return target
+        base = Base(_BASE_KINDS.get(state, BaseKind.MARKERS), target.drift_um, target.drift_um)
         if target.by_hardware_lock:
             base = Base(BaseKind.HARDWARE_LOCK, target.correction.z, target.drift_um)
-        else:
-            is_held = state in (FocusState.SEARCHING, FocusState.HOLDING)
-            base = Base(BaseKind.HELD if is_held else BaseKind.MARKERS, *[target.drift_um] * 2)
-        if sample.attempt is None or sample.attempt.time_point != time_point:
+        if sample.visit is None or sample.visit.time_point != time_point:
             now_s = self._microscope.clock.now()
-            sample.offset.set_base(now_s, base)
-            shared_um = self._shared_drift_um.get(self._positions.carrier(position))
-            offset_um, sample.error_um = sample.offset.predict(now_s, shared_um)
-            attempt = Attempt(time_point, position, now_s, "probe", base, offset_um)
+            visit = _Visit(time_point, position, now_s, base, sample.applied)
+            if settings:
+                self._start_time_point(time_point, now_s)
+                sample.offset.set_base(now_s, base)
+                visit = self._predicted(visit)._replace(error_um=sample.follower.error_um(now_s))
             if self._images[position].probe:
-                attempt = self._probe(sample, attempt, target)
-            sample.attempt = attempt
-        wanted_um = sample.attempt.applied_um
-        applied_um = self._bounded(position, base, wanted_um)
-        sample.attempt = sample.attempt._replace(base=base)
-        is_bounded = abs(applied_um - wanted_um) > 1e-9
-        sample.is_at_limit = is_bounded and not target.at_limit  # which has its own warning
-        dz = base.z_um + applied_um
-        error_um = sample.error_um if sample.offset.was_ever_measured else target.error_um
-        return target._replace(
-            place=target.place._replace(z=target.place.z - target.correction.z + dz),
-            correction=target.correction._replace(z=dz),
-            error_um=math.nan if is_bounded else error_um,
-            at_limit=is_bounded,
+                visit = self._probe(visit, target)
+            sample.visit = visit
+        sample.visit = sample.visit._replace(base=base)
+        x_um, y_um, z_um = self._bounded(sample.visit).applied
+        is_bounded = abs(z_um - sample.visit.applied.z) > 1e-9
+        # A limit that the markers' drift has reached has its own warning.
+        (self._at_limit.add if is_bounded > target.at_limit else self._at_limit.discard)(position)
+        error_um = sample.visit.error_um if sample.follower.is_started else target.error_um
+        return _with_offset(target, Shift(x_um, y_um, base.z_um + z_um))._replace(
+            error_um=math.nan if is_bounded else error_um, at_limit=is_bounded
         )
 
-    def add_frame(self, planned: PlannedFrame, image: Image) -> None:
-        """Keep a frame of the visit that is under way, if its stack shows the focus."""
-        if self._stacks is None:
-            channels = self._images[planned.position].channels
-            self._stacks = VisitStacks(self._plan, planned.position, channels, self._microscope)
-        self._stacks.add(planned, image)
+    def add_frame(self, planned: PlannedFrame, channel: int, image: Image) -> None:
+        """Keep a frame of the visit that is under way, if it shows where the sample is."""
+        if self._settings:
+            layout, position = self._writer.manifest.layout, planned.position
+            self._stacks = self._stacks or VisitStacks(layout, position, self._images[position])
+            self._stacks.add(planned, channel, image, is_mapped=planned.setup in self._mapped)
 
     def finish_visit(self) -> None:
         """Start to evaluate the stacks of the visit that has just ended."""
         taken, self._stacks = self._stacks, None
-        if taken is None:
+        if taken is None or (visit := self._samples[taken.position].visit) is None:
             return
-        position, sample = taken.position, self._samples[taken.position]
-        assert sample.attempt is not None
-        applied_um = self._bounded(position, sample.attempt.base, sample.attempt.applied_um)
-        attempt = sample.attempt._replace(kind="stack", applied_um=applied_um)
-        stacks = taken.whole(applied_um)
-        if any(pending.position == position for pending, _ in self._pending):
-            self.collect()
-        source = sample.sources["stack"]
-        if source.reference is None:
-            if stacks and source.should_learn():
-                self._submit(attempt, partial(source.learn, stacks, applied_um))
-        elif "" in sample.problems:
-            return  # a probe has measured it
-        elif source.channel in stacks:
-            self._submit(attempt, partial(source.measure, stacks[source.channel], applied_um))
-        elif taken.is_begun(source.channel):  # or the old offset would count as a fresh one
-            self._record(attempt, SampleResult(source.channel, 0), DEVICE_FAULT)
+        is_waiting = any(each.position == visit.position for each, _ in self._pending)
+        self.collect(0 if is_waiting else _MAX_PENDING - 1)
+        visit, stacks = self._bounded(visit), taken.whole()
+        follower = self._samples[visit.position].follower
+        reference = follower.references.get(taken.source)
+        if self._is_probe_enough(visit, taken.source):
+            return
+        if follower.can_look(taken.source, stacks):
+            job = self._worker.submit(self._look(visit), taken.source, stacks)
+            self._pending.append((visit, job))
+        elif reference and taken.is_begun(reference.channel):  # the old offset is not a fresh one
+            look = Look(visit.time_s, taken.source, reference.channel, note=DEVICE_FAULT)
+            self._record(visit, Outcome(look, reference))
 
     def finish_time_point(self) -> None:
         """Take in all results, and warn of the samples that are not followed."""
         self.collect()
-        offsets: defaultdict[Carrier | None, list[SampleOffset]] = defaultdict(list)
-        for position, sample in self._samples.items():
-            if sample.problems:
-                problem = "" if "" in sample.problems else sample.problems[0]
-                self._log.note(position, AT_LIMIT if sample.is_at_limit else problem)
-                sample.problems.clear()
-            offsets[self._positions.carrier(position)].append(sample.offset)
-        for carrier, own in offsets.items():
-            drifts_um = [um for offset in own if (um := offset.drift_since_loss_um) is not None]
-            if drifts_um or not any(offset.is_held for offset in own):
-                self._shared_drift_um[carrier] = median(drifts_um) if drifts_um else None
-        self._log.warn()
+        if self._settings:
+            failures = {
+                index: max(self._samples[index].follower.failures.values(), default=0)
+                for index in self._present()
+            }
+            names = [position.name for position in self._plan.positions]
+            self._warnings.warn(names, self._at_limit, failures)
 
     def collect(self, most_pending: int = 0) -> None:
         """Wait for the stacks that are being evaluated, and take in their results."""
         while len(self._pending) > most_pending:
-            attempt, future = self._pending.popleft()
-            result = future.result()
-            self._record(attempt, result, result.problem or "")
+            visit, future = self._pending.popleft()
+            self._record(visit, future.result())
 
     def after_pause(self) -> None:
         """Forget a half-taken stack."""
         self.collect()
         self._stacks = None
-        for sample in self._samples.values():
-            sample.attempt = None
+        for sample in self._samples:
+            sample.visit = None
 
     def apply(self, record: object) -> None:
-        """A position that was refocused has a new plane to keep."""
-        if isinstance(record, PositionMoved):
-            self._samples.pop(record.position, None)
+        """Take in a look at a sample. A position that the user moved has a new plane to keep."""
+        self._warnings.apply(record)
+        if isinstance(record, SampleFocusRow):
+            sample, row = self._samples[record.position], record
+            base = Base(BaseKind(row.base), row.base_um, row.markers_um)
+            x_um, y_um = np.nan_to_num([row.applied_x_um, row.applied_y_um]).tolist()
+            applied = Shift(x_um, y_um, row.applied_offset_um)
+            sample.last = _Visit(row.time_point, row.position, row.time_s, base, applied)
+            self._start_time_point(row.time_point, row.time_s)
+            sample.offset.set_base(row.time_s, base)
+            sample.follower.apply(look_in(row, self._place(applied)[1:]))
+            if row.note == LEARNT:
+                sample.learnt[row.source] = sample.last
+        elif isinstance(record, PositionMoved):
+            old = self._samples[record.position]
+            new = self._samples[record.position] = self._new_sample(record.saved[:2])
+            new.grid_origin_um = old.grid_origin_um + old.applied[:2]
+            moved_px = self._px_per_um @ np.subtract(new.saved_xy_um, old.saved_xy_um)
+            shift_px = old.region_shift_px + old.follower.predict()[1:] + moved_px
+            if (abs(shift_px) < self._writer.manifest.layout.frame_shape).all():
+                new.region_shift_px = shift_px
 
     def catch_up(self, run: Run) -> None:
-        """Continue from the offsets and the references of a run that stopped."""
-        learnt: set[tuple[int, SourceKind]] = set()
-        for row, is_learnt in stored_looks(run):
-            offset = self._samples[row.position].offset
-            offset.set_base(row.time_s, Base(BaseKind(row.base), row.base_um, row.markers_um))
-            if is_learnt:
-                offset.start(row.time_s)
-            else:
-                offset.update(row.time_s, row.offset_um, row.uncertainty_um)
-            kind: SourceKind = "probe" if row.source == "probe" else "stack"
-            if row.measured:
-                learnt.add((row.position, kind))
-            else:
-                self._samples[row.position].sources[kind].failures += 1
-        for position, kind in learnt:
-            self._samples[position].sources[kind] = stored_source(run, position, kind)
-        self.set_plan(self._plan)  # which forgets the positions that were dropped
+        """Read the references of a run that stopped, and measure the stacks that it had not."""
+        for position, sample in enumerate(self._samples):
+            for source, visit in sample.learnt.items():
+                try:
+                    arrays = read_sample_reference(run, position, source)
+                    sample.follower.references[source] = SampleReference.from_arrays(arrays)
+                except (OSError, BadZipFile, EOFError, ValueError, KeyError) as error:
+                    _logger.warning(
+                        "The sample at position %d is learnt again: %r", position, error
+                    )
+                    if source != PROBE and (outcome := self._stored_look(run, visit, source)):
+                        self._remember(position, outcome)
+        frames, looks = run.frames, run.sample_focus
+        time_point = frames["time_point"].max()
+        done = looks["position"][(looks["time_point"] == time_point) & (looks["source"] != PROBE)]
+        frames = frames[(frames["time_point"] == time_point) & ~frames["position"].isin(done)]
+        moved_s = dict(PositionMoved.times_s(run.notices))
+        for frame in map(
+            FrameRow._make, frames.drop_duplicates("position").itertuples(index=False)
+        ):
+            images = self._images[frame.position]
+            if (images.channels or images.single) and frame.time_s > moved_s.get(
+                frame.position, -1
+            ):
+                visit = self._stored_visit(frame)
+                if outcome := self._stored_look(run, visit, STACK if images.channels else FRAME):
+                    self._record(visit, outcome)
 
-    def _bounded(self, position: int, base: Base, offset_um: float) -> float:
-        """Return an offset within `max_offset`, `max_drift` and `z_limits`."""
-        low, high = self._positions.room_um(position)
-        offset_um = min(max(offset_um, -self._max_offset_um), self._max_offset_um)
-        return min(max(offset_um, low - base.z_um), high - base.z_um)
+    def _stored_visit(self, frame: FrameRow) -> _Visit:
+        """Return the circumstances of the last time point's visit, from its probe or its frames."""
+        visit = self._samples[frame.position].last
+        if visit and visit.time_point == frame.time_point:
+            return visit
+        kind = _BASE_KINDS.get(frame.state, BaseKind.MARKERS)
+        drift_um = self._positions.target(frame.position).drift_um
+        base = Base(BaseKind.HARDWARE_LOCK if self._microscope.hardware.lock else kind, 0, drift_um)
+        self._start_time_point(frame.time_point, frame.time_s)
+        visit = self._predicted(_Visit(frame.time_point, frame.position, frame.time_s, base))
+        return visit._replace(base=base._replace(z_um=frame.correction_z_um - visit.applied.z))
 
-    def _probe(self, sample: _Sample, attempt: Attempt, target: Target) -> Attempt:
-        """Take a probe, and return the attempt with the offset that it found."""
-        source, channel = sample.sources["probe"], self._focus.channel.config
+    def _stored_look(self, run: Run, visit: _Visit, source: str) -> Outcome | None:
+        """Evaluate the frames that a visit has left on the disk, if they are enough."""
+        channel = (self._settings and self._settings.channel) or ""
+        stacks = read_stacks(run, visit.position, visit.time_point, source, channel)
+        follower = self._samples[visit.position].follower
+        if self._is_probe_enough(visit, source) or not follower.can_look(source, stacks):
+            return None
+        if source in follower.references:
+            return self._look(visit)(source, stacks)
+        return self._look(visit)(source, stacks, expected=self._place(visit.applied))
+
+    def _is_probe_enough(self, visit: _Visit, source: str) -> bool:
+        """Tell whether a probe has measured all that the visit's own frames are needed for."""
+        follower = self._samples[visit.position].follower
+        in_z, in_xy, _ = follower.was_measured_at(visit.time_s)
+        needs_xy = bool(self._settings and self._settings.xy)
+        return source in follower.references and (in_z or source == FRAME) and in_xy >= needs_xy
+
+    @property
+    def _px_per_um(self) -> Floats:
+        """What a move of the stage does to the image. It is zero if that is not known."""
+        stage_map, shape = self._tracker.stage_map, self._writer.manifest.layout.frame_shape
+        return stage_map.for_shape(shape).px_per_um if stage_map else np.zeros((2, 2))
+
+    def _place(self, offset: Shift) -> Floats:
+        """Return a stage offset as the follower counts it: Z, and then rows and columns."""
+        return np.array([offset.z, *(-self._px_per_um @ offset[:2])])
+
+    def _stage_xy_um(self, place_px: Floats) -> Floats:
+        return np.asarray(-np.linalg.pinv(self._px_per_um) @ place_px)
+
+    def _present(self) -> list[int]:
+        return [index for index, each in enumerate(self._plan.positions) if each.dropped_at is None]
+
+    def _new_sample(self, saved_xy_um: tuple[float, float]) -> _Sample:
+        follower = SampleFollower(self._focus.z_range, self._writer.manifest.layout.frame_shape)
+        return _Sample(SampleOffset(follower), saved_xy_um)
+
+    def _window(self, settings: FollowSample, name: str) -> Window | None:
+        """Return a region, which counts the camera's own pixels, in those of the run's frames."""
+        if not (region := settings.regions.get(name)):
+            return None
+        own_columns = self._microscope.light_path.frame_format(ChannelSetup()).shape[1]
+        scale = self._writer.manifest.layout.frame_shape[1] / own_columns
+        return region.y * scale, region.x * scale, region.height * scale, region.width * scale
+
+    def _start_time_point(self, time_point: int, time_s: float) -> None:
+        """Share the last time point's results among the positions of each carrier and each grid."""
+        if time_point <= self._time_point:
+            return
+        self._time_point = time_point
+        carriers, grids = defaultdict(list), defaultdict(list)
+        for index in self._present():
+            sample, name = self._samples[index], self._plan.positions[index].name
+            carrier = self._positions.carrier(index) or self._plan.carriers.get(name)
+            carriers[carrier].append(sample.offset)
+            if index in self._grids and sample.follower.is_seen[1]:
+                xy_um = self._stage_xy_um(sample.follower.predict(time_s)[1:])
+                grids[self._grids[index]].append(xy_um + sample.grid_origin_um)
+        for carrier, offsets in carriers.items():
+            self._shared[carrier].advance(time_s, offsets)
+        self._grid_xy_um |= {grid: np.median(own, axis=0) for grid, own in grids.items()}
+
+    def _predicted(self, visit: _Visit, probe: Look | None = None) -> _Visit:
+        """Return a visit with the offset at which its sample should be."""
+        assert self._settings is not None
+        sample = self._samples[visit.position]
+        place, xy_um = sample.offset.predict(visit.time_s, probe), np.array(sample.applied[:2])
+        if self._settings.xy:
+            xy_um = self._stage_xy_um(place[1:])
+            if visit.position in self._grids:
+                xy_um = self._grid_xy_um.get(self._grids[visit.position], np.zeros(2))
+            xy_um = xy_um / max(math.hypot(*xy_um) / self._settings.max_xy_offset, 1)
+            xy_um -= sample.grid_origin_um * (visit.position in self._grids)
+        return visit._replace(applied=Shift(*xy_um.tolist(), float(place[0])))
+
+    def _room_um(self, visit: _Visit) -> tuple[float, float]:
+        """Return the offsets that `max_offset`, `max_drift` and `z_limits` allow."""
+        low, high = np.subtract(self._positions.room_um(visit.position), visit.base.z_um).tolist()
+        if self._settings and visit.base.kind != BaseKind.NONE:
+            reach_um = self._settings.max_offset
+            return min(max(-reach_um, low), high), max(min(reach_um, high), low)
+        return low, high
+
+    def _bounded(self, visit: _Visit) -> _Visit:
+        low, high = self._room_um(visit)
+        return visit._replace(
+            applied=visit.applied._replace(z=min(max(visit.applied.z, low), high))
+        )
+
+    def _look(self, visit: _Visit) -> partial[Outcome]:
+        """Return the function that evaluates a visit's stacks, which may run on another thread."""
+        sample, imaged_at = self._samples[visit.position], self._place(visit.applied)
+        follower = sample.follower
+        follower.region = window = self._regions.get(visit.position)
+        if window:
+            top, left = (window[:2] + sample.region_shift_px).tolist()
+            follower.region = top, left, *window[2:]
+        expected = sample.offset.predict(visit.time_s) if follower.is_started else imaged_at
+        return partial(follower.look, visit.time_s, imaged_at=imaged_at, expected=expected)
+
+    def _probe(self, wanted: _Visit, target: Target) -> _Visit:
+        """Take a probe, and return the visit with the offset that it found."""
+        visit, channel = self._bounded(wanted), self._focus.channel.config
+        sample, evaluate = self._samples[visit.position], self._look(visit)
         saved_z = target.place.z - target.correction.z
-        site = Marker(x=target.place.x, y=target.place.y, z=saved_z)
+        site = Marker(
+            x=target.place.x + visit.applied.x, y=target.place.y + visit.applied.y, z=saved_z
+        )
         imager = MicroscopeImager(self._microscope, site, self._focus)
-        probe = Probe(imager, self._focus, saved_z + attempt.base.z_um)
-        expected_um = self._bounded(attempt.position, attempt.base, attempt.applied_um)
-        result, note = None, NO_ROOM
+        is_mapped = ChannelSetup.for_markers(self._focus.channel) in self._mapped
+
+        def look(stack: SampleStack) -> Outcome:
+            binning = self._writer.manifest.layout.frame_shape[1] / stack.planes[0].shape[1]
+            return evaluate(PROBE, {channel: stack._replace(binning=binning, is_mapped=is_mapped)})
+
+        origin_um, (low, high) = saved_z + visit.base.z_um, self._room_um(visit)
+        bounds_um = origin_um + low, origin_um + high
+        probe, note = (
+            Probe(imager, sample.follower, origin_um + visit.applied.z, bounds_um),
+            NO_ROOM,
+        )
         try:
-            if source.reference is not None:
-                result = probe.measure(source, expected_um)
-            elif not source.should_learn():
-                return attempt
-            elif stack := probe.learning_stack(expected_um):
-                learn = partial(source.learn, {channel: stack}, expected_um)
-                self._submit(attempt._replace(applied_um=expected_um), learn)
-                return attempt
+            outcome = probe.measure(look)
         except DeviceFault as fault:
             _logger.warning("A probe failed: %s", fault)
-            note = DEVICE_FAULT
-        if result and result.problem is None:
-            attempt = attempt._replace(applied_um=result.offset_um)
-            sample.error_um = result.uncertainty_um
-        applied_um = self._bounded(attempt.position, attempt.base, attempt.applied_um)
-        self._record(
-            attempt._replace(applied_um=applied_um),
-            result or SampleResult(channel, 0),
-            (result.problem or "") if result else note,
+            outcome, note = None, DEVICE_FAULT
+        failed = Look(visit.time_s, PROBE, channel, note=note)
+        outcome = outcome or Outcome(failed, sample.follower.references.get(PROBE))
+        error_um = outcome.look.uncertainty_um
+        if not math.isfinite(error_um):  # the stacks may still know it
+            error_um = sample.follower.after(outcome.look).error_um(visit.time_s)
+        wanted = self._predicted(visit, outcome.look)._replace(error_um=error_um)
+        self._record(self._bounded(wanted), outcome)
+        return wanted
+
+    def _remember(self, position: int, outcome: Outcome) -> None:
+        if self._samples[position].follower.remember(outcome) and outcome.reference:
+            arrays = outcome.reference.to_arrays()
+            self._writer.add_sample_reference(position, outcome.look.source, arrays)
+
+    def _record(self, visit: _Visit, outcome: Outcome) -> None:
+        self._remember(visit.position, outcome)
+        look = outcome.look
+        shift_row_px, shift_column_px = (look.place_px - self._place(visit.applied)[1:]).tolist()
+        x_um, y_um = self._stage_xy_um(np.array(look.place_px)).tolist()
+        is_mapped = self._tracker.stage_map is not None
+        row = SampleFocusRow(
+            time_point=visit.time_point,
+            position=visit.position,
+            position_name=self._positions.name(visit.position),
+            time_s=visit.time_s,
+            source=look.source,
+            channel_name=look.channel,
+            measured=math.isfinite(look.offset_um),
+            offset_um=float(look.offset_um),
+            uncertainty_um=float(look.uncertainty_um),
+            applied_offset_um=float(visit.applied.z),
+            base=str(visit.base.kind),
+            base_um=float(visit.base.z_um),
+            markers_um=float(visit.base.markers_um),
+            frame_count=look.frame_count,
+            note=str(look.note),
+            sharpest_um=float(look.sharpest_um),
+            offset_x_um=x_um if is_mapped else math.nan,
+            offset_y_um=y_um if is_mapped else math.nan,
+            applied_x_um=visit.applied.x,
+            applied_y_um=visit.applied.y,
+            shift_row_px=shift_row_px,
+            shift_column_px=shift_column_px,
+            xy_uncertainty_px=float(look.xy_uncertainty_px),
+            scatter_um=float(look.scatter_um),
         )
-        return attempt
+        self._state.record(row)
 
-    def _submit(self, attempt: Attempt, job: Callable[[], SampleResult]) -> None:
-        self.collect(_MAX_PENDING - 1)
-        self._pending.append((attempt, self._worker.submit(job)))
 
-    def _record(self, attempt: Attempt, result: SampleResult, problem: str) -> None:
-        sample = self._samples[attempt.position]
-        sample.problems.append(problem)
-        if result.is_learnt:
-            sample.offset.start(attempt.time_s)
-        else:
-            sample.offset.update(attempt.time_s, result.offset_um, result.uncertainty_um)
-        self._log.add(attempt, result, sample.sources[attempt.kind], problem)
+def _with_offset(target: Target, offset: Shift) -> Target:
+    """Return a target with X and Y added to its correction, and Z in the place of its own."""
+    (x, y, z, _), before = target.place, target.correction
+    return target._replace(
+        place=target.place._replace(x=x + offset.x, y=y + offset.y, z=z - before.z + offset.z),
+        correction=Shift(before.x + offset.x, before.y + offset.y, offset.z),
+    )

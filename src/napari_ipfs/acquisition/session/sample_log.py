@@ -1,140 +1,97 @@
-"""Stores what was measured of each sample, and tells the user of those that cannot be followed."""
+"""Tells the user of the samples that cannot be followed, with one warning for each problem."""
 
-import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple
+from collections.abc import Mapping, Sequence
 
-from napari_ipfs.focus.sample import SampleProblem, SampleReference
-from napari_ipfs.notices import NoticeKind, Notifier
-from napari_ipfs.storage import (
-    PositionMoved,
-    Run,
-    RunWriter,
-    SampleFocusRow,
-    read_sample_reference,
-)
-from napari_ipfs.tracking import Base, SampleResult, SampleSource
-
-_logger = logging.getLogger(__name__)
-
-SourceKind = Literal["stack", "probe"]
+from napari_ipfs.focus import name_positions
+from napari_ipfs.focus.sample import FRAME, SampleProblem
+from napari_ipfs.notices import Finding, Notice, NoticeKind, Notifier
+from napari_ipfs.storage import PositionMoved, SampleFocusRow
 
 NO_ROOM = "no room"
 DEVICE_FAULT = "device fault"
 AT_LIMIT = "at limit"
+BLURRED = "blurred"
 
-_LEARNT = "learnt"
-_NAMES_IN_A_WARNING = 12
 # A position is warned of again only after it has been followed this many times in a row.
 _SUCCESSES_TO_WARN_AGAIN = 10
-_HOLDS = "It follows the markers alone, keeping any offset that it has, until the sample is clear."
-_WARNINGS = {
-    SampleProblem.EMPTY: f"the field looks empty, or is far out of focus. {_HOLDS}",
-    SampleProblem.SATURATED: f"its images are saturated. Lower the exposure. {_HOLDS}",
-    SampleProblem.THICK: f"the sample is thick, and has no one plane of best focus. {_HOLDS}",
-    SampleProblem.NO_LAYER: f"no layer comes into focus within its planes. {_HOLDS}",
-    SampleProblem.NOT_RECOGNISED: "what is in view is not clearly the same layer as before. It may "
-    f"be debris or a second layer of cells. {_HOLDS}",
-    NO_ROOM: f"z_limits and max_drift leave no room for a probe. {_HOLDS}",
-    DEVICE_FAULT: f"a device failed during its probe or its stack. {_HOLDS}",
-    AT_LIMIT: "the sample has moved farther than max_offset, max_drift or z_limits allow, so it "
-    "may be out of focus. Pause the run and look at that position.",
+_NOT_FOLLOWED = "The sample's focus is not followed at {where}: "
+_HOLDS = " It keeps any offset that it has, until the sample is clear."
+_LOOK = " Pause the run and look at the sample."
+_WARNINGS: dict[str, str] = {
+    SampleProblem.EMPTY: f"{_NOT_FOLLOWED}the field looks empty, or is far out of focus.{_HOLDS}",
+    SampleProblem.SATURATED: f"{_NOT_FOLLOWED}the images are saturated. Lower "
+    f"the exposure.{_HOLDS}",
+    SampleProblem.NOT_RECOGNISED: f"{_NOT_FOLLOWED}what is in view is not clearly the same sample "
+    f"as before. It may be debris or a second layer of cells.{_HOLDS}",
+    NO_ROOM: f"{_NOT_FOLLOWED}z_limits and max_drift leave no room for a probe.{_HOLDS}",
+    DEVICE_FAULT: f"{_NOT_FOLLOWED}a device failed during its probe or its stack.{_HOLDS}",
+    AT_LIMIT: f"{_NOT_FOLLOWED}the sample has moved farther than max_offset, max_drift or z_limits "
+    f"allow, so it may be out of focus.{_LOOK}",
+    BLURRED: "The plane that is kept at {where} is not the one in which the sample is sharpest. If "
+    "you did not choose that plane, pause the run and focus again.",
 }
 
 
-class Attempt(NamedTuple):
-    """The circumstances of one look at a sample."""
+class SampleWarnings:
+    """Gives each warning once for a position, also across a resume."""
 
-    time_point: int
-    position: int
-    time_s: float
-    kind: SourceKind
-    base: Base
-    applied_um: float
-
-
-class SampleLog:
-    """Writes the table and the references, and gathers one warning for each kind of problem."""
-
-    def __init__(self, writer: RunWriter, notifier: Notifier, name: Callable[[int], str]) -> None:
-        self._writer = writer
+    def __init__(self, notifier: Notifier, sharp_within_um: float) -> None:
         self._notifier = notifier
-        self._name = name
-        self._unreported: defaultdict[str, list[int]] = defaultdict(list)
-        self._reported: set[tuple[int, bool]] = set()
-        self._doubtful: set[int] = set()
+        self._sharp_within_um = sharp_within_um
+        self._warned: defaultdict[int, set[str]] = defaultdict(set)
         self._successes: Counter[int] = Counter()
+        self._rows: defaultdict[int, list[SampleFocusRow]] = defaultdict(list)
+        """Each position's looks in its latest time point."""
 
-    def add(self, attempt: Attempt, result: SampleResult, source: SampleSource, note: str) -> None:
-        """Store a look at a sample, and its reference if that has changed."""
-        reference = source.reference
-        if reference and source.is_confirmed and not reference.is_stored:
-            arrays = reference.to_arrays(source.channel)
-            self._writer.add_sample_reference(attempt.position, attempt.kind, arrays)
-        row = SampleFocusRow(
-            time_point=attempt.time_point,
-            position=attempt.position,
-            position_name=self._name(attempt.position),
-            time_s=attempt.time_s,
-            source=attempt.kind,
-            channel_name=result.channel,
-            measured=math.isfinite(result.offset_um),
-            offset_um=float(result.offset_um),
-            uncertainty_um=float(result.uncertainty_um),
-            applied_offset_um=float(attempt.applied_um),
-            base=str(attempt.base.kind),
-            base_um=float(attempt.base.z_um),
-            markers_um=float(attempt.base.markers_um),
-            frame_count=result.frame_count,
-            note=_LEARNT if result.is_learnt else note,
-        )
-        self._writer.add_rows([row])
+    def apply(self, record: object) -> None:
+        """Note a look, a warning that was given, or a position that starts afresh."""
+        if isinstance(record, SampleFocusRow):
+            rows = self._rows[record.position]
+            if rows and rows[0].time_point != record.time_point:
+                self._successes[record.position] += 1
+                self._successes[record.position] *= not _problem(rows)
+                if self._successes[record.position] >= _SUCCESSES_TO_WARN_AGAIN:
+                    self._warned[record.position] &= {AT_LIMIT, BLURRED}
+                rows.clear()
+            rows.append(record)
+        elif isinstance(record, PositionMoved):
+            self._warned.pop(record.position, None)
+            self._rows.pop(record.position, None)
+        elif isinstance(record, Notice) and record.kind == NoticeKind.SAMPLE:
+            problem, positions = record.detail.get("problem"), record.detail.get("positions")
+            for position in positions if isinstance(positions, list) else ():
+                self._warned[position].add(_group(str(problem)))
 
-    def note(self, position: int, problem: str) -> None:
-        """Note how a position fared in a time point. An empty problem means that it is followed."""
-        is_first_doubt = problem == SampleProblem.NOT_RECOGNISED and position not in self._doubtful
-        (self._doubtful.add if problem else self._doubtful.discard)(position)
-        if is_first_doubt:  # one piece of debris is no reason for a warning
-            return
-        self._successes[position] = 0 if problem else self._successes[position] + 1
-        key = position, problem == AT_LIMIT
-        if self._successes[position] >= _SUCCESSES_TO_WARN_AGAIN:
-            self._reported -= {(position, False), (position, True)}
-        elif problem and key not in self._reported:
-            self._reported.add(key)
-            self._unreported[problem].append(position)
-
-    def warn(self) -> None:
-        """Give the warnings that have been gathered."""
-        while self._unreported:
-            problem, positions = self._unreported.popitem()
-            names = ", ".join(f'"{self._name(p)}"' for p in positions[:_NAMES_IN_A_WARNING])
-            if (more := len(positions) - _NAMES_IN_A_WARNING) > 0:
-                names += f" and {more} more"
-            where = f"positions {names}. At each," if len(positions) > 1 else f"position {names}:"
-            message = f"The sample's focus is not followed at {where} {_WARNINGS[problem]}"
-            detail = {"positions": positions, "problem": problem}
-            self._notifier.emit("warning", NoticeKind.SAMPLE, message, detail)
+    def warn(self, names: Sequence[str], at_limit: set[int], failures: Mapping[int, int]) -> None:
+        """Warn at the end of a time point. `failures` counts each position's failed looks."""
+        found: defaultdict[str, list[int]] = defaultdict(list)
+        for position, count in failures.items():
+            rows = self._rows[position]
+            problem = AT_LIMIT if position in at_limit else _problem(rows)
+            distances_um = [abs(row.sharpest_um - row.offset_um) for row in rows if row.measured]
+            if distances_um and all(um > self._sharp_within_um for um in distances_um):
+                problem = problem or BLURRED
+            # One piece of debris is no reason for a warning.
+            is_passing = problem == SampleProblem.NOT_RECOGNISED and count < 2
+            if problem and not is_passing and _group(problem) not in self._warned[position]:
+                found[problem].append(position)
+        for problem, positions in found.items():
+            where = name_positions(positions, names)
+            values = {"positions": positions, "problem": problem, "where": where}
+            finding = Finding(f"sample {problem}", _WARNINGS[problem], names[positions[0]], values)
+            self._notifier.report("warning", NoticeKind.SAMPLE, finding)
 
 
-def stored_looks(run: Run) -> Iterator[tuple[SampleFocusRow, bool]]:
-    """Yield each row since its position was last refocused, and whether it learnt the sample."""
-    notices = run.notices
-    times_s = notices["time_s"][notices["kind"] == PositionMoved.kind]
-    moves = zip(PositionMoved.read_all(notices), times_s, strict=True)
-    refocused_s = {edit.position: time_s for edit, time_s in moves}
-    for row in map(SampleFocusRow._make, run.sample_focus.itertuples(index=False)):
-        if row.time_s >= refocused_s.get(row.position, -math.inf):
-            yield row, row.note == _LEARNT
+def _problem(rows: Sequence[SampleFocusRow]) -> str:
+    """Return why the looks of one visit did not find the sample, or nothing if they did."""
+    rows = [row for row in rows if row.source != FRAME] or rows
+    if not rows or any(row.measured or math.isfinite(row.shift_row_px) for row in rows):
+        return ""
+    return rows[0].note if rows[0].note in _WARNINGS else SampleProblem.NOT_RECOGNISED
 
 
-def stored_source(run: Run, position: int, kind: SourceKind) -> SampleSource:
-    """Return a source with its stored reference, or a new source if that cannot be read."""
-    try:
-        channel, reference = SampleReference.from_arrays(read_sample_reference(run, position, kind))
-    except (OSError, ValueError, KeyError) as error:
-        _logger.warning("The sample at position %d is learnt again: %r", position, error)
-        return SampleSource()
-    return SampleSource(reference, channel)
+def _group(problem: str) -> str:
+    """The reasons for not seeing a sample share one warning."""
+    return problem if problem in (AT_LIMIT, BLURRED) else ""

@@ -10,7 +10,7 @@ from napari_ipfs.acquisition.session.positions import CorrectedPositions
 from napari_ipfs.experiment import FocusSettings
 from napari_ipfs.focus import Floats, name_positions
 from napari_ipfs.notices import Finding, NoticeKind, Notifier
-from napari_ipfs.storage import Layout, PositionMoved, TimePointRow
+from napari_ipfs.storage import Layout, PositionMoved, SampleFocusRow, TimePointRow
 from napari_ipfs.tracking import Tracker
 
 # Shares of the field's shorter side. A sample that is followed is always one interval ahead.
@@ -54,6 +54,9 @@ class XYDriftCheck:
         """Note each sample that the user has placed, or whose images show its place."""
         if isinstance(record, PositionMoved):
             self._note(record.position)
+        elif isinstance(record, SampleFocusRow) and math.isfinite(record.offset_x_um):
+            x_um = record.offset_x_um - record.applied_x_um
+            self._note(record.position, (x_um, record.offset_y_um - record.applied_y_um))
         elif isinstance(record, TimePointRow):
             for index, position in enumerate(self._layout().positions):
                 if position.added_at == record.time_point > 0:

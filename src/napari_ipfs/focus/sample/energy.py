@@ -17,6 +17,8 @@ MAX_SIDE_PX = 512
 # and the number of independent values of that noise in a tile.
 _NOISE_GAIN = 0.0358
 _VALUES_PER_TILE = 40
+_MAX_SATURATED = 0.1
+_STATIC_CHANGE = 0.003  # the share of its energy by which a fixed pattern may seem to change
 _LARGEST_FLICKER = 0.25
 _TRANSMITTED_LIGHT_CONTRAST = 0.25
 
@@ -33,16 +35,25 @@ class BandEnergy(NamedTuple):
     """The band-passed planes themselves, as (planes, rows, columns)."""
 
     @property
+    def shows_something(self) -> bool:
+        """Whether any tile has a signal. In a stack it must change with Z, unlike camera dust."""
+        signal, noise, lag = self.signal, self.noise, len(self.band) // 2
+        if lag:
+            signal = signal[lag:] + signal[:-lag] - 2 * self.products(lag)
+            signal -= _STATIC_CHANGE * self.signal.max(axis=0)
+            noise = noise[lag:] + noise[:-lag]
+        return bool(((signal > 2 * noise) & (self.saturated.mean(axis=0) < _MAX_SATURATED)).any())
+
+    @property
     def signal_error(self) -> Floats:
         """One standard deviation of `signal`."""
         variance = self.noise * (self.noise + 2 * np.maximum(self.signal, 0))
         return np.asarray(np.sqrt(2 * variance / _VALUES_PER_TILE))
 
-    def difference(self, lag: int) -> Floats:
-        """Return the energy of the difference of planes that are `lag` apart, less the noise."""
-        squares = [np.square(b - a) for a, b in zip(self.band, self.band[lag:], strict=False)]
-        energy = np.array([_tile_means(square, TILE_STEP_PX) for square in squares])
-        return np.asarray(energy - self.noise[lag:] - self.noise[:-lag])
+    def products(self, lag: int) -> Floats:
+        """Return the mean product of planes that are `lag` apart, in which their noise cancels."""
+        pairs = zip(self.band, self.band[lag:], strict=False)
+        return np.array([_tile_means(a * b, TILE_STEP_PX) for a, b in pairs])
 
 
 def band_energy(
@@ -68,7 +79,7 @@ def band_energy(
     )
     crops = [plane[rows, columns] for plane in planes]
     binned = np.array([bin_pixels(crop, binning) for crop in crops])
-    gains = _flicker_gains(binned)[:, None, None]
+    gains = flicker_gains(binned)[:, None, None]
     binned *= gains
     fine = ndimage.gaussian_filter(binned, 1, axes=(1, 2), truncate=3)
     band = fine - ndimage.gaussian_filter(fine, np.sqrt(3), axes=(1, 2), truncate=3)
@@ -101,7 +112,7 @@ def _crop(side: int, middle: float, longest: int, multiple: int) -> slice:
     return slice(start, start + length)
 
 
-def _flicker_gains(planes: Floats) -> Floats:
+def flicker_gains(planes: Floats) -> Floats:
     """Return the factors that give all planes the same mean, if the means differ by flicker.
 
     Where the optics section the sample, as in a confocal, the mean itself peaks at the focus.

@@ -1,299 +1,320 @@
-"""Learns a sample from its first stack, and measures how far it has moved in later stacks.
+"""What is remembered of a sample in one channel, and the measurement of a stack against that."""
 
-Every measurement counts from the first stack, so errors do not add up. The one exception is a
-template that had to be renewed, and its uncertainty says so.
-"""
-
+import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from enum import StrEnum
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ipfs.focus.arrays import Floats, Image
-from napari_ipfs.focus.sample.energy import (
-    MAX_SIDE_PX,
-    TILE_STEP_PX,
-    BandEnergy,
-    band_energy,
-    busiest_place,
-)
-from napari_ipfs.focus.sample.layer_tracker import LayerTracker
-from napari_ipfs.focus.sample.layers import Contrast, Layer, LayerSearch, find_layers
-from napari_ipfs.focus.sample.template import Template
+from napari_ipfs.focus.arrays import Floats
+from napari_ipfs.focus.sample.energy import TILE_STEP_PX, BandEnergy, band_energy, busiest_place
+from napari_ipfs.focus.sample.layers import Contrast, end_nearer_focus, find_layers
+from napari_ipfs.focus.sample.registration import Detail, Match
+from napari_ipfs.focus.sample.stack import MIN_PLANES, SampleProblem, SampleStack
 
-MIN_PLANES = 3
+type Pixels = tuple[float, float]
+"""Rows and columns, in pixels of the run's full size."""
+type Window = tuple[float, float, float, float]
+"""The top, left, height and width of a part of the frame, in those pixels."""
 
-_BINNINGS = (1, 2, 4, 8, 16)
-# These were set by trial on the simulated samples, and on the real sweeps.
-_MIN_WIDTH_IN_GAPS = 0.5
-_MAX_GAPS_BEYOND: dict[Contrast, float] = {"peak": 0.25, "null": 1.5}
-_MIN_SHARE = 0.4
-_MIN_COHERENCE = 0.25
-_TILES_TO_JUDGE_THICKNESS = 16
-_REVERSAL = -0.25
-_WORST_UNCERTAINTY = 0.25  # of its width
-_RENEW_BELOW_CORRELATION = 0.7
-_TEMPLATE_ERROR = 0.01  # of the width, from the interpolation between planes
-_STORE_AGAIN_RATIO = 1.5
+NOWHERE = math.nan, math.nan
+
+_BINNINGS = 1, 2, 4, 8
+_MIN_SHARE = 0.5  # of the tiles must be at one height, or the sample is not a layer
+_SHAPE_ERROR = 0.03  # of a layer's width. Its height depends a little on the shapes of its cells.
+_SMALL_RADIUS = 0.2  # of the field
+_NEW_KEY_BELOW = 0.8  # correlation
+_RECENT_KEYS = 2  # besides the first
 
 
-class SampleProblem(StrEnum):
-    """Why a stack does not show the focus."""
+class Reading(NamedTuple):
+    """Where the sample is in a stack. What could not be measured is NaN."""
 
-    EMPTY = "empty"
-    SATURATED = "saturated"
-    THICK = "thick"
-    NO_LAYER = "no layer"
-    NOT_RECOGNISED = "not recognised"
-
-
-class SampleStack(NamedTuple):
-    """Frames of one field, and their heights above any fixed origin."""
-
-    planes: Sequence[Image]
-    z_um: Sequence[float]
-    saturation: float
-    """The camera's highest grey level."""
-
-    def rising(self) -> tuple[list[Image], Floats]:
-        """Return the planes in grey, and their heights, lowest first."""
-        z_um, order = np.unique(np.asarray(self.z_um, dtype=float), return_index=True)
-        planes = [self.planes[index] for index in order]
-        # The brightest colour, so that a pixel is saturated if any of its colours is.
-        return [plane[..., :3].max(axis=2) if plane.ndim == 3 else plane for plane in planes], z_um
+    height_um: float = math.nan
+    """Of the plane to keep."""
+    shift_px: Pixels = NOWHERE
+    """From where the sample was at first."""
+    uncertainty_um: float = math.nan
+    xy_uncertainty_px: float = math.nan
+    sharpest_um: float = math.nan
+    """The height of a thin sample. It is infinite if that is beyond an end of the stack."""
+    scatter_um: float = math.nan
+    correlation: float = 0.0
+    problem: SampleProblem | None = None
+    """With a problem, a shift is that of something which may or may not be the sample."""
 
 
-class SampleReading(NamedTuple):
-    """The height of the plane to keep, on the scale of the stack's heights."""
+class Key(NamedTuple):
+    """An earlier stack, placed as if the sample had not moved, and the errors of that place."""
 
-    offset_um: float
+    detail: Detail
     uncertainty_um: float
-    is_extrapolated: bool = False
+    xy_uncertainty_px: float
 
 
-class _Candidate(NamedTuple):
-    cost_um: float
-    reverses: bool
-    tracker: LayerTracker
+class LayerModel(NamedTuple):
+    """How a thin sample is best seen, and where it is when it has not moved."""
+
+    contrast: Contrast
+    binning: int
+    lag: int
+    width_um: float
+    zero_um: float
+    zero_uncertainty_um: float
+    zero_px: Pixels | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class SampleReference:
-    """What is remembered of one position's sample, in one channel."""
+    """A sample as one channel shows it."""
 
-    centre: tuple[float, float]
-    trackers: list[LayerTracker]
-    """The best band, and a coarser one that still sees a sample that is faint or far away."""
-    cost_um: float = 0.0
-    """The error to expect, for choosing between channels."""
-    template: Template | None = None
-    """Its heights count from the plane to keep."""
-    template_uncertainty_um: float = 0.0
-    is_stored: bool = False
-    """`to_arrays` would give about what it gave last."""
-    _stored_look: tuple[int, float, int] = (1, 1.0, 0)
+    channel: str
+    window: Window | None = None
+    """The user's region, where it is when the sample has not moved."""
+    centre: Pixels = (0, 0)
+    """A large frame is searched for a layer only around this place."""
+    layer: LayerModel | None = None
+    sharpest_um: float = math.nan
+    """The height of a thin sample above the plane to keep, as in `Reading`."""
+    keys: tuple[Key, ...] = ()
 
     @classmethod
-    def learn(cls, stack: SampleStack, offset_um: float = 0.0) -> Self | SampleProblem:
-        """Learn a sample, with the plane to keep at the height `offset_um`."""
-        planes, z_um = stack.rising()
-        z_um, shape = z_um - offset_um, planes[0].shape
-        is_cropped = max(shape) > MAX_SIDE_PX
-        centre = busiest_place(planes[len(planes) // 2]) if is_cropped else (0.0, 0.0)
-        candidates: list[_Candidate] = []
-        searches: list[LayerSearch] = []
-        bands: dict[int, Floats] = {}
-        for binning in _BINNINGS[max(shape) > 2 * MAX_SIDE_PX :]:
-            if min(shape) >= 3 * TILE_STEP_PX * binning:  # at least two tiles along each side
-                energy = band_energy(planes, binning, centre, stack.saturation)
-                bands[binning] = energy.band
-                candidates += _candidates(energy, z_um, binning, searches)
-        if _is_thick(searches):
-            return SampleProblem.THICK
-        if not candidates:
-            return _problem(searches, SampleProblem.NO_LAYER)
-        # Beside a null there are two peaks, whose heights depend on the size of the cells.
-        candidates = [each for each in candidates if each.reverses] or candidates
-        cost_um, _, best = min(candidates, key=lambda each: each.cost_um)
-        same_layer = [
-            each.tracker
-            for each in sorted(candidates, key=lambda each: each.cost_um)
-            if each.tracker.contrast == best.contrast
-            and abs(each.tracker.zero_um - best.zero_um) < best.width_um
-        ]
-        finest = min(same_layer, key=lambda each: each.binning)
-        for each in same_layer:
-            each.band_shift_um = abs(each.zero_um - finest.zero_um)
-        # A finer band may show that the sample is more than one object, and so is not debris.
-        best.doubts = min(each.doubts for each in same_layer)
-        coarser = [each for each in same_layer if each.binning == 2 * best.binning]
-        fallback = [replace(each, doubts=0) for each in coarser[:1]]
-        reference = cls(centre, [best, *fallback], cost_um)
-        if not best.is_thin:
-            reference.template = Template.of(bands[best.binning], z_um)
-        return reference
+    def learn(
+        cls,
+        stacks: Mapping[str, SampleStack],
+        at: Reading,
+        widest_um: float,
+        window: Window | None = None,
+    ) -> Self | SampleProblem:
+        """Learn a sample from the best of some channels.
 
-    @property
-    def width_um(self) -> float:
-        """The distance over which the sample's image changes."""
-        return self.trackers[0].width_um
-
-    @property
-    def layer_um(self) -> float:
-        """The height of the sample's layer above the plane to keep."""
-        return self.trackers[0].zero_um
-
-    def measure(self, stack: SampleStack, expected_um: float) -> SampleReading | SampleProblem:
-        """Find the plane to keep in a new stack, and remember how the sample looks now."""
-        planes, z_um = stack.rising()
-
-        @cache
-        def energy(binning: int) -> BandEnergy:
-            return band_energy(planes, binning, self.centre, stack.saturation)
-
-        readings, searches, is_in_view = [], [], False
-        for tracker in self.trackers:
-            if len(z_um) < tracker.lag + 2:
+        Parameters
+        ----------
+        stacks
+            Rising stacks, by the name of the channel.
+        at
+            The height of the plane to keep in them, and the shift that the sample has now.
+        widest_um
+            A sample whose image changes more slowly with Z than this is not a thin one.
+        window
+            The part of these frames to follow.
+        """
+        if window:
+            window = window[0] - at.shift_px[0], window[1] - at.shift_px[1], *window[2:]
+        choices, problem = [], SampleProblem.EMPTY
+        for channel, stack in stacks.items():
+            self = cls(channel, window)
+            part, corner_px = self._cut(stack, at.shift_px)
+            self = replace(self, centre=busiest_place(part.planes[len(part.planes) // 2]))
+            energies = dict(self._energies(part))
+            if not any(energy.shows_something for energy in energies.values()):
+                problem = SampleProblem.SATURATED if _is_saturated(part) else problem
                 continue
-            searches.append(search := tracker.search(energy(tracker.binning), z_um))
-            layers = [] if _is_thick(searches[:1]) else search.layers
-            found = tracker.follow(layers, expected_um)
-            # The coarser band cannot separate two layers, so it is used only if the finer is blind.
-            if found and not is_in_view:
-                is_extrapolated = found.beyond_um > 0
-                if is_extrapolated or found.uncertainty_um < _WORST_UNCERTAINTY * tracker.width_um:
-                    readings.append(SampleReading(*found[:2], is_extrapolated))
-            is_in_view |= bool(tracker.doubts) or any(map(tracker.could_be, search.layers))
-        problem = _problem(searches, SampleProblem.NOT_RECOGNISED)
-        if self.template and problem != SampleProblem.SATURATED:
-            readings = self._match_template(energy(self.trackers[0].binning).band, z_um, readings)
-        self._note_change()
-        return min(readings, key=lambda each: each.uncertainty_um) if readings else problem
+            models = _layer_models(energies, part, corner_px - at.shift_px, at.height_um)
+            thin = [each for each in models if each[1].width_um <= widest_um]
+            cost_um, layer = min(thin, key=lambda each: each[0], default=(math.inf, None))
+            side = len(part.planes) >= MIN_PLANES and end_nearer_focus(energies[min(energies)])
+            sharpest_um = layer.zero_um if layer else (side or math.nan) * math.inf
+            # A layer is best, and otherwise the clearest image.
+            clarity = max(each.signal.sum() / each.noise.sum() for each in energies.values())
+            rank = not stack.is_mapped, cost_um, -clarity
+            choices.append((rank, replace(self, layer=layer, sharpest_um=sharpest_um)))
+        if not choices:
+            return problem
+        _, best = min(choices, key=lambda each: each[0])
+        exact = at._replace(uncertainty_um=0, xy_uncertainty_px=0)
+        return best.renewed(stacks[best.channel], exact)
 
-    def to_arrays(self, channel: str) -> dict[str, NDArray[Any]]:
-        """Return all that `from_arrays` needs, with the name of the channel."""
-        self.is_stored, self._stored_look = True, self._look()
-        names = [each.name for each in fields(LayerTracker) if not each.name.startswith("_")]
-        trackers = [{name: getattr(tracker, name) for name in names} for tracker in self.trackers]
-        arrays = {
-            "channel": np.array(channel),
-            "centre": np.array(self.centre),
-            "trackers": np.array(json.dumps(trackers, default=np.ndarray.tolist)),
-        }
-        if self.template:
-            arrays["template"], arrays["template_z_um"] = self.template.planes, self.template.z_um
-            arrays["template_uncertainty_um"] = np.array(self.template_uncertainty_um)
-        return arrays
+    def measure(
+        self, stack: SampleStack, expected: Reading, is_near: Callable[[Floats], bool]
+    ) -> Reading:
+        """Find the sample in a rising stack. A small object counts only if its shift `is_near`."""
+        part, corner_px = self._cut(stack, expected.shift_px)
+        if not any(energy.shows_something for _, energy in self._energies(part)):
+            is_saturated = _is_saturated(part)
+            return Reading(problem=SampleProblem.SATURATED if is_saturated else SampleProblem.EMPTY)
+        seen = list(self._matches(part, corner_px, expected))
+
+        def trusted() -> list[Match]:
+            return [m for m in seen if m.radius > _SMALL_RADIUS or is_near(m.shift_px)]
+
+        sharpest_um = math.nan
+        if (model := self.layer) and min(part.planes[0].shape) >= 2 * TILE_STEP_PX * model.binning:
+            energy = band_energy(part.planes, model.binning, self.centre, part.saturation)
+            so_far = _combined(trusted())
+            if match := _layer_match(model, energy, part, corner_px, so_far, expected.height_um):
+                seen.append(match)
+            elif side := end_nearer_focus(energy):
+                sharpest_um = side * math.inf
+        reading = _combined(trusted())
+        if reading.uncertainty_um < np.ptp(part.z_um) / 2:
+            return reading._replace(sharpest_um=reading.height_um + self.sharpest_um)
+        if len(part.planes) < MIN_PLANES and math.isfinite(reading.xy_uncertainty_px):
+            return reading
+        sighting_px = _combined(seen).shift_px
+        return Reading(
+            shift_px=sighting_px, sharpest_um=sharpest_um, problem=SampleProblem.NOT_RECOGNISED
+        )
+
+    def renewed(self, stack: SampleStack, at: Reading) -> Self:
+        """Return the reference with this stack as a key, if the sample has changed its look."""
+        if at.correlation >= _NEW_KEY_BELOW:
+            return self
+        detail = self._detail(*self._cut(stack, at.shift_px))
+        first_um = detail.first_um - (at.height_um if len(stack.planes) >= MIN_PLANES else 0)
+        detail = replace(detail, first_um=first_um, corner_px=detail.corner_px - at.shift_px)
+        recent = *self.keys[1:], Key(detail, at.uncertainty_um, at.xy_uncertainty_px)
+        return replace(self, keys=(*self.keys[:1], *recent[-_RECENT_KEYS:]))
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Return all that `from_arrays` needs."""
+        keys = [(d.first_um, d.step_um, d.pixel_px, *d.corner_px, *rest) for d, *rest in self.keys]
+        values = json.dumps([self.window, self.layer, self.sharpest_um])
+        arrays = {"channel": self.channel, "centre": self.centre, "values": values, "keys": keys}
+        planes = {f"key_{index}": key.detail.planes for index, key in enumerate(self.keys)}
+        return {name: np.asarray(value) for name, value in arrays.items()} | planes
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> tuple[str, Self]:
-        """Return the channel and the reference that were stored."""
-        trackers = [
-            LayerTracker(**values | {"tiles": np.array(values["tiles"], dtype=bool)})
-            for values in json.loads(arrays["trackers"].item())
-        ]
-        row, column = arrays["centre"].tolist()
-        reference = cls((row, column), trackers)
-        if "template" in arrays:
-            reference.template = Template(arrays["template"], arrays["template_z_um"])
-            reference.template_uncertainty_um = float(arrays["template_uncertainty_um"])
-        return str(arrays["channel"]), reference
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """Return a stored reference. One of format 2 has a layer, and gets its keys later."""
+        channel, centre = str(arrays["channel"]), tuple(arrays["centre"].tolist())
+        if "trackers" in arrays:
+            old = json.loads(arrays["trackers"].item())[0]
+            model = LayerModel._make(map(old.get, LayerModel._fields))
+            return cls(channel, None, centre, model, model.zero_um)
+        window, layer, sharpest_um = json.loads(arrays["values"].item())
+        keys = tuple(
+            Key(Detail(arrays[f"key_{i}"], first, step, np.array([row, column]), pixel), *errors)
+            for i, (first, step, pixel, row, column, *errors) in enumerate(arrays["keys"].tolist())
+        )
+        return cls(channel, window, centre, layer and LayerModel(*layer), sharpest_um, keys)
 
-    def _match_template(
-        self, band: Floats, z_um: Floats, readings: list[SampleReading]
-    ) -> list[SampleReading]:
-        """Add the template's reading, and renew the template if the sample has changed much."""
-        assert self.template is not None
-        if match := self.template.match(band, z_um):
-            floor_um = _TEMPLATE_ERROR * self.width_um
-            error_um = math.hypot(match.uncertainty_um, self.template_uncertainty_um, floor_um)
-            if match.uncertainty_um < _WORST_UNCERTAINTY * self.width_um:
-                readings = [*readings, SampleReading(match.shift_um, error_um)]
-        if readings and not (match and match.correlation >= _RENEW_BELOW_CORRELATION):
-            best = min(readings, key=lambda each: each.uncertainty_um)
-            if not best.is_extrapolated:
-                self.template = Template.of(band, z_um - best.offset_um)
-                self.template_uncertainty_um, self.is_stored = best.uncertainty_um, False
-        return readings
+    def _matches(self, part: SampleStack, corner_px: Floats, expected: Reading) -> Iterator[Match]:
+        detail = self._detail(part, corner_px)
+        for key in self.keys:
+            if match := detail.match(key.detail, np.array(expected.shift_px)):
+                yield match._replace(
+                    uncertainty_um=math.hypot(match.uncertainty_um, key.uncertainty_um),
+                    xy_uncertainty_px=math.hypot(match.xy_uncertainty_px, key.xy_uncertainty_px),
+                )
 
-    def _look(self) -> tuple[int, float, int]:
-        tracker = self.trackers[0]
-        return int(tracker.tiles.sum()), tracker.energy, len(tracker.others) + tracker.doubts
+    def _cut(self, stack: SampleStack, shift_px: Pixels) -> tuple[SampleStack, Floats]:
+        """Return the region of a stack, moved with its content, and the region's corner."""
+        if self.window is None:
+            return stack, np.zeros(2)
+        shape = np.array(stack.planes[0].shape)
+        size = np.divide(self.window[2:], stack.binning).clip(2 * TILE_STEP_PX, shape).astype(int)
+        corner = np.add(self.window[:2], shift_px) / stack.binning
+        top, left = corner = corner.clip(0, shape - size).round().astype(int)
+        planes = [plane[top : top + size[0], left : left + size[1]] for plane in stack.planes]
+        return stack._replace(planes=planes), corner * stack.binning
 
-    def _note_change(self) -> None:
-        (*now, others), (*stored, stored_others) = self._look(), self._stored_look
-        change = np.abs(np.log(np.divide(now, stored))).max()
-        if change > math.log(_STORE_AGAIN_RATIO) or others != stored_others:
-            self.is_stored = False
+    def _detail(self, part: SampleStack, corner_px: Floats) -> Detail:
+        return Detail.of(part, corner_px, self.keys[0].detail.step_um if self.keys else None)
 
-
-def _candidates(
-    energy: BandEnergy, z_um: Floats, binning: int, searches: list[LayerSearch]
-) -> Iterator[_Candidate]:
-    """Yield each way to see a layer in this band, and add what was searched to `searches`."""
-    rows = energy.band.reshape(len(z_um), -1)
-    gram = rows @ rows.T
-    reverses = bool(gram.min() < _REVERSAL * gram.max())
-    for contrast in get_args(Contrast):
-        for lag in (lag for lag in (1, 2, 4, 8) if lag == 1 or 3 * lag < len(z_um)):
-            search = find_layers(energy, z_um, contrast, lag)
-            if lag == 1:
-                searches.append(search)
-            layer = _chosen_layer(search.layers, z_um)
-            gap_um = lag * float(np.median(np.diff(z_um)))
-            if (
-                layer is None
-                or not _MIN_WIDTH_IN_GAPS * gap_um <= layer.width_um <= 2 * np.ptp(z_um)
-                or layer.beyond_um > _MAX_GAPS_BEYOND[contrast] * gap_um
-            ):
-                continue
-            errors_um = [
-                3 * layer.uncertainty_um,  # threefold, to leave room for bleaching
-                0.06 * layer.width_um,
-                0.05 * (layer.height_um - z_um.mean()),
-                0.5 * layer.beyond_um,
-            ]
-            if is_reversal := reverses and contrast == "null":
-                gaps = (z_um - layer.height_um) / gap_um
-                errors_um.append(0.12 * gap_um * _nonlinearity(gram.diagonal(), gaps))
-            tracker = LayerTracker.of(layer, search.layers, contrast, binning, lag)
-            cost_um = math.hypot(*errors_um) / layer.share
-            yield _Candidate(cost_um, is_reversal, tracker)
+    def _energies(self, stack: SampleStack) -> Iterator[tuple[int, BandEnergy]]:
+        shape = stack.planes[0].shape
+        for binning in _BINNINGS[max(shape) > 1024 :]:
+            if min(shape) >= (3 if binning > 1 else 2) * TILE_STEP_PX * binning:
+                yield binning, band_energy(stack.planes, binning, self.centre, stack.saturation)
 
 
-def _nonlinearity(energies: Floats, gaps: Floats) -> float:
-    """Return 0 if the energy rises as the square of the distance from a null, and 1 if it is flat.
+def _is_saturated(stack: SampleStack) -> bool:
+    return any(plane.max() >= stack.saturation for plane in stack.planes)
 
-    `gaps` is each plane's distance from the null, in units of the distance between compared planes.
+
+def _centre_px(centre: Floats, energy: BandEnergy, binning: float, corner_px: Floats) -> Floats:
+    return np.asarray(corner_px + centre * energy.band.shape[1:] * binning)
+
+
+def _layer_models(
+    energies: Mapping[int, BandEnergy], stack: SampleStack, corner_px: Floats, height_um: float
+) -> Iterator[tuple[float, LayerModel]]:
+    """Yield each way to see a layer, after the error to expect of it."""
+    z_um = np.asarray(stack.z_um)
+    lags = [lag for lag in (1, 2, 4) if len(z_um) >= max(4 * lag - 1, MIN_PLANES)]
+    for contrast, lag in itertools.product(get_args(Contrast), lags):
+        gap_um, spread_um = lag * np.ptp(z_um) / (len(z_um) - 1), 0.0
+        for binning, energy in energies.items():
+            layers = find_layers(energy, z_um, contrast, lag)
+            # A coarse band has few tiles, which may agree by chance where a finer one shows depth.
+            spread_um = max(spread_um, min((each.spread_um for each in layers), default=0))
+            for layer in layers:
+                error_um = math.hypot(layer.uncertainty_um, layer.spread_um / 4)
+                least_width_um = max(gap_um / 2, spread_um, 4 * error_um)
+                if layer.share < _MIN_SHARE or layer.width_um < least_width_um:
+                    continue
+                off_um = 0.05 * (layer.height_um - z_um.mean())
+                cost_um = math.hypot(2 * error_um, 2 * _SHAPE_ERROR * layer.width_um, off_um)
+                # Beside a null are two peaks, whose heights depend on the size of the cells.
+                cost_um *= (1 if contrast == "null" else 3) / layer.share
+                row, column = _centre_px(layer.centre, energy, binning * stack.binning, corner_px)
+                zero_um = layer.height_um - height_um
+                yield (
+                    cost_um,
+                    LayerModel(
+                        contrast, binning, lag, layer.width_um, zero_um, error_um, (row, column)
+                    ),
+                )
+
+
+def _layer_match(
+    model: LayerModel,
+    energy: BandEnergy,
+    stack: SampleStack,
+    corner_px: Floats,
+    registered: Reading,
+    expected_um: float,
+) -> Match | None:
+    """Return the shift of the nearest large layer, unless the registration contradicts it."""
+    is_registered = registered.uncertainty_um < model.width_um
+    near_um = model.zero_um + (registered.height_um if is_registered else expected_um)
+    layers = find_layers(energy, np.asarray(stack.z_um), model.contrast, model.lag, model.width_um)
+    large = [each for each in layers if each.share >= _MIN_SHARE / 2]
+    if not (layer := min(large, key=lambda each: abs(each.height_um - near_um), default=None)):
+        return None
+    errors_um = layer.uncertainty_um, model.zero_uncertainty_um, _SHAPE_ERROR * model.width_um
+    error_um = math.hypot(*errors_um)
+    if is_registered and abs(layer.height_um - near_um) > 3 * (
+        error_um + registered.uncertainty_um
+    ):
+        return None
+    # Only a small layer has a place of its own. It is known to about a third of its radius.
+    binning = model.binning * stack.binning
+    shift_px = _centre_px(layer.centre, energy, binning, corner_px) - (model.zero_px or NOWHERE)
+    radius = layer.radius if model.zero_px else 1.0
+    error_px = (radius * max(energy.band.shape[1:]) + TILE_STEP_PX) * binning / 3
+    error_px = error_px if radius <= _SMALL_RADIUS else math.nan
+    return Match(0.0, radius, shift_px, error_px, layer.height_um - model.zero_um, error_um)
+
+
+def _combined(matches: Sequence[Match]) -> Reading:
+    """Return what several measurements of one stack say together."""
+    if not matches:
+        return Reading()
+    (height_um,), error_um = _mean([[m.shift_um, m.uncertainty_um] for m in matches])
+    (row, column), error_px = _mean([[*m.shift_px, m.xy_uncertainty_px] for m in matches])
+    best = max(matches, key=lambda match: match.correlation)
+    return Reading(
+        height_um, (row, column), error_um, error_px, math.nan, best.scatter_um, best.correlation
+    )
+
+
+def _mean(rows: list[list[float]]) -> tuple[list[float], float]:
+    """Return the weighted mean of rows of values and their error, and the error of that mean.
+
+    Measurements of one stack have errors that are alike. So the best one has most of the weight,
+    the mean is no more certain than that one, and disagreement makes it less so.
     """
-    powers = []
-    for side in (gaps, -gaps):
-        near = np.flatnonzero((side >= 0.5) & (side < 2.6))
-        if near.size > 1:
-            powers.append(np.polyfit(np.log(side[near]), np.log(energies[near]), 1)[0])
-    return max(1 - float(np.mean(powers or [2.0])) / 2, 0.0)
-
-
-def _chosen_layer(layers: list[Layer], z_um: Floats) -> Layer | None:
-    """Of the large layers, return the one nearest the middle, where the user focused."""
-    large = [layer for layer in layers if layer.share >= _MIN_SHARE]
-    return min(large, key=lambda layer: abs(layer.height_um - z_um.mean()), default=None)
-
-
-def _is_thick(searches: list[LayerSearch]) -> bool:
-    judges = [each for each in searches if each.signal_tiles >= _TILES_TO_JUDGE_THICKNESS]
-    return bool(judges) and max(each.coherence for each in judges) < _MIN_COHERENCE
-
-
-def _problem(searches: list[LayerSearch], otherwise: SampleProblem) -> SampleProblem:
-    if any(each.saturated_tiles > 2 * each.signal_tiles for each in searches[:1]):
-        return SampleProblem.SATURATED
-    if not any(each.signal_tiles for each in searches):
-        return SampleProblem.EMPTY
-    return SampleProblem.THICK if _is_thick(searches) else otherwise
+    table = np.array(rows)
+    table = table[np.isfinite(table).all(axis=1)]
+    if not table.size:
+        return [math.nan] * (len(rows[0]) - 1), math.nan
+    values, errors = table[:, :-1], table[:, -1]
+    weights = errors**-4 / (errors**-4).sum()
+    mean = weights @ values
+    return mean.tolist(), math.sqrt(errors.min() ** 2 + weights @ ((values - mean) ** 2).mean(1))

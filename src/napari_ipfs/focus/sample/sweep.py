@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from napari_ipfs.focus.arrays import Floats, Image
 from napari_ipfs.focus.sample.energy import TILE_STEP_PX, band_energy
-from napari_ipfs.focus.sample.reference import SampleProblem
+from napari_ipfs.focus.sample.stack import SampleProblem
 
 FEWEST_PLANES = 7
 

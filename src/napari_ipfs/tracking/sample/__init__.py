@@ -1,6 +1,6 @@
-"""Follows each position's own sample, as a slow and bounded offset on top of the markers.
+"""Follows each position's own sample, as a bounded offset on top of the markers.
 
-`offset` holds one position's offset. `source` turns its stacks into measurements of that offset,
-and `probe` takes a few frames for the purpose where the run takes no stack. `search` finds a
-sample whose Z is only roughly known.
+`offset` keeps each offset right when the markers are lost or return. `probe` takes a few frames
+where the run takes no stack, and `search` finds a sample whose Z is only roughly known. The
+estimator itself is in `focus.sample`.
 """

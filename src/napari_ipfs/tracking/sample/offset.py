@@ -1,10 +1,13 @@
-"""The offset of one position from the correction beneath it."""
+"""The offset of each position from the correction beneath it."""
 
-import math
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
-from napari_ipfs.focus.sample import OffsetPredictor
+import numpy as np
+
+from napari_ipfs.focus import Floats
+from napari_ipfs.focus.sample import STEPS_PER_Z_RANGE, Look, SampleFollower
 
 
 class BaseKind(StrEnum):
@@ -13,6 +16,8 @@ class BaseKind(StrEnum):
     MARKERS = "markers"
     HELD = "held"
     """No marker can be measured, so the offset takes up all the drift."""
+    NONE = "none"
+    """The same, in a run that has no marker."""
     HARDWARE_LOCK = "hardware lock"
 
 
@@ -25,61 +30,55 @@ class Base(NamedTuple):
     """The markers' drift, which differs from `z_um` under a hardware lock."""
 
 
+class SharedMotion:
+    """The motion that the samples of a carrier have in common: the median of their steps."""
+
+    def __init__(self) -> None:
+        self.measured = np.zeros(3)
+        """The sum of the steps up to the latest measurements."""
+        self.predicted = np.zeros(3)
+
+    def advance(self, time_s: float, offsets: Sequence[SampleOffset]) -> None:
+        """Take in the last time point's measurements. Call it once for each time point."""
+        steps = np.array([offset.take_step(time_s) for offset in offsets])
+        steps = np.ma.median(np.ma.masked_invalid(steps), axis=0).filled(0)
+        self.measured = self.measured + steps[0]
+        self.predicted = self.measured + steps[1]
+        for offset in offsets:
+            offset.join(self)
+
+
 class SampleOffset:
-    """Keeps an offset right when its base changes. It depends only on the calls made.
+    """A sample's place, which stays right when its base changes or it cannot be seen."""
 
-    Parameters
-    ----------
-    largest_step_um
-        A returning marker that contradicts the sample by more than this has seen the slide jump.
-    """
-
-    def __init__(self, largest_step_um: float) -> None:
-        self.is_measured = False
-        """The latest attempt to measure the sample worked."""
-        self.was_ever_measured = False
-        self._largest_step_um = largest_step_um
-        self._predictor = OffsetPredictor()
+    def __init__(self, follower: SampleFollower) -> None:
+        self.follower = follower
         self._base: Base | None = None
         self._before_loss_um = 0.0
+        self._previous = np.full(3, np.nan)
+        self._shared = SharedMotion()
+        self._shared_when_seen: Floats | None = None
 
-    def predict(self, time_s: float, others_um: float | None = None) -> tuple[float, float]:
-        """Return the offset, and one standard deviation of it, which is NaN if unknown.
+    def predict(self, time_s: float, after: Look | None = None) -> Floats:
+        """Return the sample's place. With no marker, one that is not seen follows the others."""
+        follower = self.follower.after(after) if after else self.follower
+        place = follower.predict(time_s)
+        is_on_markers = not self._base or self._base.kind not in (BaseKind.HELD, BaseKind.NONE)
+        if is_on_markers or self._shared_when_seen is None:
+            return place
+        return place + (self._shared.predicted - self._shared_when_seen) * ~follower.is_seen
 
-        `others_um` is the `drift_since_loss_um` of other positions, for one that shows none.
-        """
-        if self.is_measured:
-            return self._predictor.predict(time_s)
-        if self.is_held and others_um is not None:
-            return self._before_loss_um + others_um, math.nan
-        return self._predictor.last_um, math.nan
+    def take_step(self, time_s: float) -> Floats:
+        """Return the step since the last call, and the one to expect by a time. Unknown is NaN."""
+        place = np.where(self.follower.is_seen, self.follower.predict(), np.nan)
+        previous, self._previous = self._previous, place
+        return np.array([place - previous, self.follower.predict(time_s) - place])
 
-    @property
-    def last_um(self) -> float:
-        """The offset at the latest measurement."""
-        return self._predictor.last_um
-
-    @property
-    def is_held(self) -> bool:
-        """Whether the markers were lost at the latest visit."""
-        return self._base is not None and self._base.kind == BaseKind.HELD
-
-    @property
-    def drift_since_loss_um(self) -> float | None:
-        """How far the sample has moved since the markers were lost, if it shows that."""
-        return self.last_um - self._before_loss_um if self.is_held and self.is_measured else None
-
-    def start(self, time_s: float) -> None:
-        """Note that the sample was learnt, which defines the present offset as right."""
-        self._predictor.start(time_s)
-        self.is_measured = self.was_ever_measured = True
-
-    def update(self, time_s: float, offset_um: float, uncertainty_um: float) -> None:
-        """Take in a measurement, which is NaN if the attempt failed."""
-        self.is_measured = math.isfinite(offset_um)
-        if self.is_measured:
-            self.was_ever_measured = True
-            self._predictor.update(time_s, offset_um, uncertainty_um)
+    def join(self, shared: SharedMotion) -> None:
+        """Note how far the carrier has moved, for the time when this sample is not seen."""
+        before = shared.predicted if self._shared_when_seen is None else self._shared_when_seen
+        self._shared_when_seen = np.where(self.follower.is_seen, shared.measured, before)
+        self._shared = shared
 
     def set_base(self, time_s: float, base: Base) -> None:
         """Count from this base from now on. Nothing that it corrects is corrected again."""
@@ -88,13 +87,16 @@ class SampleOffset:
         was_found = base.kind == BaseKind.HELD and abs(previous.z_um - base.z_um) > 1e-6
         if previous.kind == base.kind and not was_found:
             return
-        offset_um, _ = self.predict(time_s)
+        offset_um = float(self.follower.predict(time_s)[0])
         no_step_um = offset_um + previous.z_um - base.z_um
         if previous.kind == BaseKind.HELD:
-            agrees = abs(no_step_um - self._before_loss_um) <= self._largest_step_um
-            offset_um = no_step_um if agrees and self.is_measured else self._before_loss_um
+            # A marker that contradicts the sample by more than z_range has seen the slide jump.
+            z_range_um = STEPS_PER_Z_RANGE * self.follower.step_um
+            agrees = abs(no_step_um - self._before_loss_um) <= z_range_um
+            offset_um = no_step_um if agrees and self.follower.is_seen[0] else self._before_loss_um
         elif BaseKind.HARDWARE_LOCK in (previous.kind, base.kind):
             offset_um = no_step_um + base.markers_um - previous.markers_um
-        self._before_loss_um = offset_um
-        if self.was_ever_measured:
-            self._predictor.restart(time_s, offset_um)
+        self._before_loss_um, self._shared_when_seen = offset_um, self._shared.measured
+        if self.follower.is_started:
+            self.follower.set_offset(offset_um)
+            self._previous[0] += offset_um - self._previous[0]  # an unknown one stays unknown

@@ -1,97 +1,99 @@
 """Takes a few frames of a sample in the marker's light, just before a visit."""
 
-import copy
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 
-from napari_ipfs.experiment import FocusSettings
+import numpy as np
+
 from napari_ipfs.focus import Image
-from napari_ipfs.focus.sample import MIN_PLANES, SampleProblem, SampleStack
+from napari_ipfs.focus.sample import (
+    MIN_PLANES,
+    PROBE,
+    Outcome,
+    SampleFollower,
+    SampleProblem,
+    SampleStack,
+)
 from napari_ipfs.tracking.protocol import MarkerImager
-from napari_ipfs.tracking.sample.source import SampleResult, SampleSource, evaluate
 
 PROBE_FRAMES = 3
 """The usual number of frames. A sample that has moved far takes more."""
 PROBE_LEARNING_FRAMES = 5
 
-STEPS_PER_Z_RANGE = 4  # which makes a step about 0.6 depths of field
 _CENTRED_STEPS = 0.75
 _MAX_FRAMES = 15
 _SEARCH_STEPS = 2
 
 
 class Probe:
-    """One probe: a stack that grows until the sample lies inside it.
+    """One probe: a stack that grows outward from the prediction until the sample lies inside it.
 
     Parameters
     ----------
     imager
         Images the position.
-    focus
-        Gives the step, and how far the offset may go.
-    origin_um
-        The Z at which the offset is zero.
+    follower
+        The position's estimator.
+    expected_z_um
+        The Z at which the plane to keep should be.
+    z_bounds_um
+        The lowest and highest Z that the position may be imaged at.
     """
 
-    def __init__(self, imager: MarkerImager, focus: FocusSettings, origin_um: float) -> None:
-        assert focus.follow_sample is not None
+    def __init__(
+        self,
+        imager: MarkerImager,
+        follower: SampleFollower,
+        expected_z_um: float,
+        z_bounds_um: tuple[float, float],
+    ) -> None:
         self._imager = imager
-        self._origin_um = origin_um
-        self._step_um = focus.z_range / STEPS_PER_Z_RANGE
-        self._reach_um = max(focus.follow_sample.max_offset, 2 * self._step_um) + self._step_um
-        self._centre_um = 0.0
+        self._follower = follower
+        self._z_um, self._step_um = expected_z_um, follower.step_um
+        margin_um = PROBE_LEARNING_FRAMES // 2 * self._step_um
+        self._low_um = max(imager.z_bounds[0], z_bounds_um[0] - margin_um)
+        self._high_um = min(imager.z_bounds[1], z_bounds_um[1] + margin_um)
         self._frames: dict[int, Image] = {}
 
-    def learning_stack(self, offset_um: float) -> SampleStack | None:
-        """Take the frames for a reference. There are none if the limits leave no room."""
-        self._centre_um = offset_um
-        self._take(range(-(PROBE_LEARNING_FRAMES // 2), PROBE_LEARNING_FRAMES // 2 + 1))
-        return self._stack() if len(self._frames) >= MIN_PLANES else None
-
-    def measure(self, source: SampleSource, expected_um: float) -> SampleResult | None:
-        """Measure the offset. There is no result if the limits leave no room."""
-        assert source.reference is not None
+    def measure(self, look: Callable[[SampleStack], Outcome]) -> Outcome | None:
+        """Return what `look` makes of the frames, or None if the limits leave no room for them."""
+        reference, failures = self._follower.references.get(PROBE), self._follower.failures[PROBE]
+        reach = (PROBE_FRAMES if reference else PROBE_LEARNING_FRAMES) // 2
         # The planes lie as those of the reference did, so that interpolation errors cancel.
-        steps = round(source.reference.layer_um / self._step_um)
-        self._centre_um = expected_um + steps * self._step_um
-        self._take((-1, 0, 1))
+        middle = (
+            round(reference.layer.zero_um / self._step_um) if reference and reference.layer else 0
+        )
+        self._take(range(middle - reach, middle + reach + 1))
         if len(self._frames) < MIN_PLANES:
-            self._take((-2, 2))
+            self._take((middle - 2, middle + 2))
         if len(self._frames) < MIN_PLANES:
             return None
+        worst_um = 3 * np.fmax(self._follower.uncertainty_um, self._step_um / 25)
         while True:
-            # A reference remembers what it sees, and only the last attempt should count.
-            reference = copy.deepcopy(source.reference)
-            reading = evaluate(reference.measure, self._stack(), expected_um)
-            low, high = min(self._frames), max(self._frames)
-            if not isinstance(reading, SampleProblem):
-                moved = (reading.offset_um - expected_um) / self._step_um
+            heights_um = [step * self._step_um for step in self._frames]
+            stack = SampleStack(list(self._frames.values()), heights_um, self._imager.saturation)
+            outcome, low, high = look(stack), min(self._frames), max(self._frames)
+            # Far from focus there are faint false layers, which are much less certain than usual.
+            if math.isfinite(outcome.height_um) and outcome.look.uncertainty_um < worst_um:
+                moved = middle + outcome.height_um / self._step_um
                 if low + 1 - _CENTRED_STEPS <= moved <= high - 1 + _CENTRED_STEPS:
-                    break
+                    return outcome
                 low, high = min(low, round(moved) - 1), max(high, round(moved) + 1)
-            elif reading != SampleProblem.SATURATED and source.is_worth_searching:
-                low, high = low - _SEARCH_STEPS, high + _SEARCH_STEPS
+            # To spare the cells, a search is repeated only after 1, 2, 4, 8 and so on failures.
+            elif reference and outcome.look.note != SampleProblem.SATURATED:
+                reach = _SEARCH_STEPS * (failures.bit_count() <= 1)
+                low, high = low - reach, high + reach
             if high - low >= _MAX_FRAMES or not self._take(range(low, high + 1)):
-                break
-        source.reference = reference
-        return source.accept(reading, len(self._frames))
-
-    def _offset_um(self, step: int) -> float:
-        return self._centre_um + step * self._step_um
+                return outcome
 
     def _take(self, steps: Iterable[int]) -> bool:
         """Take the planes that are allowed and still missing, and return whether there were any."""
-        low, high = self._imager.z_bounds
         planes = {
-            self._origin_um + self._offset_um(step): step
+            z_um: step
             for step in sorted(steps, reverse=self._imager.toward_sample < 0)
             if step not in self._frames
-            and abs(self._offset_um(step)) <= self._reach_um
-            and low <= self._origin_um + self._offset_um(step) <= high
+            and self._low_um <= (z_um := self._z_um + step * self._step_um) <= self._high_um
         }
         for frame in self._imager.frames(planes):
             self._frames[planes[frame.z_um]] = frame.image
         return bool(planes)
-
-    def _stack(self) -> SampleStack:
-        heights_um = [self._offset_um(step) for step in self._frames]
-        return SampleStack(list(self._frames.values()), heights_um, self._imager.saturation)

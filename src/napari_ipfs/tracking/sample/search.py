@@ -3,9 +3,8 @@
 import math
 
 from napari_ipfs.focus import sharpness
-from napari_ipfs.focus.sample import FEWEST_PLANES, SampleProblem, Sweep
+from napari_ipfs.focus.sample import FEWEST_PLANES, STEPS_PER_Z_RANGE, SampleProblem, Sweep
 from napari_ipfs.tracking.protocol import MarkerImager
-from napari_ipfs.tracking.sample.probe import STEPS_PER_Z_RANGE
 
 _BATCH_PLANES = 16  # which bounds the memory
 # In units of z_range, which is about 2.5 depths of field.

@@ -1,0 +1,278 @@
+"""Follows one position's sample in X, Y and Z.
+
+Each stack is measured in two ways, and each gives a value with a variance, or nothing.
+`registration` matches it to the first stack and to the latest ones. `layers` finds the height of a
+thin sample, which works even if all of its cells have changed. The weighted mean goes to a filter
+for each axis (`motion`), which predicts the next visit. A surprise must be confirmed. A small
+object far from the prediction may be debris, so it counts only if the next look finds it again. Any
+other jump is followed at once, and is taken back if the next look finds nothing.
+"""
+
+import copy
+import logging
+import math
+from collections import Counter
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ipfs.focus.arrays import Floats
+from napari_ipfs.focus.sample.motion import MEMORY, Motion
+from napari_ipfs.focus.sample.reference import NOWHERE, Pixels, Reading, SampleReference, Window
+from napari_ipfs.focus.sample.stack import SampleProblem, SampleStack
+
+_logger = logging.getLogger(__name__)
+
+LEARNT = "learnt"
+PROBE, STACK, FRAME = "probe", "stack", "frame"
+STEPS_PER_Z_RANGE = 4
+"""This makes a step about 0.6 depths of field."""
+
+_NEAR = 0.1  # of the frame's shorter side
+
+
+class Look(NamedTuple):
+    """The outcome of one look at a sample. What was not measured is NaN.
+
+    Places count from where the position would be imaged if its sample were not followed.
+    """
+
+    time_s: float
+    source: str
+    """`PROBE`, `STACK`, or `FRAME` for fewer planes than show Z."""
+    channel: str = ""
+    frame_count: int = 0
+    note: str = ""
+    """`LEARNT`, or why the sample was not measured."""
+    offset_um: float = math.nan
+    place_px: Pixels = NOWHERE
+    uncertainty_um: float = math.nan
+    xy_uncertainty_px: float = math.nan
+    sharpest_um: float = math.nan
+    scatter_um: float = math.nan
+
+
+class Outcome(NamedTuple):
+    """A look, and what the follower should remember of its images."""
+
+    look: Look
+    reference: SampleReference | None
+    sighting_px: Pixels = NOWHERE
+    """Where something was seen that may or may not be the sample."""
+    height_um: float = math.nan
+    """Where the plane to keep was measured to be, among the stack's own heights."""
+
+
+class SampleFollower:
+    """The estimator of one position. A place is Z in µm, then the row and the column in pixels.
+
+    `look` changes nothing, so it may run on another thread. Give its outcome to `remember`, and
+    then the look to `apply`. The stored looks and `references` bring the state back.
+
+    Parameters
+    ----------
+    z_range_um
+        The setting `z_range`, which tells the depth of field.
+    frame_shape
+        The run's full size, whose pixels are meant.
+    region
+        The part of the frame to follow, at the time when the sample is learnt.
+    """
+
+    def __init__(
+        self, z_range_um: float, frame_shape: tuple[int, ...], region: Window | None = None
+    ) -> None:
+        self.region = region
+        self.step_um = z_range_um / STEPS_PER_Z_RANGE
+        self.references: dict[str, SampleReference] = {}
+        self.failures: Counter[str] = Counter()
+        """By source, how many looks in a row have failed."""
+        self._near_px = _NEAR * min(frame_shape[:2])
+        self._motions = [Motion(self.step_um), Motion(self._near_px), Motion(self._near_px)]
+        self._trusted: set[str] = set()
+        self._sightings_px: dict[str, Pixels] = {}
+        self._seen_by = [""] * 3
+        self._scatters_um: list[float] = []
+
+    @property
+    def is_seen(self) -> NDArray[np.bool_]:
+        """Whether the latest look measured each axis."""
+        return np.array([bool(source) for source in self._seen_by])
+
+    @property
+    def is_started(self) -> bool:
+        """Whether the sample was ever seen."""
+        return any(math.isfinite(motion.time_s) for motion in self._motions)
+
+    def predict(self, time_s: float | None = None) -> Floats:
+        """Return the sample's place. An axis that the latest look did not measure is held."""
+        pairs = zip(self._motions, self.is_seen, strict=True)
+        return np.array([motion.predict(time_s if is_seen else None) for motion, is_seen in pairs])
+
+    def error_um(self, time_s: float) -> float:
+        """Return one standard deviation of the predicted Z, or NaN if it is not known."""
+        return self._motions[0].error(time_s) if self.is_seen[0] else math.nan
+
+    @property
+    def uncertainty_um(self) -> float:
+        """That of the latest measurement of Z, or NaN before the first."""
+        return self._motions[0].uncertainty
+
+    def set_offset(self, offset_um: float) -> None:
+        """Continue from this Z, under conditions in which the earlier velocity means nothing."""
+        self._motions[0] = Motion(self.step_um, self._motions[0].time_s, offset_um)
+
+    def was_measured_at(self, time_s: float) -> list[bool]:
+        """Return for each axis whether its latest measurement is from this time."""
+        return [motion.time_s == time_s for motion in self._motions]
+
+    def can_look(self, source: str, stacks: Mapping[str, SampleStack]) -> bool:
+        """Return whether these stacks include the channel that is followed, or any to learn."""
+        reference = self.references.get(source)
+        return reference.channel in stacks if reference else bool(stacks)
+
+    def look(
+        self,
+        time_s: float,
+        source: str,
+        stacks: Mapping[str, SampleStack],
+        imaged_at: Floats,
+        expected: Floats | None = None,
+    ) -> Outcome:
+        """Measure the sample, or learn it.
+
+        Parameters
+        ----------
+        time_s, source
+            When and how the frames were taken.
+        stacks
+            By channel. `can_look` tells whether they are enough.
+        imaged_at
+            The place that they were taken at.
+        expected
+            Where the sample should be, if not at the prediction.
+        """
+        reference = self.references.get(source)
+        if expected is None:
+            expected = self.predict(time_s) if self.is_started else imaged_at
+        channel = reference.channel if reference else next(iter(stacks))
+        look = Look(time_s, source, channel, len(stacks[channel].planes))
+        stacks = {name: stack.rising() for name, stack in stacks.items()}
+        try:
+            if reference:
+                outcome = self._measure(look, reference, stacks[channel], imaged_at, expected)
+                # What appeared in an empty field and is not seen again was not the sample.
+                if not outcome.look.note or source in self._trusted:
+                    return outcome
+            return self._learn(look, stacks, imaged_at, expected)
+        except ArithmeticError, IndexError, ValueError:  # odd images must not end a run
+            _logger.exception("A sample's stack could not be evaluated.")
+            return Outcome(look._replace(note=SampleProblem.NOT_RECOGNISED), reference)
+
+    def remember(self, outcome: Outcome) -> bool:
+        """Keep what a look has learnt of the images. Return whether the reference is a new one."""
+        before = self.references.pop(outcome.look.source, None)
+        if outcome.reference:
+            self.references[outcome.look.source] = outcome.reference
+        self._sightings_px[outcome.look.source] = outcome.sighting_px
+        return outcome.reference is not None and outcome.reference is not before
+
+    def apply(self, look: Look) -> None:
+        """Take a look into the prediction."""
+        source, values = look.source, np.array([look.offset_um, *look.place_px])
+        is_seen = np.isfinite(values)
+        if is_seen.any():
+            self._trusted.add(source)
+        self.failures[source] = 0 if is_seen.any() else self.failures[source] + 1
+        if source == PROBE and math.isfinite(look.scatter_um):
+            self._scatters_um = [*self._scatters_um, look.scatter_um][-MEMORY:]
+        errors = look.uncertainty_um, look.xy_uncertainty_px, look.xy_uncertainty_px
+        for axis, (motion, value) in enumerate(zip(self._motions, values.tolist(), strict=True)):
+            seen_by = self._seen_by[axis]
+            # A visit's own frames count only for what its probe has not measured.
+            if seen_by not in ("", source) and (motion.time_s == look.time_s or math.isnan(value)):
+                continue
+            self._seen_by[axis] = source if is_seen[axis] else ""
+            if math.isnan(value):
+                if motion.before_jump and look.note in SampleProblem:
+                    self._motions[axis] = motion.before_jump
+            elif look.note != LEARNT and math.isfinite(motion.time_s):
+                self._motions[axis] = motion.updated(look.time_s, value, errors[axis])
+            elif not seen_by:
+                self._motions[axis] = Motion(motion.scale, look.time_s, value)
+
+    def after(self, look: Look) -> Self:
+        """Return a copy that has taken in a look."""
+        other = copy.deepcopy(self, {id(self.references): self.references})
+        other.apply(look)
+        return other
+
+    def _learn(
+        self, look: Look, stacks: Mapping[str, SampleStack], imaged_at: Floats, expected: Floats
+    ) -> Outcome:
+        height_um, row_px, column_px = (expected - imaged_at).tolist()
+        at = Reading(height_um, (row_px, column_px))
+        learn = partial(
+            SampleReference.learn, stacks, widest_um=3 * self.step_um, window=self.region
+        )
+        learnt = learn(at)
+        if isinstance(learnt, SampleProblem):
+            return Outcome(look._replace(note=learnt), None)
+        look = look._replace(channel=learnt.channel, note=LEARNT)
+        if self.failures[look.source]:  # it may be debris, so the next look must confirm it
+            if learnt.layer:  # and nobody has chosen a plane of it, so its sharpest one is kept
+                at = at._replace(height_um=height_um + learnt.sharpest_um)
+                learnt = learn(at)
+            return Outcome(look, None if isinstance(learnt, SampleProblem) else learnt)
+        look = look._replace(
+            offset_um=math.nan if look.source == FRAME else expected[0],
+            place_px=(expected[1], expected[2]) if stacks[learnt.channel].is_mapped else NOWHERE,
+            sharpest_um=expected[0] + learnt.sharpest_um,
+        )
+        return Outcome(look, learnt)
+
+    def _measure(
+        self,
+        look: Look,
+        reference: SampleReference,
+        stack: SampleStack,
+        imaged_at: Floats,
+        expected: Floats,
+    ) -> Outcome:
+        expected_px = (expected - imaged_at)[1:] * stack.is_mapped
+        sighting_px = self._sightings_px.get(look.source, NOWHERE) - imaged_at[1:]
+        surprise_px = math.hypot(*(motion.error(look.time_s) for motion in self._motions[1:]))
+        reach_px = np.fmax(self._near_px, 3 * surprise_px)
+
+        def is_near(shift_px: Floats) -> bool:
+            places_px = expected_px, sighting_px, 2 * sighting_px - expected_px
+            return any(math.dist(shift_px, place_px) < reach_px for place_px in places_px)
+
+        at = Reading(expected[0] - imaged_at[0], (expected_px[0], expected_px[1]))
+        found = reference.measure(stack, at, is_near)
+        offset_um, error_um = found.height_um + imaged_at[0], found.uncertainty_um
+        # A key that was placed by a false jump would confirm that jump for ever.
+        if not (found.problem or self._motions[0].is_jump(look.time_s, offset_um, error_um)):
+            unknown = {"shift_px": at.shift_px, "xy_uncertainty_px": reach_px}
+            key_at = found._replace(**unknown) if math.isnan(found.xy_uncertainty_px) else found
+            reference = reference.renewed(stack, key_at)
+        scatters_um = np.array([*self._scatters_um, found.scatter_um])
+        if look.source == PROBE and (known := scatters_um[np.isfinite(scatters_um)]).size:
+            # The drive's scatter is in the reference, in this probe and in the frames that follow.
+            error_um = math.hypot(error_um, 2 * math.sqrt(np.square(known).mean()))
+        row_px, column_px = found.shift_px + imaged_at[1:] if stack.is_mapped else NOWHERE
+        if found.problem:
+            look = look._replace(note=found.problem, sharpest_um=found.sharpest_um + imaged_at[0])
+            return Outcome(look, reference, (row_px, column_px))
+        look = look._replace(
+            offset_um=offset_um,
+            place_px=(row_px, column_px),
+            uncertainty_um=error_um,
+            xy_uncertainty_px=found.xy_uncertainty_px,
+            sharpest_um=found.sharpest_um + imaged_at[0],
+            scatter_um=found.scatter_um,
+        )
+        return Outcome(look, reference, height_um=found.height_um)
