@@ -51,8 +51,8 @@ def test_positions_with_nothing_in_reach_are_listed_and_keep_their_z(virtual, en
     scope = virtual(empty_positions=(0, 3), marker_channel="Phase")
     run = engine_for(scope, misfocused(scope, [2, 19, 4, -1])).run()
     assert stored_errors_um(scope, run)[-1] == pytest.approx([2, 19, 0, -1], abs=0.2)
-    assert 'at "Pos0", "Pos3". The field looks empty' in warnings(run)
-    assert 'at "Pos1". Nothing comes into focus' in warnings(run)
+    assert 'at positions "Pos0", "Pos3". The field looks empty' in warnings(run)
+    assert 'at position "Pos1". Nothing comes into focus' in warnings(run)
 
 
 def test_the_search_stays_inside_the_limits(virtual, engine_for):
@@ -61,7 +61,7 @@ def test_the_search_stays_inside_the_limits(virtual, engine_for):
     run = engine_for(scope, experiment).run()
     assert scope.truth.moves["z_um"].max() <= 1397
     assert scope.truth.sample_frames["z_um"].min() == pytest.approx(1361, abs=0.1)
-    assert 'at "Pos0"' in warnings(run)
+    assert 'at position "Pos0"' in warnings(run)
 
 
 def test_a_z_that_leaves_no_room_for_the_stack_is_not_taken(virtual, engine_for):
@@ -144,7 +144,7 @@ def test_a_device_fault_costs_only_that_position(virtual, engine_for):
 
     engine.notified.connect(fail_for_a_while)
     run = engine.run()
-    assert 'at "Pos1". A device failed' in warnings(run)
+    assert 'at position "Pos1". A device failed' in warnings(run)
     assert stored_errors_um(scope, run)[-1] == pytest.approx([0, 4, 0], abs=0.25)
 
 

@@ -242,12 +242,9 @@ def _about_markers(analysis: RunAnalysis) -> Iterator[str]:
     experiment, good = analysis.run.experiment, analysis.measurements
     if not experiment.followed_markers:
         if not experiment.focus.follow_sample:
-            what = (
-                "The hardware lock worked alone"
-                if experiment.hardware.lock
-                else "Drift was not corrected"
-            )
-            yield f"{what} (the method is none)."
+            what = "No marker was followed" if experiment.markers else "Nothing was followed"
+            alone = ", so the hardware lock worked alone" if experiment.hardware.lock else ""
+            yield f"{what} (the method is none){alone}."
         return
     if good.empty:
         yield "No marker was measured."

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 from napari_ipfs.acquisition.session.requests import RunRequests
 from napari_ipfs.acquisition.session.schedule import SEARCH_AFTER_GAP_S, Scheduler
@@ -14,23 +15,18 @@ from napari_ipfs.notices import NoticeKind, Notifier
 _POLL_S = 0.02
 
 
+@dataclass
 class PauseHandler:
     """Gives the microscope to the user during a pause, and takes it back afterwards."""
 
-    def __init__(
-        self,
-        microscope: Microscope,
-        scheduler: Scheduler,
-        requests: RunRequests,
-        notifier: Notifier,
-        max_delay_s: float,
-    ) -> None:
-        self._microscope = microscope
-        self._scheduler = scheduler
-        self._requests = requests
-        self._notifier = notifier
-        self._max_delay_s = max_delay_s
-        self._objectives = microscope.objectives()
+    microscope: Microscope
+    scheduler: Scheduler
+    requests: RunRequests
+    notifier: Notifier
+    max_delay_s: float
+
+    def __post_init__(self) -> None:
+        self._objectives = self.microscope.objectives()
         self.before_continuing: Callable[[float], None] = lambda search_timeout_s: None
         """Called at the end of each pause, with how long the markers may be searched for."""
 
@@ -48,9 +44,9 @@ class PauseHandler:
 
     def wait_if_runner_paused(self) -> bool:
         """Pause if the core's runner is paused, and return whether it was."""
-        is_paused = self._requests.is_runner_paused()
+        is_paused = self.requests.is_runner_paused()
         if is_paused:
-            self.retry_after_pause(self._requests.raise_if_paused)
+            self.retry_after_pause(self.requests.raise_if_paused)
         return is_paused
 
     def pause_if_objective_changed(self) -> None:
@@ -61,17 +57,17 @@ class PauseHandler:
         objectives = None
         while objectives is None:
             with suppress(DeviceFault):
-                objectives = self._microscope.objectives()
+                objectives = self.microscope.objectives()
         if objectives != self._objectives:
             self._stay_paused_if_objective_changed()
 
     def _wait_while_paused(self) -> float:
         """Wait for the pause to end, and return how long the markers may then be searched for."""
-        microscope, requests, scheduler = self._microscope, self._requests, self._scheduler
+        microscope, requests, scheduler = self.microscope, self.requests, self.scheduler
         microscope.release_to_user()
-        search_timeout_s = self._max_delay_s
+        search_timeout_s = self.max_delay_s
         message = "Paused. The run moves nothing until you continue."
-        self._notifier.emit("info", NoticeKind.PAUSED, message)
+        self.notifier.emit("info", NoticeKind.PAUSED, message)
         while requests.wants_pause() or self._stay_paused_if_objective_changed():
             if requests.retract.is_set():
                 scheduler.activity = Activity.WAITING
@@ -79,12 +75,12 @@ class PauseHandler:
                 microscope.back_off()
                 requests.retract.clear()
                 search_timeout_s = SEARCH_AFTER_GAP_S
-                self._notifier.emit("info", NoticeKind.RETRACTED, "The objective is retracted.")
+                self.notifier.emit("info", NoticeKind.RETRACTED, "The objective is retracted.")
             scheduler.activity = Activity.PAUSED
             microscope.retry.cancel.raise_if_canceled()
             time.sleep(_POLL_S)  # the user acts in real time, whatever the run's clock is
         scheduler.activity = Activity.MEASURING
-        self._notifier.emit("info", NoticeKind.CONTINUED, "The run continues.")
+        self.notifier.emit("info", NoticeKind.CONTINUED, "The run continues.")
         requests.runner_was_paused.clear()
         microscope.invalidate_cache()
         microscope.camera.stop_live_view()
@@ -93,12 +89,12 @@ class PauseHandler:
     def _stay_paused_if_objective_changed(self) -> bool:
         """Return whether it changed. The limits and the references belong to the old objective."""
         try:
-            if self._microscope.objectives() == self._objectives:
+            if self.microscope.objectives() == self._objectives:
                 return False
             expected = '", "'.join(self._objectives.values())
             cause = f'the objective was changed. Select "{expected}".'
         except DeviceFault as fault:
             cause = f"{fault} Check it, then continue."
-        self._requests.pause.set()
-        self._notifier.emit("warning", NoticeKind.PAUSED, f"The run stays paused, because {cause}")
+        self.requests.pause.set()
+        self.notifier.emit("warning", NoticeKind.PAUSED, f"The run stays paused, because {cause}")
         return True

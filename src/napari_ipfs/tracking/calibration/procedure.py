@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,6 +51,7 @@ def starting_settings(hardware: HardwareSettings) -> HardwareSettings:
     return hardware.model_copy(update=changes | {"run_up": _DEFAULTS.run_up, "lamp_settle_time": 0})
 
 
+@dataclass
 class CalibrationProcedure:
     """Calibrates a microscope that was made with `starting_settings`. It leaves the light on.
 
@@ -65,28 +67,21 @@ class CalibrationProcedure:
         Called before each step, with the part that is done and the name of the step.
     """
 
-    def __init__(
-        self,
-        microscope: Microscope,
-        marker: Marker,
-        focus: FocusSettings,
-        positions: Sequence[StagePosition],
-        setups: Sequence[ChannelSetup],
-        on_progress: Callable[[float, str], object],
-    ) -> None:
-        self._microscope = microscope
-        self._marker = marker
-        self._focus = focus
-        self._positions = positions
-        self._setups = setups
-        self._on_progress = on_progress
-        self._marker_setup = ChannelSetup.for_markers(focus.channel)
-        self._imager = DisplacedImager(microscope, marker, focus)
-        self._has_xy = bool(microscope.drives.xy_stage)
+    microscope: Microscope
+    marker: Marker
+    focus: FocusSettings
+    positions: Sequence[StagePosition]
+    setups: Sequence[ChannelSetup]
+    on_progress: Callable[[float, str], object]
+
+    def __post_init__(self) -> None:
+        self._marker_setup = ChannelSetup.for_markers(self.focus.channel)
+        self._imager = DisplacedImager(self.microscope, self.marker, self.focus)
+        self._has_xy = bool(self.microscope.drives.xy_stage)
 
     def run(self) -> Calibration:
         """Make every measurement."""
-        microscope, began_s = self._microscope, self._microscope.clock.now()
+        microscope, began_s = self.microscope, self.microscope.clock.now()
         microscope.backlash_um = math.nan
         self._step(0.0, "Timing the lamps")
         lamp = self._time_lamps()
@@ -111,9 +106,9 @@ class CalibrationProcedure:
             stages.z_returns_um(probe, ruler) if ruler else (np.empty(0), math.nan)
         )
         self._step(0.72, "Tracking known moves")
-        known = measure_known_moves(method, self._imager, probe, self._focus.z_range)
+        known = measure_known_moves(method, self._imager, probe, self.focus.z_range)
         self._step(0.9, "Recording the marker")
-        unit_um = ruler.best_depth_um if ruler else self._focus.z_step
+        unit_um = ruler.best_depth_um if ruler else self.focus.z_step
         depths_um, stack = self._record_stack(probe, unit_um)
         pixel_size_um = FrameFormat.of(microscope.core).pixel_size_um
         self._step(0.95, "Testing hardware sequences and the hardware lock")
@@ -146,37 +141,37 @@ class CalibrationProcedure:
             depths_um=depths_um,
             stack=stack,
         )
-        return found.model_copy(update={"findings": tuple(judge(found, self._focus))})
+        return found.model_copy(update={"findings": tuple(judge(found, self.focus))})
 
     def _step(self, done: float, name: str) -> None:
-        self._microscope.camera.light_off()  # the listener may take its time
-        self._on_progress(done, name)
+        self.microscope.camera.light_off()  # the listener may take its time
+        self.on_progress(done, name)
 
     def _change(self, **settings: float) -> None:
-        self._microscope.hardware = self._microscope.hardware.model_copy(update=settings)
+        self.microscope.hardware = self.microscope.hardware.model_copy(update=settings)
 
     def _time_lamps(self) -> Settling | None:
         """Time each shutter's lamp at the marker, and return the slowest."""
-        microscope, marker = self._microscope, self._marker
+        microscope, marker = self.microscope, self.marker
         microscope.move_to(marker.x, marker.y, marker.z)
         lamps: dict[str, Settling | None] = {}
         # With no XY stage the sample shares the marker's field, and is spared its own light.
-        for setup in [self._marker_setup, *(self._setups if self._has_xy else ())]:
+        for setup in [self._marker_setup, *(self.setups if self._has_xy else ())]:
             microscope.light_path.select(setup)
             if (shutter := microscope.core.getShutterDevice()) not in lamps:
                 lamps[shutter] = microscope.lamp.measure()
         return max(filter(None, lamps.values()), key=lambda each: each.time_s, default=None)
 
     def _learn(self) -> tuple[LockMethod, MarkerProbe]:
-        method = LockMethod(self._imager, self._marker, self._focus)
+        method = LockMethod(self._imager, self.marker, self.focus)
         try:
             learnt = method.learn()
         except MarkerError as error:
-            raise MarkerError(f"{self._marker.label(0)} {error}") from error
+            raise MarkerError(f"{self.marker.label(0)} {error}") from error
         return method, MarkerProbe(
-            self._microscope,
-            self._marker,
-            self._focus,
+            self.microscope,
+            self.marker,
+            self.focus,
             method.region,
             learnt,
             self._imager.z_bounds,
@@ -185,7 +180,7 @@ class CalibrationProcedure:
     def _record_stack(self, probe: MarkerProbe, unit_um: float) -> tuple[tuple[float, ...], Image]:
         # The side toward the sample is left at the depth that a scan would reach.
         near_um, far_um = probe.depth_bounds_um
-        near_um = max(near_um, -max(self._focus.z_range, 4.5 * unit_um))
+        near_um = max(near_um, -max(self.focus.z_range, 4.5 * unit_um))
         planes_um = np.round(unit_um * np.r_[-_HALF_STACK, 0, _HALF_STACK] / 0.05) * 0.05
         depths_um = np.unique(planes_um.clip(near_um, far_um)).tolist()
         images = []
@@ -196,7 +191,7 @@ class CalibrationProcedure:
         return tuple(depths_um), stack.astype(np.float32) if stack.dtype.kind == "f" else stack
 
     def _test_sequencing(self, probe: MarkerProbe, unit_um: float) -> SequencingVerdict | None:
-        microscope, marker = self._microscope, self._marker
+        microscope, marker = self.microscope, self.marker
         if not microscope.hardware.sequencing or microscope.longest_sequence() <= len(
             _SEQUENCE_DEPTHS
         ):
@@ -217,11 +212,11 @@ class CalibrationProcedure:
             return SequencingVerdict.FAILS
 
     def _test_hardware_lock(self) -> HardwareLockResult | None:
-        microscope, lock = self._microscope, self._microscope.hardware_lock
-        if not (lock and microscope.hardware.lock and self._positions):
+        microscope, lock = self.microscope, self.microscope.hardware_lock
+        if not (lock and microscope.hardware.lock and self.positions):
             return None
         microscope.camera.light_off()
-        place, obeys_offset, problem = self._positions[0], None, ""
+        place, obeys_offset, problem = self.positions[0], None, ""
         try:
             if place.lock_offset is None:
                 device = lock.settings.device
@@ -230,7 +225,7 @@ class CalibrationProcedure:
             for _ in range(_LOCK_TRIALS):
                 z = microscope.engage_hardware_lock(place)
             if (offset := place.lock_offset) is not None:
-                others = [p.lock_offset for p in self._positions if p.lock_offset is not None]
+                others = [p.lock_offset for p in self.positions if p.lock_offset is not None]
                 other = max([offset + _OFFSET_CHANGE, *others], key=lambda each: abs(each - offset))
                 obeys_offset = offset_moves_objective(microscope, place._replace(z=z), other)
             microscope.release_hardware_lock()
@@ -248,9 +243,9 @@ class CalibrationProcedure:
         sequencing: SequencingVerdict | None,
         hardware_lock: HardwareLockResult | None,
     ) -> HardwareSettings:
-        hardware = self._microscope.hardware
+        hardware = self.microscope.hardware
         changes: dict[str, object] = {
-            "run_up": self._microscope.run_up_um,
+            "run_up": self.microscope.run_up_um,
             "lamp_settle_time": lamp.time_s if lamp else 0.0,
         }
         if sequencing not in (None, SequencingVerdict.STEPS, SequencingVerdict.UNKNOWN):
