@@ -111,6 +111,15 @@ def test_a_shutter_in_series_leaves_no_channel_dark_even_after_a_restart(
     assert lit(again) == set()
 
 
+def test_a_shutter_in_series_that_only_another_preset_names_leaves_no_channel_dark(
+    virtual, engine_for
+):
+    scope = virtual(safety_shutter=True)
+    scope.core.defineConfig("Channel", "Phase", "Safety", "State", "1")
+    assert stored_light(scope, engine_for(scope, **QUICK).run()) == [1, 1]
+    assert lit(scope) == set()
+
+
 def test_an_exempt_shutter_is_never_switched(virtual, engine_for):
     scope = virtual(safety_shutter=True, faults=[Fault("dead", device="Safety")])
     result = engine_for(scope, hardware={"keep_on": ["Safety"]}, **QUICK).run()

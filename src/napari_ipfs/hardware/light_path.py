@@ -232,13 +232,9 @@ class LightPath:
         values = {p: v for setup in setups for p, v in setup.values(self._core).items()}
         return self._lights.split(values)[1]
 
-    def lights_of_group(self, group: str) -> set[Switch]:
-        """Return the lights that some preset of a group selects or switches on."""
-        found: set[Switch] = set()
-        for preset in self._core.getAvailableConfigs(group):
-            values = ChannelSetup((group, preset)).values(self._core)
-            found |= {*self._lights.split(values)[1], Switch(values.get(SHUTTER, ""))}
-        return found
+    def _shutters_of_group(self, group: str) -> set[Switch]:
+        setups = (ChannelSetup((group, name)) for name in self._core.getAvailableConfigs(group))
+        return {Switch(setup.values(self._core).get(SHUTTER, "")) for setup in setups}
 
     def invalidate_cache(self) -> None:
         """Assume that any channel may be set, because the user has had the microscope."""
@@ -261,7 +257,9 @@ class LightPath:
         lit = self._lit[setup] = self._lit.get(setup, {}) | opened | lit
         if setup.role == "opening":
             lights.common = lit
-        others = self.lights_of_group(setup.preset[0]) if setup.preset and lights.found_on else ()
+        others = (
+            self._shutters_of_group(setup.preset[0]) if setup.preset and lights.found_on else ()
+        )
         lights.select(setup.preset or setup.name, lit, others)
         overridden = {(device, "Label") for device, name, _ in setup.properties if name == "State"}
         for prop, value in values.items():

@@ -74,8 +74,7 @@ def check_lights(microscope: Microscope, setups: Sequence[ChannelSetup]) -> Iter
         if own and not is_set and not lights.read_on(own):
             yield f'"{device}" is in hardware.keep_on, but it is off. Switch it on if it is needed.'
     used = {Switch(shutter or "") for shutter in shutters}
-    for group in {setup.preset[0] for setup in setups if setup.preset}:
-        used |= microscope.light_path.lights_of_group(group)
+    used.update(*(microscope.light_path.lit_by([setup]) for setup in setups))
     for switch in lights.read_on([each for each in lights.switches if each not in used]):
         yield (
             f'"{switch.device}" is on, and will be switched off. It is switched on again only for '

@@ -145,8 +145,9 @@ class PropertyLog:
         own |= {(camera, "Exposure") for camera in core.getLoadedDevicesOfType(DeviceType.Camera)}
         own |= {(each.device, each.name or "State") for each in microscope.lights.switches}
         if lock := microscope.hardware_lock:
-            names = lock.settings.switch_property, lock.settings.status_property, "State", "Status"
-            own |= {(lock.settings.device, name or "") for name in names}
+            device = lock.settings.device
+            names = lock.settings.switch_property, lock.settings.status_property, "State", "Offset"
+            own |= {(device, name or "") for name in names}
         return own | {("Core", name) for name in ("AutoShutter", "Camera", "Shutter")}
 
     def _read(self, budget_s: float) -> dict[Property, str]:
