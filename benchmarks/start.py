@@ -5,6 +5,7 @@ properties and the reading of the lights. Every reading of a device takes 15 ms,
 port, and the microscope has 500 such properties.
 """
 
+import argparse
 import tempfile
 from contextlib import ExitStack
 from typing import Any
@@ -12,7 +13,7 @@ from unittest.mock import patch
 
 from pymmcore_plus.experimental.unicore import GenericDevice
 
-from benchmarks.pages import table
+from benchmarks.pages import publish, table
 from napari_ipfs import run
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 
@@ -64,15 +65,18 @@ def measure(scene: dict[str, Any], *, is_tested: bool) -> tuple[float, float]:
 
 def main() -> None:
     """Print the added times."""
-    rows = []
-    for name, scene in _CASES.items():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one case; writes nothing")
+    quick, rows = parser.parse_args().quick, []
+    for name, scene in list(_CASES.items())[: 1 if quick else None]:
         (start_s, plane_s), (bare_start_s, bare_plane_s) = (
             measure(scene, is_tested=is_tested) for is_tested in (True, False)
         )
         rows.append(
             [name, f"{start_s - bare_start_s:.1f}", f"{1000 * (plane_s - bare_plane_s):.0f}"]
         )
-    print(table(["Microscope", "Added to the start (s)", "Added to a frame (ms)"], rows))
+    header = ["Microscope", "Added to the start (s)", "Added to a frame (ms)"]
+    publish("start", table(header, rows), quick=quick)
 
 
 if __name__ == "__main__":
