@@ -6,6 +6,7 @@ from napari_ipfs.analysis import image_review
 from napari_ipfs.analysis.report.filmstrips import filmstrips
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.analysis.verdict import verdict_of
+from napari_ipfs.storage import AlignedFrames
 
 
 def judge(run):
@@ -45,7 +46,7 @@ def test_a_position_far_out_of_focus_is_found_without_stacks_and_shown_first(vir
     )
     assert 'Channel "GFP" is dark at position "Pos2"' in reasons
     assert '"Pos0" and "Pos4" are at the same place' in reasons
-    (full,), small, left_out = filmstrips(RunAnalysis(run), 1, 3)
+    (full,), small, left_out = filmstrips(RunAnalysis(run), AlignedFrames(run), 1, 3)
     assert (full.name, [picture.warning for picture in full.pictures]) == (
         "Pos2, GFP",
         ["dark"] * 3,

@@ -15,6 +15,7 @@ from napari_ipfs.analysis import movie_layout, write_movie
 from napari_ipfs.analysis.sheets import font_for
 from napari_ipfs.storage.rows import NoticeRow
 from napari_ipfs.storage.tables import encode_row
+from tests.storage.test_aligned import acquire, moving_sample, rms, shifts_px
 from tests.storage.test_export import write_run
 
 
@@ -108,7 +109,7 @@ def test_a_visit_that_was_out_of_focus_or_missed_is_marked(simulate, tmp_path, w
     frames = decoded(write_movie(run, tmp_path / "a.mp4", aligned=False)).astype(int)
     middle = frames[:, frames.shape[1] // 2]
     has_border = (middle[..., 0] - middle[..., 1] > 80).any(axis=1)
-    assert has_border.tolist() == ["Out of focus" in each for each in words[1:]]
+    assert has_border.tolist() == ["out of focus" in each for each in words[1:]]
     assert abs(errors_um[0, has_border]).min() > abs(errors_um[0, ~has_border]).max()
     assert (has_border[0], has_border[-1], words[0][0]) == (False, True, "Not aligned")
 
@@ -120,7 +121,30 @@ def test_notes_appear_after_they_were_made_and_go_again(made_up, tmp_path, words
     frames = decoded(write_movie(run, tmp_path / "a.mp4", fps=0.8)).astype(int)
     assert [t for t, each in enumerate(words[1:]) if "0:11:40 5 µl" in each] == [2, 3]
     assert np.flatnonzero(frames[:, -60:, :200].max(axis=(1, 2, 3)) > 128).tolist() == [2, 3]
-    assert ["No frame" in each for each in words[5:]] == [False, True]
+    assert ["no frame" in each for each in words[5:]] == [False, True]
+
+
+def test_an_aligned_movie_is_steady_and_says_so(tmp_path, words):
+    run = acquire(tmp_path / "run", moving_sample())
+    remains_px = []
+    for aligned in (True, False):
+        frames = decoded(write_movie(run, tmp_path / f"{aligned}.mp4", aligned=aligned))
+        top, left = movie_layout._BAR_PX, frames.shape[2] // 2 - 124
+        pictures = frames[:, top : top + 248, left : left + 248, 1]
+        remains_px.append(rms(shifts_px(pictures)) * 128 / 248)
+    assert remains_px[0] < 1 < 10 < remains_px[1]
+    assert words[0][0] == "Aligned"
+    assert not any("not aligned" in each for each in words)
+
+
+def test_a_visit_that_could_not_be_aligned_is_marked(made_up, tmp_path, words):
+    write_movie(made_up([0, 0.2, np.nan, 0.2]), tmp_path / "a.mp4")
+    assert ["not aligned" in each for each in words[1:]] == [False, False, True, False]
+
+
+def test_a_stack_that_has_only_begun_gives_no_black_end(made_up, tmp_path):
+    run = made_up([0, 0, 0], absent=lambda t, p, z: t == 2 and z > 0, outcome=None)
+    assert len(decoded(write_movie(run, tmp_path / "a.mp4"))) == 2
 
 
 @pytest.mark.parametrize("text", ["10 µM, Zoë, Жук, λ", "⏞ 1"])

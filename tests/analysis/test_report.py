@@ -1,5 +1,6 @@
 import base64
 import io
+import json
 from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from pathlib import Path
@@ -7,14 +8,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from PIL import Image
 
-from napari_ipfs import InputError, StorageError
+from napari_ipfs import Experiment, InputError, StorageError
 from napari_ipfs.analysis import write_report
 from napari_ipfs.analysis.measure_stacks import measure_stacks
 from napari_ipfs.analysis.report import figures, page
 from napari_ipfs.analysis.report.canvas import thinned
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.simulation import Fault
+from napari_ipfs.storage import PropertiesChanged
+from napari_ipfs.storage.rows import NoticeRow
+from napari_ipfs.storage.tables import encode_row
+from tests.acquisition.mid_run import on_frame
+from tests.storage.test_aligned import acquire, experiment_for, moving_sample, rms, shifts_px
 
 
 class Page(HTMLParser):
@@ -75,6 +82,7 @@ def test_a_whole_report_from_a_worker_thread(clean_copy):
     assert sum(name.startswith("Marker 0 at") for name in report.images) == 6
     assert sum(name.startswith("Pos0, GFP at") for name in report.images) == 6
     assert all(link.startswith(("data:image/", "#")) for link in report.links)
+    assert "Motion in X and Y" not in report.text
     assert not report.tags & {"script", "link", "iframe"}
 
 
@@ -103,6 +111,53 @@ def test_skipped_frames_and_warnings(virtual, engine_for):
     report = Page(write_report(run))
     assert "1 frame had to be skipped" in report.text
     assert report.text.count(run.skipped["reason"][0]) == 2
+
+
+def test_a_sample_that_moved_is_shown_aligned_with_its_motion(tmp_path):
+    report = Page(write_report(acquire(tmp_path / "run", moving_sample())))
+    uris = [uri for name, uri in report.images.items() if name.startswith("Pos0, GFP at")]
+    pictures = [Image.open(io.BytesIO(base64.b64decode(uri.partition(",")[2]))) for uri in uris]
+    assert len(pictures) == 8
+    assert rms(shifts_px([np.asarray(picture) for picture in pictures])) < 1
+    assert "Motion of each sample in X and Y against time" in report.images
+    assert "the stage had already followed" not in report.text
+
+
+def test_a_run_with_no_marker_has_no_word_of_one(engine_for):
+    scope = moving_sample()
+    data = experiment_for(scope, time_points=4, method="lock", follow_sample={"xy": True})
+    data = data.model_dump(mode="json") | {"markers": [], "conditions": {"Pos0": "<i>control"}}
+    engine = engine_for(scope, Experiment.model_validate(data))
+    on_frame(scope, lambda: engine.add_note("<b>drug</b> added"), t=1, z=0)
+    text, _, settings = Page(write_report(engine.run())).text.partition("All settings")
+    assert "marker" not in text.lower()
+    assert "markers: []" in settings
+    for words in [
+        "Method: following the sample.",
+        "Not measured <i>control 1 ",
+        "the stage had already followed",
+        "note <b>drug</b> added",
+    ]:
+        assert words in text
+
+
+def test_the_devices_settings_and_their_changes(bare):
+    manifest = json.loads((bare.path / "run.json").read_bytes())
+    rows = [["Lamp", "<b>Power", "setting", "20"], ["Camera", "Gain", "setting", "3"]]
+    manifest["microscope"] = {"properties": rows}
+    (bare.path / "run.json").write_text(json.dumps(manifest), encoding="utf-8")
+    change = PropertiesChanged(changes=[("Lamp", "<b>Power", "20", "35")])
+    with (bare.path / "notices.csv").open("ab") as file:
+        file.write(encode_row(NoticeRow(90, 1, "info", change.kind, "", change.model_dump_json())))
+    text = Page(write_report(bare)).text
+    assert "After 90 s 1 Lamp <b>Power 20 35" in text
+    assert "Changed to Lamp <b>Power 20 35 Camera Gain 3" in text
+    assert "changed during the run: <b>Power of Lamp." in text
+
+
+def test_a_report_is_not_written_among_the_raw_images(bare):
+    with pytest.raises(InputError, match="raw data"):
+        write_report(bare, bare.path / "images")
 
 
 def test_a_run_that_was_killed_at_once(clean_copy):

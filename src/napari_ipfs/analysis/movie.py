@@ -34,7 +34,7 @@ def write_movie(
     positions: Iterable[int | str] | None = None,
     channels: Iterable[str] | None = None,
     time_points: Iterable[int] | None = None,
-    aligned: bool = False,
+    aligned: bool = True,
     projection: bool = False,
     colours: Mapping[str, str | NDArray[Any]] | None = None,
     contrast: Mapping[str, tuple[float, float]] | None = None,
@@ -98,11 +98,7 @@ def write_movie(
     if aligned:
         frames.measure([each.position for each in selections], lambda _: progress(_MEASURING_SHARE))
     marks = _marks(visits, selections, frames if aligned else None)
-    is_aligned = any(
-        not np.isnan(frames.shift(each.position, t)).all()
-        for each in selections
-        for t in each.time_points
-    )
+    is_aligned = any(frames.shifts(each.position).notna().any(axis=None) for each in selections)
     title = ("Aligned" if is_aligned else "Not aligned") + ", maximum projection" * projection
     layout = MovieLayout(run.layout, len(selections), title, scene.legend)
     times_s = scene.times_s
@@ -114,9 +110,11 @@ def write_movie(
             for each in selections:
                 progress(_MEASURING_SHARE + (1 - _MEASURING_SHARE) * rank / len(times_s))
                 picture = scene.picture(each, time_point, layout.tile_size)
-                mark = marks.get((time_point, each.position), ()) if picture else ("No frame",)
+                mark = marks.get((time_point, each.position), ()) if picture else ("no frame",)
                 tiles.append(MovieTile(scene.names[each.position], picture, *mark))
-            yield layout.draw(tiles, time_s, notes[rank])
+            # A run that was killed, or is going on, may end in the middle of a stack.
+            if not 0 < rank == len(times_s) - 1 or any(tile.picture for tile in tiles):
+                yield layout.draw(tiles, time_s, notes[rank])
 
     with new_path(path, overwrite=overwrite) as partial:
         _encode(partial, pictures(), layout.size, fps)
@@ -204,9 +202,8 @@ def _marks(
     visit: Any
     for visit in visits[visits["position"].isin([e.position for e in selections])].itertuples():
         warning = "out of focus" if visit.judgement == Judgement.OUT_OF_FOCUS else visit.image_fault
-        axes = frames.unaligned_axes(visit.position, visit.time_point) if frames else ""
-        remark = "Not aligned" if axes == "XYZ" else axes and f"Not aligned in {axes}"
-        marks[visit.time_point, visit.position] = warning.capitalize(), remark
+        remark = frames.remark(visit.position, visit.time_point) if frames else ""
+        marks[visit.time_point, visit.position] = warning, remark
     return marks
 
 

@@ -311,7 +311,7 @@ def movie(
     position: Positions = None,
     channel: Channels = None,
     time_points: TimePoints = None,
-    aligned: Annotated[bool, typer.Option("--aligned/--raw", help=_ALIGNED)] = False,
+    aligned: Annotated[bool, typer.Option("--aligned/--raw", help=_ALIGNED)] = True,
     projection: Annotated[
         bool, typer.Option("--projection", help="Show the maximum of each stack.")
     ] = False,

@@ -9,6 +9,7 @@ from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -16,6 +17,7 @@ from napari_ipfs.errors import InputError
 from napari_ipfs.storage.frames import FrameReader
 from napari_ipfs.storage.images import FrameIndex
 from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.sample_shifts import SampleShifts
 
 ZView = Literal["plane", "max", "stack"]
 Pixels = NDArray[Any]
@@ -42,7 +44,7 @@ class AlignedFrames:
     def __init__(self, run: Run) -> None:
         self._run, self._layout = run, run.layout
         self._reader = FrameReader.of(run.path, self._layout)
-        self._source: Any = None
+        self._source: SampleShifts | None = None
         self._shifts: dict[int, dict[int, Shift]] = {}
         self._measuring = threading.Lock()
 
@@ -68,6 +70,11 @@ class AlignedFrames:
         for position in positions:
             self._update(position, advance)
 
+    def shifts(self, position: int) -> pd.DataFrame:
+        """Return the shift of each visit that was looked at, indexed by its time point."""
+        shifts = self._shifts.get(position, {})
+        return pd.DataFrame(list(shifts.values()), list(shifts), list(Shift._fields), float)
+
     def shift(self, position: int, time_point: int) -> Shift:
         """Return the motion that is removed from a visit."""
         return self._shifts.get(position, {}).get(time_point, Shift())
@@ -77,6 +84,12 @@ class AlignedFrames:
         shift, positions = self.shift(position, time_point), self._layout.positions
         has_z = position >= len(positions) or len(positions[position].planes_um) > 1
         return "XY" * math.isnan(shift.row_px) + "Z" * (has_z and math.isnan(shift.height_um))
+
+    def remark(self, position: int, time_point: int) -> str:
+        """Return the words that mark a visit that is not aligned, or else an empty text."""
+        axes = self.unaligned_axes(position, time_point)
+        is_partly = not np.isnan(self.shift(position, time_point)).all()
+        return axes and (f"not aligned in {axes}" if is_partly else "not aligned")
 
     def is_aligned(self, position: int, time_point: int) -> bool:
         """Return whether a visit is aligned in every axis that it has."""
@@ -152,8 +165,6 @@ class AlignedFrames:
         return pixels.reshape(block.shape[:-2] + pixels.shape)
 
     def _update(self, position: int, stop: Callable[[], bool]) -> bool:
-        from napari_ipfs.storage.sample_shifts import SampleShifts
-
         with self._measuring:
             if (layout := self._run.layout) is not self._layout:  # the plan has changed
                 self._reader, self._layout = FrameReader.of(self._run.path, layout), layout

@@ -1,8 +1,9 @@
 """The report's plots. Each function returns a data URI."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -108,6 +109,16 @@ def offset_figure(analysis: RunAnalysis, positions: Sequence[int]) -> str:
         axes.vlines(x[bars], low[bars], high[bars], color=colour(rank), alpha=0.5)
     axes.set(xlabel=time.label, ylabel="Sample offset (µm)")
     return embedded(axes)
+
+
+def xy_figure(analysis: RunAnalysis, distances: Mapping[str, pd.DataFrame]) -> str:
+    """Plot a panel for each label. Its table has time points as rows and positions as columns."""
+    time, all_axes = TimeUnit.up_to(analysis.end_s), panels(len(distances))
+    for axes, (label, table) in zip(all_axes, distances.items(), strict=True):
+        for rank, own in enumerate(table.reindex(range(analysis.times_s.size)).to_numpy(float).T):
+            _line(axes, analysis.times_s / time.unit_s, own, colour(rank))
+        axes.set(xlabel=time.label, ylabel=label, ylim=(0, None))
+    return embedded(all_axes[0])
 
 
 def kymograph_figure(kymograph: Kymograph, analysis: RunAnalysis) -> str:

@@ -1,5 +1,6 @@
 """Each position and marker through the run, as a row of small pictures."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from napari_ipfs.analysis.report.canvas import data_uri
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.analysis.sheets import encode_image, grey_range, shrink, to_pixels
+from napari_ipfs.errors import StorageError
 from napari_ipfs.focus import Floats
-from napari_ipfs.storage import FrameReader, format_duration
+from napari_ipfs.storage import AlignedFrames, FrameReader, format_duration
 
 _SIDE_PX = 144
 _SMALL_SIDE_PX = 64
@@ -20,7 +22,8 @@ class Picture(NamedTuple):
 
     time: str
     image: str | None
-    warning: str
+    warning: str = ""
+    remark: str = ""
 
 
 class Filmstrip(NamedTuple):
@@ -38,7 +41,9 @@ class Filmstrips(NamedTuple):
     left_out: int
 
 
-def filmstrips(analysis: RunAnalysis, max_full: int, max_small: int) -> Filmstrips:
+def filmstrips(
+    analysis: RunAnalysis, aligned: AlignedFrames, max_full: int, max_small: int
+) -> Filmstrips:
     """Draw every channel of the worst positions, and the start and the end of the others."""
     review = analysis.images
     if not review.time_points:
@@ -55,9 +60,9 @@ def filmstrips(analysis: RunAnalysis, max_full: int, max_small: int) -> Filmstri
         channels = review.channels[position]
         channel = faulty_channel.get(position, "")
         channel = channel if channel in channels else next(iter(channels))
-        small.append(_filmstrip(analysis, position, channel, ends, _SMALL_SIDE_PX))
+        small.append(_filmstrip(analysis, aligned, position, channel, ends, _SMALL_SIDE_PX))
     full = [
-        _filmstrip(analysis, position, channel, review.time_points, _SIDE_PX)
+        _filmstrip(analysis, aligned, position, channel, review.time_points, _SIDE_PX)
         for position in sorted(worst_first[:count])
         for channel in review.channels[position]
     ]
@@ -65,22 +70,33 @@ def filmstrips(analysis: RunAnalysis, max_full: int, max_small: int) -> Filmstri
 
 
 def _filmstrip(
-    analysis: RunAnalysis, position: int, channel: str, time_points: list[int], side_px: int
+    analysis: RunAnalysis,
+    aligned: AlignedFrames,
+    position: int,
+    channel: str,
+    time_points: list[int],
+    side_px: int,
 ) -> Filmstrip:
-    review = analysis.images
+    review, raw, frames = analysis.images, [], {}
+    indices = review.channels[position][channel]
     due = dict.fromkeys(review.latest_due(t, position, channel) for t in time_points)
-    frames = {
-        t: shrink(frame, side_px)
-        for t in due
-        if (frame := review.read(t, position, channel)) is not None
-    }
-    images, pictures = _encoded(frames, side_px), []
+    for t in due:
+        # A frame that cannot be read leaves a gap. The black borders must not set the grey scale.
+        with suppress(StorageError):
+            if (frame := review.read(t, position, channel)) is not None:
+                raw.append(shrink(frame, side_px))
+                own = (aligned.chosen_plane(position, t, index) for index in indices)
+                colours = np.stack([each for each in own if each is not None], axis=-1)
+                frames[t] = shrink(colours if frame.ndim == 3 else colours[..., 0], side_px)
+    images, pictures = _encoded(frames, raw, side_px), []
     for t in due:
         finding = review.findings.get((t, position, channel))
         warning = "out of focus" if analysis.out_of_focus[position, t] else ""
         if finding and analysis.is_image_fault(t, finding):
             warning = str(finding.fault)
-        pictures.append(Picture(format_duration(analysis.times_s[t]), images.get(t), warning))
+        remark = aligned.remark(position, t) if t in images else ""
+        time = format_duration(analysis.times_s[t])
+        pictures.append(Picture(time, images.get(t), warning, remark))
     return Filmstrip(f"{analysis.labels[position]}, {channel}", pictures)
 
 
@@ -94,14 +110,14 @@ def marker_thumbnails(analysis: RunAnalysis, marker: int) -> list[Picture]:
             stored = reader.find_marker_frame(marker, generation, time_point)
             if stored and (frame := stored.read()) is not None:
                 frames[time_point] = shrink(frame, _SIDE_PX)
-    if not (images := _encoded(frames, _SIDE_PX)):
+    if not (images := _encoded(frames, list(frames.values()), _SIDE_PX)):
         return []
-    return [Picture(format_duration(analysis.times_s[t]), images.get(t), "") for t in time_points]
+    return [Picture(format_duration(analysis.times_s[t]), images.get(t)) for t in time_points]
 
 
-def _encoded(frames: dict[int, Floats], side_px: int) -> dict[int, str]:
-    """Return each frame as a data URI, all on one grey scale."""
-    levels = grey_range(list(frames.values())) if frames else (0.0, 1.0)
+def _encoded(frames: dict[int, Floats], raw: list[Floats], side_px: int) -> dict[int, str]:
+    """Return each frame as a data URI, all on the grey scale that suits the raw frames."""
+    levels = grey_range(raw) if raw else (0.0, 1.0)
     return {
         time_point: data_uri("jpeg", encode_image(to_pixels(frame, levels, side_px), "jpeg"))
         for time_point, frame in frames.items()

@@ -7,9 +7,16 @@ import numpy as np
 
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.analysis.statistics import spread_of
-from napari_ipfs.analysis.visits import Reason, count_judgements, objective_of
+from napari_ipfs.analysis.visits import Reason, count_judgements
 from napari_ipfs.notices import NoticeKind
-from napari_ipfs.storage import ChannelLayout, PositionLayout, counted, format_duration
+from napari_ipfs.storage import (
+    ChannelLayout,
+    PositionLayout,
+    counted,
+    format_duration,
+    objective_of,
+)
+from napari_ipfs.storage.selection import frames_with_exposures
 
 CITATION = (
     "I. Djafer-Cherif and B. Waclaw, An Affordable Fiducial Marker Strategy for Reliable "
@@ -72,15 +79,13 @@ def _channels(analysis: RunAnalysis) -> Iterator[str]:
     height, width = layout.frame_shape
     scale = f" of {layout.pixel_size_um:.4g} µm" if layout.pixel_size_um else ""
     yield f"Frames had {width} × {height} pixels{scale}, at {layout.bit_depth} bits."
-    # Earlier releases did not store the exposure with each frame.
-    planned = {each.config: each.exposure for each in analysis.run.experiment.sequence.channels}
-    used = analysis.frames.groupby(["position", "channel"])["exposure_ms"].unique().to_dict()
-    descriptions = []
-    for p, position in enumerate(layout.positions):
-        for c, channel in enumerate(position.channels):
-            stored = [ms for ms in used.get((p, c), ()) if ms > 0]
-            exposures_ms = stored or filter(None, [planned.get(channel.name)])
-            descriptions.append(_describe_channel(position, channel, exposures_ms))
+    frames = frames_with_exposures(analysis.run).dropna(subset="exposure_ms")
+    used_ms = frames.groupby(["position", "channel"])["exposure_ms"].unique().to_dict()
+    descriptions = (
+        _describe_channel(position, channel, used_ms.get((p, c), ()))
+        for p, position in enumerate(layout.positions)
+        for c, channel in enumerate(position.channels)
+    )
     yield f"We acquired {_listed(descriptions)}."
 
 
@@ -108,10 +113,7 @@ def _describe_channel(
 def _focusing(analysis: RunAnalysis) -> Iterator[str]:
     experiment = analysis.run.experiment
     focus = experiment.focus
-    if not experiment.followed_markers:
-        if not focus.follow_sample:
-            yield "Drift was not corrected from markers."
-    else:
+    if experiment.followed_markers:
         exposure = f" at {focus.channel.exposure:g} ms" if focus.channel.exposure else ""
         pace = f"every {focus.watch_interval:g} s" if focus.watch_interval else "continuously"
         yield (
@@ -132,6 +134,8 @@ def _focusing(analysis: RunAnalysis) -> Iterator[str]:
             )
     if lock := experiment.hardware.lock:
         yield f'The hardware focus lock "{lock.device}" was engaged at each position if it held.'
+    elif not (experiment.followed_markers or focus.follow_sample):
+        yield "Drift was not corrected."
 
 
 def _following(analysis: RunAnalysis) -> Iterator[str]:
@@ -174,6 +178,9 @@ def _interventions(analysis: RunAnalysis) -> Iterator[str]:
     ]
     if done:
         yield f"During the experiment, {_listed(done)}."
+    changed = analysis.run.property_changes[["device", "property"]].to_numpy()
+    if names := [f"{name} of {device}" for device, name in changed]:
+        yield f"These settings of the devices changed during the run: {_listed(names)}."
     if added := sum(position.added_at > 0 for position in positions):
         yield f"Of the positions, {added:,} joined after the start."
     if dropped := [str(p.dropped_at) for p in positions if p.dropped_at is not None]:

@@ -22,7 +22,7 @@ from napari_ipfs.analysis.verdict import verdict_of
 from napari_ipfs.analysis.visits import Judgement, count_judgements, describe_visit
 from napari_ipfs.focus import Floats
 from napari_ipfs.notices import NoticeKind
-from napari_ipfs.storage import counted, format_duration
+from napari_ipfs.storage import AlignedFrames, counted, format_duration
 
 SIGNATURE = "<!DOCTYPE html><!-- napari-ipfs report: the next one may replace this file -->"
 
@@ -33,13 +33,8 @@ _MAX_FILMSTRIPS = 18
 _MAX_SMALL_FILMSTRIPS = 400
 _MAX_ROWS = 100
 _MAX_SETTINGS_LINES = 300
-_CHANGES = [
-    NoticeKind.RESUMED,
-    NoticeKind.PAUSED,
-    NoticeKind.CONTINUED,
-    NoticeKind.MARKER_REPLACED,
-    NoticeKind.POSITION_MOVED,
-]
+_NOTABLE_XY_PX = 2
+_INTERRUPTIONS = [NoticeKind.RESUMED, NoticeKind.PAUSED, NoticeKind.CONTINUED]
 
 
 @dataclass(frozen=True)
@@ -51,10 +46,15 @@ class Section:
     error_um: Floats
 
 
-def describe_run(analysis: RunAnalysis, kymographs: SampleKymographs, run_count: int) -> Section:
+def describe_run(
+    analysis: RunAnalysis, aligned: AlignedFrames, kymographs: SampleKymographs, run_count: int
+) -> Section:
     """Draw a run. The more runs share the page, the fewer kymographs each gets."""
     run = analysis.run
+    focus, has_markers = run.experiment.focus, bool(run.experiment.followed_markers)
     settings = run.experiment.to_yaml().splitlines()
+    methods = [focus.method] * has_markers + ["following the sample"] * bool(focus.follow_sample)
+    methods += ["hardware lock"] * bool(run.experiment.hardware.lock)
     if len(settings) > _MAX_SETTINGS_LINES:
         # The positions are the long part, and the focus settings come after them.
         half = _MAX_SETTINGS_LINES // 2
@@ -64,20 +64,25 @@ def describe_run(analysis: RunAnalysis, kymographs: SampleKymographs, run_count:
         "name": run.path.name,
         "started": f"{run.started:%Y-%m-%d %H:%M %Z}",
         "duration": analysis.end_s,
-        "method": run.experiment.focus.method,
-        "hardware_lock": run.experiment.hardware.lock is not None,
+        "method": ", ".join(methods) or "none",
+        "has_markers": has_markers,
         "verdict": verdict_of(analysis),
         "tolerance": analysis.tolerance,
         "judged": count[Judgement.IN_FOCUS] + count[Judgement.OUT_OF_FOCUS],
         "out": count[Judgement.OUT_OF_FOCUS],
         "filmstrips": filmstrips(
-            analysis, _MAX_FILMSTRIPS // run_count, _MAX_SMALL_FILMSTRIPS // run_count
+            analysis, aligned, _MAX_FILMSTRIPS // run_count, _MAX_SMALL_FILMSTRIPS // run_count
         ),
         "offsets": _offsets(analysis),
+        "xy": _xy_motion(analysis, aligned),
+        "conditions": _conditions(analysis),
         "errors": _errors(analysis),
         "sample": _sample(analysis, kymographs, max(_MAX_SAMPLE_KYMOGRAPHS // run_count, 1)),
         "markers": _markers(analysis, max(_MAX_MARKER_KYMOGRAPHS // run_count, 1)),
         "notices": _notices(analysis.notices),
+        "changes": _changes(analysis),
+        "properties": run.device_properties.to_dict("records"),
+        "property_changes": _first_rows(run.property_changes),
         "skipped": _skipped(analysis.skipped),
         "methods": methods_paragraph(analysis),
         "settings": "\n".join(settings),
@@ -173,6 +178,39 @@ def _offsets(analysis: RunAnalysis) -> dict[str, Any] | None:
     }
 
 
+def _xy_motion(analysis: RunAnalysis, aligned: AlignedFrames) -> dict[str, Any] | None:
+    """Plot the samples that moved most in X and Y: in their frames, and as the stage followed."""
+    pixel_um, rows = analysis.run.layout.pixel_size_um, analysis.run.sample_focus
+    shifts = {position: aligned.shifts(position) for position in range(len(analysis.names))}
+    left = pd.DataFrame({p: np.hypot(s["row_px"], s["column_px"]) for p, s in shifts.items()})
+    followed = rows.assign(um=np.hypot(rows["applied_x_um"], rows["applied_y_um"]))
+    followed_um = followed.groupby(["time_point", "position"])["um"].max().unstack()
+    largest_px = left.max().fillna(0).add(followed_um.max() / (pixel_um or 1), fill_value=0)
+    moved = largest_px[largest_px > _NOTABLE_XY_PX]
+    if not (plotted := sorted(moved.nlargest(figures.MAX_LINES).index)):
+        return None
+    tables = {f"Motion in the frames ({'µm' if pixel_um else 'pixels'})": left * (pixel_um or 1)}
+    if is_followed := (followed["um"] > 0).any():
+        tables["Followed by the stage (µm)"] = followed_um
+    shown = {label: table.reindex(columns=plotted) for label, table in tables.items()}
+    return {
+        "figure": figures.xy_figure(analysis, shown),
+        "key": [analysis.labels[position] for position in plotted],
+        "moved": len(moved),
+        "is_followed": is_followed,
+    }
+
+
+def _conditions(analysis: RunAnalysis) -> dict[str, Any]:
+    names = pd.Series(analysis.names).map(analysis.run.experiment.condition_of)
+    groups = analysis.visits.groupby(analysis.visits["position"].map(names[names != ""]))
+    rows = [
+        {"name": name, "positions": own["position"].nunique(), "counts": count_judgements(own)}
+        for name, own in groups
+    ]
+    return _first_rows(pd.DataFrame(rows))
+
+
 def _markers(analysis: RunAnalysis, max_kymographs: int) -> dict[str, Any] | None:
     if analysis.drift.empty:
         return None
@@ -206,13 +244,22 @@ def _markers(analysis: RunAnalysis, max_kymographs: int) -> dict[str, Any] | Non
     }
 
 
+def _first_rows(table: pd.DataFrame) -> dict[str, Any]:
+    return {"rows": table[:_MAX_ROWS].to_dict("records"), "more": len(table[_MAX_ROWS:])}
+
+
+def _changes(analysis: RunAnalysis) -> dict[str, Any]:
+    notices = analysis.notices.rename(columns={"message": "text"})
+    is_interruption = notices["kind"].isin(_INTERRUPTIONS) & (notices["level"] == "info")
+    changes = pd.concat([analysis.run.changes, notices[is_interruption]])
+    return _first_rows(changes.sort_values("time_s", kind="stable"))
+
+
 def _notices(notices: pd.DataFrame) -> dict[str, Any]:
-    important = notices[(notices["level"] != "info") | notices["kind"].isin(_CHANGES)]
-    groups = important.groupby(["level", "message"], as_index=False, sort=False)
+    groups = notices[notices["level"] != "info"].groupby(["level", "message"], as_index=False)
     rows = groups.agg(first_s=("time_s", "min"), times=("time_s", "size"))
     # Errors sort first, so that a flood of warnings cannot push one out.
-    shown = rows.sort_values("level", kind="stable").head(_MAX_ROWS).sort_index()
-    return {"rows": shown.to_dict("records"), "more": len(rows) - len(shown)}
+    return _first_rows(rows.sort_values(["level", "first_s"]))
 
 
 def _skipped(skipped: pd.DataFrame) -> dict[str, Any]:
@@ -222,8 +269,7 @@ def _skipped(skipped: pd.DataFrame) -> dict[str, Any]:
         last=("time_point", "max"),
         positions=("position", "nunique"),
     )
-    shown = rows.nlargest(_MAX_ROWS, "frames")
-    return {"rows": shown.to_dict("records"), "more": len(rows) - len(shown)}
+    return _first_rows(rows.sort_values("frames", ascending=False))
 
 
 def _comparison(sections: Sequence[Section]) -> dict[str, Any]:

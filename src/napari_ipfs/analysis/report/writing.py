@@ -14,7 +14,8 @@ from napari_ipfs.analysis.report.page import SIGNATURE, describe_run, render
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.atomic_write import replace_file
 from napari_ipfs.errors import InputError, StorageError
-from napari_ipfs.storage import Run
+from napari_ipfs.storage import AlignedFrames, Run
+from napari_ipfs.storage.new_files import refuse_raw_data
 
 _logger = logging.getLogger(__name__)
 
@@ -67,15 +68,16 @@ def write_report(
     sections = []
     for index, run in enumerate(opened):
 
-        def advance(half: int, fraction: float, index: int = index) -> None:
+        def advance(step: int, fraction: float, index: int = index) -> None:
             if progress:
-                progress((index + _MEASURING_SHARE * (half + fraction) / 2) / len(opened))
+                progress((index + _MEASURING_SHARE * (step + fraction) / 3) / len(opened))
 
         advance(0, 0.0)
-        analysis = RunAnalysis(run, progress=partial(advance, 0))
-        _ = analysis.images  # it reports to the same half of the progress
-        kymographs = measure_stacks(run, scheduler, partial(advance, 1), frames=analysis.frames)
-        sections.append(describe_run(analysis, kymographs, len(opened)))
+        analysis, aligned = RunAnalysis(run, progress=partial(advance, 0)), AlignedFrames(run)
+        _ = analysis.images  # it reports to the same step of the progress
+        aligned.measure(range(len(analysis.names)), partial(advance, 1))
+        kymographs = measure_stacks(run, scheduler, partial(advance, 2), frames=analysis.frames)
+        sections.append(describe_run(analysis, aligned, kymographs, len(opened)))
     content = render(sections).encode("utf-8", "replace")
     _check_replaceable(path)  # the analysis may have taken an hour
     try:
@@ -91,6 +93,7 @@ def _choose_path(runs: Sequence[Run], output: str | PathLike[str] | None) -> Pat
     stem = "report" if len(runs) == 1 else "comparison"
     if output is not None:
         path = Path(output).expanduser().absolute()
+        refuse_raw_data(path)
         try:
             path = _free_name(path, stem) if path.is_dir() else path
             path.parent.mkdir(parents=True, exist_ok=True)
