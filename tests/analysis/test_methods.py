@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from napari_ipfs import PlanChange, resume, run
 from napari_ipfs.analysis import RunAnalysis, write_report
@@ -20,7 +21,8 @@ def test_the_methods_tell_what_was_done_and_what_was_changed(virtual, tmp_path):
     result = resume(folder, core=scope.core, clock=scope.clock, change=change)
     text = methods_paragraph(RunAnalysis(result))
     for words in [
-        "2 positions (<b>10 µM</b>) at 5 time points",
+        "2 positions at 5 time points",
+        "The conditions included <b>10 µM</b> (1 position).",
         "due every 10 min and later every 90 s",
         f"pixels of {result.layout.pixel_size_um:.4g} µm",
         "GFP (exposure 40 ms; 5 planes 0.5 µm apart) and BF (exposure",
@@ -31,6 +33,12 @@ def test_the_methods_tell_what_was_done_and_what_was_changed(virtual, tmp_path):
         assert words in text
     page = write_report(result).read_text(encoding="utf-8")
     assert "Pos1 (&lt;b&gt;10 µM&lt;/b&gt;), GFP" in page
+
+
+@pytest.mark.parametrize("watch_s", [200, 600])
+def test_only_measurements_that_were_made_are_told(virtual, engine_for, watch_s):
+    result = engine_for(virtual(), time_points=3, positions=1, watch_interval=watch_s).run()
+    assert ("s in between" in methods_paragraph(RunAnalysis(result))) == (watch_s < 600)
 
 
 def test_the_rms_includes_what_was_out_of_focus_and_names_what_it_leaves_out(made_up):

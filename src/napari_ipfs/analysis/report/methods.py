@@ -1,5 +1,6 @@
 """A paragraph for the methods section of a paper, from what a run recorded."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
@@ -53,13 +54,14 @@ def _exact_duration(seconds: float) -> str:
 def _acquisition(analysis: RunAnalysis) -> Iterator[str]:
     run, layout = analysis.run, analysis.run.layout
     subject = counted(len(layout.positions), "position") if layout.positions else "only the markers"
-    if conditions := [c for name in analysis.names if (c := run.experiment.condition_of(name))]:
-        subject += f" ({_listed(conditions)})"
     objective = f' and the objective "{name}"' if (name := objective_of(run)) else ""
     yield (
         f"We imaged {subject} at {counted(analysis.time_points_begun, 'time point')} over "
         f"{format_duration(analysis.end_s)} with {run.manifest.written_by}{objective}."
     )
+    if conditions := Counter(filter(None, map(run.experiment.condition_of, analysis.names))):
+        groups = (f"{name} ({counted(count, 'position')})" for name, count in conditions.items())
+        yield f"The conditions included {_listed(groups)}."
     planned_s = np.diff(
         list(islice(run.experiment.sequence.time_plan or (), analysis.times_s.size))
     )
@@ -116,11 +118,13 @@ def _focusing(analysis: RunAnalysis) -> Iterator[str]:
     if experiment.followed_markers:
         exposure = f" at {focus.channel.exposure:g} ms" if focus.channel.exposure else ""
         pace = f"every {focus.watch_interval:g} s" if focus.watch_interval else "continuously"
+        rounds = analysis.drift.query("time_point > 0").groupby("time_point")["round"].nunique()
+        between = f" and {pace} in between" if rounds.median() > 1 else ""
         yield (
             f"Drift in {'X, Y and Z' if focus.correct_xy else 'Z'} was followed with the "
             f"imPerfect Focus System (Djafer-Cherif and Waclaw), from "
             f"{counted(len(experiment.markers), 'marker')} imaged in {focus.channel.config}"
-            f"{exposure} before each time point and {pace} in between."
+            f"{exposure} before each time point{between}."
         )
         if focus.method == "lock":
             yield "Each measurement matched three frames or more to a reference stack."
