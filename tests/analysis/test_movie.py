@@ -142,6 +142,12 @@ def test_a_visit_that_could_not_be_aligned_is_marked(made_up, tmp_path, words):
     assert ["not aligned" in each for each in words[1:]] == [False, False, True, False]
 
 
+def test_a_movie_of_one_position_measures_no_other(made_up, tmp_path):
+    run = made_up(np.zeros((2, 2)))
+    write_movie(run, tmp_path / "a.mp4", positions=[1])
+    assert [path.name for path in run.path.glob("cache/sample*")] == ["sample_0001.npz"]
+
+
 def test_a_stack_that_has_only_begun_gives_no_black_end(made_up, tmp_path):
     run = made_up([0, 0, 0], absent=lambda t, p, z: t == 2 and z > 0, outcome=None)
     assert len(decoded(write_movie(run, tmp_path / "a.mp4"))) == 2

@@ -167,7 +167,7 @@ def test_a_plane_that_was_skipped_is_bridged(told):
 def test_a_visit_that_was_not_measured_is_as_it_was_taken_and_marked(told, tmp_path):
     result = told(np.nan, np.nan)
     np.testing.assert_array_equal(result.aligned_images(0, z="stack")[:2], expected_images(0))
-    assert result.alignment(0)["aligned"].tolist() == [False, False]
+    assert result.alignment(0)[["time_point", "aligned"]].to_numpy().tolist() == [[0, 0], [1, 0]]
     (path,) = export_ome_tiff(result, tmp_path, aligned=True)
     assert 'not aligned">0, 1<' in tifffile.tiffcomment(path)
 

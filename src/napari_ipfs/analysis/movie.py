@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageColor
 
 from napari_ipfs.analysis.movie_layout import MovieLayout, MovieTile, clock_time
-from napari_ipfs.analysis.visits import Judgement, focus_by_visit
+from napari_ipfs.analysis.visits import Judgement, VisitTable
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import quoted
 from napari_ipfs.storage import AlignedFrames, Limits, Run, limits_of, position_labels
@@ -94,11 +94,12 @@ def write_movie(
     frames = AlignedFrames(run)
     scene = _Scene(run, selections, frames.projection if projection else frames.chosen_plane)
     scene.choose_colours(colours or {}, contrast or {})
-    visits = focus_by_visit(run, progress=lambda done: progress(_MEASURING_SHARE * done))
+    shown = [each.position for each in selections]
+    visits = VisitTable(run, shown).read_all(lambda done: progress(_MEASURING_SHARE * done))
     if aligned:
-        frames.measure([each.position for each in selections], lambda _: progress(_MEASURING_SHARE))
-    marks = _marks(visits, selections, frames if aligned else None)
-    is_aligned = any(frames.shifts(each.position).notna().any(axis=None) for each in selections)
+        frames.measure(shown, lambda _: progress(_MEASURING_SHARE))
+    marks = _marks(visits[visits["position"].isin(shown)], frames if aligned else None)
+    is_aligned = any(frames.shifts(position).notna().any(axis=None) for position in shown)
     title = ("Aligned" if is_aligned else "Not aligned") + ", maximum projection" * projection
     layout = MovieLayout(run.layout, len(selections), title, scene.legend)
     times_s = scene.times_s
@@ -195,12 +196,12 @@ class _Scene:
 
 
 def _marks(
-    visits: pd.DataFrame, selections: Sequence[Selection], frames: AlignedFrames | None
+    visits: pd.DataFrame, frames: AlignedFrames | None
 ) -> dict[tuple[int, int], tuple[str, str]]:
     """Return the warning and the remark of each visit, by time point and position."""
     marks = {}
     visit: Any
-    for visit in visits[visits["position"].isin([e.position for e in selections])].itertuples():
+    for visit in visits.itertuples():
         warning = "out of focus" if visit.judgement == Judgement.OUT_OF_FOCUS else visit.image_fault
         remark = frames.remark(visit.position, visit.time_point) if frames else ""
         marks[visit.time_point, visit.position] = warning, remark

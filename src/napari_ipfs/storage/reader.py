@@ -166,7 +166,7 @@ class Run:
     def alignment(self, position: int | str) -> pd.DataFrame:
         """Return a row for each visit to a position, with what `aligned_images` removes.
 
-        The columns are `time_point`, `aligned`, `height_um`, `row_px` and `column_px`. A shift
+        The columns are `time_point`, `height_um`, `row_px`, `column_px` and `aligned`. A shift
         that could not be measured is NaN, and `aligned` is then false.
 
         Parameters
@@ -174,17 +174,13 @@ class Run:
         position
             Its index or its name.
         """
-        from napari_ipfs.storage.aligned import AlignedFrames, Shift
+        from napari_ipfs.storage.aligned import AlignedFrames
 
-        index, frames, table = (
-            self.layout.position_index(position),
-            AlignedFrames(self),
-            self.frames,
-        )
-        frames.measure([index], lambda _: None)
-        taken = np.unique(table["time_point"][table["position"] == index]).tolist()
-        rows = [(t, frames.is_aligned(index, t), *frames.shift(index, t)) for t in taken]
-        return pd.DataFrame(rows, columns=["time_point", "aligned", *Shift._fields])
+        index, aligned = self.layout.position_index(position), AlignedFrames(self)
+        taken = pd.Index(self.frames.query(f"position == {index}")["time_point"]).unique()
+        aligned.measure([index], lambda _: None)
+        table = aligned.shifts(index).reindex(taken).reset_index()
+        return table.assign(aligned=[aligned.is_aligned(index, t) for t in taken])
 
     def marker_images(self, marker: int) -> da.Array:
         """Return a marker's region at each time point as TYX, zero where there is none.
