@@ -44,6 +44,9 @@ def test_only_measurements_that_were_made_are_told(virtual, engine_for, watch_s)
 def test_the_rms_includes_what_was_out_of_focus_and_names_what_it_leaves_out(made_up):
     text = methods_paragraph(RunAnalysis(made_up([0, 0, 2, 4.5, np.nan], outcome=None)))
     assert "2 were in focus, 2 were out of focus and 1 could not be judged" in text
+    assert "was 2.8" in text  # of 0, 2 and 4.5
+    assert "lower bound" not in text
+    assert "had not completed" in text
+    text = methods_paragraph(RunAnalysis(made_up([0, 0, 2, 6.5], name="far")))
     assert "was 1.4" in text
     assert "lower bound, because it leaves out 1 visit" in text
-    assert "had not completed" in text

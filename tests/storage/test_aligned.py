@@ -11,13 +11,13 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
-from napari_ipfs.storage.sample_shifts import SampleShifts
 from skimage.registration import phase_cross_correlation
 
 from napari_ipfs import InputError, open_run, run
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 from napari_ipfs.storage import AlignedFrames, export_ome_tiff, frames
 from napari_ipfs.storage.aligned import _sampled_at
+from napari_ipfs.storage.sample_shifts import SampleShifts
 from tests.acquisition.mid_run import on_frame
 from tests.storage.test_export import TAKEN, expected_images, write_run
 

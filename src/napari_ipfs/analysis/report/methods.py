@@ -119,7 +119,7 @@ def _focusing(analysis: RunAnalysis) -> Iterator[str]:
         exposure = f" at {focus.channel.exposure:g} ms" if focus.channel.exposure else ""
         pace = f"every {focus.watch_interval:g} s" if focus.watch_interval else "continuously"
         rounds = analysis.drift.query("time_point > 0").groupby("time_point")["round"].nunique()
-        between = f" and {pace} in between" if rounds.median() > 1 else ""
+        between = f" and {pace} in between" if rounds.median() >= 2 else ""
         yield (
             f"Drift in {'X, Y and Z' if focus.correct_xy else 'Z'} was followed with the "
             f"imPerfect Focus System (Djafer-Cherif and Waclaw), from "
