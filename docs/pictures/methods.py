@@ -74,7 +74,7 @@ def scan(picture: Path) -> None:
 
 
 def sample_filter(picture: Path, time_points: int = 30) -> None:
-    """Show what is measured of a sinking colony among debris, and where it is then imaged."""
+    """Show what is measured of a colony on a shrinking pad, and where it is then imaged."""
     scene = Scene(sample="colony", pad_shrinkage=4, debris=0.2, frame_shape=(128, 128))
     scope = VirtualMicroscope(scene, seed=1)
     experiment = scope.experiment(
