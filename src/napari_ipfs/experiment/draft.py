@@ -232,6 +232,10 @@ class Draft:
         """Return a copy with these focus settings changed."""
         return replace(self, focus={**self.focus, **changes})
 
+    def with_hardware(self, **changes: Any) -> Self:
+        """Return a copy with these hardware settings changed."""
+        return replace(self, hardware={**self.hardware, **changes})
+
     def with_sequence(self, **changes: Any) -> Self:
         """Return a copy with these fields of the sequence changed."""
         draft = replace(self, sequence=changed(self.sequence, **changes))

@@ -11,6 +11,8 @@ from napari_ipfs.focus.outlier import find_outlier
 _MAX_POINTS = 200  # the fit's cost grows with their cube
 _MIN_WIDTH_UM = 100.0
 _MAX_REACH_ACROSS = 10.0  # in widths of the points
+# The surface follows a tilt for one span of the points. Three corners thus cover the fourth.
+_TILT_REACH = 1.1
 
 
 class HeightFit(NamedTuple):
@@ -50,7 +52,11 @@ def fit_heights(points_um: Floats, place_xy_um: Floats, sigma_um: float) -> Heig
     if np.isnan(surface.cross_validation_rms_um):
         errors_um = np.full_like(errors_um, np.nan)
     outlier = find_outlier(xy_um, z_um, sigmas_um)
-    is_outside = [geometry.is_far(xy) for xy in place_xy_um]
+    points, reach = geometry.point(place_xy_um), _TILT_REACH * geometry.span
+    beyond = (geometry.clip(points, reach) != points).any(axis=1)
+    is_outside = [
+        bool(far) and geometry.is_far(xy) for far, xy in zip(beyond, place_xy_um, strict=True)
+    ]
     return HeightFit(
         heights_um, errors_um, is_outside, None if outlier is None else int(used[outlier])
     )

@@ -1,6 +1,7 @@
 import os
 
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
+from napari_ipfs.gui.widgets.basic import Text
 from napari_ipfs.simulation import Scene
 from tests.inbox import SECRET
 
@@ -16,6 +17,9 @@ def test_alerts_are_tested_saved_changed_in_a_run_and_kept_secret(user, inbox, s
         user.click(dialog.test_button)
         user.until(dialog.test_button.isEnabled)
         results.append(dialog.result_text.text())
+        user.qtbot.wait(50)  # for the layout
+        for text in dialog.findChildren(Text):
+            assert text.height() >= text.heightForWidth(text.width()), text.text()
 
     def set_up(dialog):
         send_test(dialog, SECRET)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from napari_ipfs import open_run
+from napari_ipfs import open_run, run
 from napari_ipfs.gui.docks.steps import Step
 from napari_ipfs.hardware import connect
 from tests.experiment.test_other_programs_files import MAF, MDA
@@ -40,8 +40,8 @@ def test_a_region_and_a_binning_reach_the_live_view_the_marker_and_the_run(user,
     user.set_times(10, 10)
     user.press(dock.start_button, "Start")
     user.until_state("FINISHED")
-    run = open_run(user.session.running.stored.path)
-    assert [channel.binning for channel in run.layout.positions[0].channels] == [2, 1]
+    stored = open_run(user.session.running.stored.path)
+    assert [channel.binning for channel in stored.layout.positions[0].channels] == [2, 1]
     assert {
         viewer.layers[each.config].data.shape[-2:] for each in user.draft.sequence.channels
     } == {(256, 192)}
@@ -83,3 +83,18 @@ def test_a_micro_manager_folder_that_fits_is_offered(user, demo_config, monkeypa
     assert "device interface version" in user.read[-1]
     assert user.session.setup.connection.name == "scope.cfg"
     assert len(kept) == 1
+
+
+def test_a_shutter_is_exempted_and_an_earlier_runs_settings_are_copied(user, tmp_path):
+    scope = user.connect(STEADY.replace(safety_shutter=True))
+    experiment = scope.experiment(time_points=1, method="none")
+    earlier = run(experiment, core=scope.core, output=tmp_path / "earlier", clock=scope.clock)
+    panel = user.parameters.devices
+    (safety,) = [box for box in panel.lights if "Safety" in box.text()]
+    user.click(safety)
+    assert user.draft.hardware_settings().keep_on == ("Safety",)
+    user.press(panel.copy_button, earlier.path)
+    assert user.draft.hardware_settings().properties == earlier.device_settings != {}
+    assert "Never switch: Safety; Device settings: on" in user.parameters.unusual.text()
+    user.press(panel.clear_button)
+    assert user.draft.hardware_settings().properties is None

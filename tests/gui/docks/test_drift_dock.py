@@ -53,7 +53,7 @@ def test_a_run_is_paused_changed_and_finished_whatever_is_closed(user, viewer, m
     threads.clear()
     markers, drift = user.markers, user.drift
     assert drift.banner.word.text() == "LOCKED"
-    assert "Next time point in" in drift.times.text()
+    assert re.match(r"Next time point in \d+ (min|s)\b", drift.times.text())
     assert not markers.stage.steps["Z+"].isEnabled()
     assert not markers.source.live_button.isEnabled()
     assert not user.parameters.common.isEnabled()
@@ -158,6 +158,11 @@ def test_a_dead_camera_is_explained_and_a_script_can_close_a_running_viewer(user
     user.press(user.drift.start_button, "Confirm", "Start anyway")
     user.until_state("FAILED")
     assert '"Camera" keeps failing' in user.drift.banner.detail.text()
+    user.session.store.update(failure="A very long explanation. " * 40)
+    user.qtbot.wait(50)  # for the layout
+    stop, detail = user.drift.stop_button, user.drift.banner.detail
+    assert stop.visibleRegion().boundingRect() == stop.rect()
+    assert detail.height() >= detail.heightForWidth(detail.width())
     user.until(lambda: user.drift.notices.findItems("keeps failing", Qt.MatchFlag.MatchContains))
 
     scope.faults = []

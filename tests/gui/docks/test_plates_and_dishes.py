@@ -12,6 +12,7 @@ from napari_ipfs.acquisition import plan_experiment
 from napari_ipfs.experiment import Draft, Limits
 from napari_ipfs.gui.docks.steps import Step
 from napari_ipfs.simulation import Scene
+from tests.gui.docks.test_guided_setup import suggested
 from tests.gui.user import LEFT
 
 SMALL = {"frame_shape": (128, 128), "drift_per_hour": 0, "wander": 0}
@@ -153,6 +154,13 @@ def test_the_user_can_override_the_proposal(user):
     assert not panel.accept_button.isVisible()
 
 
+def select_all_wells(panel):
+    view = panel.wells.findChild(QGraphicsView).viewport()
+    QTest.mousePress(view, LEFT, pos=QPoint(3, 3))
+    QTest.mouseMove(view, end := view.rect().bottomRight() - QPoint(3, 3))
+    QTest.mouseRelease(view, LEFT, pos=end)
+
+
 def test_a_24_well_plate_with_four_fields_is_set_up_by_mouse(user, web_requests):
     scope = user.connect(Scene(**SMALL))
     markers = user.markers
@@ -163,10 +171,7 @@ def test_a_24_well_plate_with_four_fields_is_set_up_by_mouse(user, web_requests)
     panel = markers.positions.open_plate
     assert not markers.next_button.isEnabled()
     user.qtbot.wait(100)  # for the layout
-    view = panel.wells.findChild(QGraphicsView).viewport()
-    QTest.mousePress(view, LEFT, pos=QPoint(3, 3))
-    QTest.mouseMove(view, end := view.rect().bottomRight() - QPoint(3, 3))
-    QTest.mouseRelease(view, LEFT, pos=end)
+    select_all_wells(panel)
     for field in (panel.rows, panel.columns):
         user.type(field, "2")
     user.press(panel.set_button)
@@ -203,3 +208,29 @@ def test_a_24_well_plate_with_four_fields_is_set_up_by_mouse(user, web_requests)
     assert panel.is_complete, "the picker opens on the plate as it was set"
     assert len(panel.wells.currentSelection()) == 24
     assert web_requests == []
+
+
+def test_the_blue_button_leads_through_a_virtual_plate_to_its_mark(user):
+    scope = user.connect(Scene(**SMALL))
+    markers = user.markers
+    user.joystick(*scope.truth.position(0))
+    user.go_to_step(Step.SAMPLE)
+    user.press(markers.next_button, "Confirm")
+    user.press(markers.positions.plate_button)
+    user.qtbot.wait(100)  # for the layout
+    select_all_wells(markers.positions.open_plate)
+    user.press(suggested(markers))
+    user.press(suggested(markers), "Confirm")
+    for label in ("Set here", "Move there", "Set here", "Use these wells"):
+        assert suggested(markers).text() == label
+        user.press(suggested(markers))
+    status = markers.positions.starting_z.status
+    user.until(lambda: "Z is filled in for 21" in status.text())
+    assert "far outside" not in status.text(), "three corners cover the fourth"
+    assert markers.status.undo_button.isVisible()
+
+    user.press(suggested(markers))
+    for _ in ("Start live view", "Move to the pen mark", "Find mark"):
+        user.press(suggested(markers))
+    assert "A mark is in focus" in markers.message.text()
+    assert not markers.status.undo_button.isVisible(), "it would undo the plate, not the search"

@@ -185,6 +185,34 @@ def test_the_demo_shows_the_colony_sharp_beside_its_blurred_twin(
     session.close()
 
 
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("thick", "µm off"), ("crawling", "µm sideways"), ("no-marker", "µm off")],
+)
+def test_the_demo_shows_samples_that_are_followed(user, viewer, tmp_path, monkeypatch, name, words):
+    monkeypatch.setattr("napari_ipfs.gui.plugin.demo._POSITIONS", 1)
+    monkeypatch.setattr("napari_ipfs.gui.plugin.demo._SPEED", None)
+    scenario = SCENARIOS[name]
+    short = replace(
+        scenario,
+        scene=scenario.scene.replace(frame_shape=(128, 128)),
+        settings={**scenario.settings, "time_points": 6, "watch_interval": 600},
+    )
+    monkeypatch.setattr("napari_ipfs.gui.plugin.demo.SCENARIOS", {"short": short})
+    session = start_demo(viewer, "short", tmp_path / "demo", tmp_path)
+    user.until(lambda: session.running.layers and session.running.layers.monitor.verdict)
+    user.until(lambda: viewer.dims.current_step[0] == 5)
+    assert session.running.layers.monitor.verdict.grade == "good"
+    assert words in viewer.window.dock_widgets["Demo"].text()
+    lines = DriftDock.open_in(viewer).plot.lines
+    user.until(lambda: (-1, "sample") in lines)
+    if name == "crawling":
+        user.until(lambda: (-1, "x") in lines and len(lines[-1, "x"].curve.yData) > 4)
+        assert lines[-1, "x"].curve.yData[-1] > 4
+        assert lines[-1, "y"].curve.yData[-1] < -2
+    session.close()
+
+
 def test_the_manuals_screenshot_can_be_made_in_the_light_theme_too(viewer, tmp_path):
     viewer.theme = "light"
     take_screenshot(viewer, tmp_path / "demo", tmp_path / "window.png", time_points=1)

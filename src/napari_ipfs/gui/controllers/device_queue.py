@@ -73,9 +73,13 @@ class DeviceQueue(QObject):
         """Record where the stage is. None means that this is unknown."""
         self._store.update(place=place)
 
-    def show_message(self, message: str, *, is_problem: bool = False) -> None:
+    def show_message(
+        self, message: str, *, is_problem: bool = False, offers_undo: bool = False
+    ) -> None:
         """Show a message beside the controls."""
-        self._store.update(message=message, message_is_problem=is_problem)
+        self._store.update(
+            message=message, message_is_problem=is_problem, message_offers_undo=offers_undo
+        )
 
     def show_progress(self, text: str) -> None:
         """Say how far the present job has come."""
@@ -98,10 +102,7 @@ class DeviceQueue(QObject):
         fail = failed or self.show_error
         if not self._store.state.can_use_devices:
             return
-        try:
-            context = self._context()
-        except InputError as error:
-            fail(error)
+        if (context := self._context(fail)) is None:
             return
 
         def job() -> _JobResult:
@@ -156,7 +157,8 @@ class DeviceQueue(QObject):
             callback(result)
 
         self._tokens.append(token)
-        self._store.update(job_count=len(self._tokens), busy_text=busy_text, message="")
+        self._store.update(job_count=len(self._tokens), busy_text=busy_text)
+        self.show_message("")
         self._jobs.submit(job, partial(finish, done), partial(finish, failed))
 
     def release_and_run[T](
@@ -188,10 +190,7 @@ class DeviceQueue(QObject):
         if self._store.state.is_used_by_run:
             failed(InputError(_IN_USE))
             return
-        try:
-            context = self._context()
-        except InputError as error:
-            failed(error)
+        if (context := self._context(failed)) is None:
             return
 
         def job() -> T:
@@ -233,11 +232,15 @@ class DeviceQueue(QObject):
     def _note_connection(self) -> None:
         self._store.update(is_connected=self._setup.connection is not None)
 
-    def _context(self) -> _JobContext:
+    def _context(self, failed: Callable[[Exception], object]) -> _JobContext | None:
         setup = self._setup
         assert setup.connection is not None
         assert setup.microscope_info is not None
-        hardware = setup.draft.hardware_settings()
+        try:
+            hardware = setup.draft.hardware_settings()
+        except InputError as error:
+            failed(error)
+            return None
         objective, opening = setup.microscope_info.objective, opening_setup(setup.draft)
         return _JobContext(setup.connection, setup.limits, hardware, objective, opening)
 

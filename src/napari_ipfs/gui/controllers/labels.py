@@ -24,6 +24,8 @@ _LABELS = {
     "probe": "Probe the cells",
     "max_offset": "Largest offset",
     "toward_sample": "Direction toward the sample",
+    "keep_on": "Never switch",
+    "properties": "Device settings",
     "hardware.lock": "Work with a hardware focus lock",
 }
 _VALUES = {
@@ -66,4 +68,6 @@ def value_label(value: object) -> str:
         return _VALUES.get(value, value)
     if isinstance(value, float | int) and not isinstance(value, bool):
         return f"{value:g}"
+    if isinstance(value, list) and all(isinstance(each, str) for each in value):
+        return ", ".join(value)
     return "on" if value else "off"

@@ -1,5 +1,6 @@
 """The state that a viewer's three docks share. It lasts as long as the viewer."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import napari
@@ -7,6 +8,7 @@ from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer, Signal  # typ
 from qtpy.QtWidgets import QMainWindow, QWidget
 
 from napari_ipfs.cancel import Canceled
+from napari_ipfs.experiment import Draft
 from napari_ipfs.gui.controllers.alert_controller import AlertController
 from napari_ipfs.gui.controllers.calibrator import Calibrator
 from napari_ipfs.gui.controllers.connection_controller import ConnectionController
@@ -68,6 +70,17 @@ class Session(QObject):
     def state(self) -> State:
         """The snapshot that the docks draw."""
         return self.store.state
+
+    def watch(self, show: Callable[[], object]) -> None:
+        """Call a widget's method now, and whenever the draft or the state changes."""
+        self.setup.changed.connect(show)
+        self.state_changed.connect(show)
+        show()
+
+    def change(self, draft: Draft, message: str) -> None:
+        """Make a change that loses something, say so, and offer to undo it."""
+        self.setup.change_undoably(draft)
+        self.devices.show_message(message, offers_undo=True)
 
     def refuse(self, title: str, error: Exception) -> None:
         """Show an error in a dialog, in the docks' own words. A cancel needs no dialog."""

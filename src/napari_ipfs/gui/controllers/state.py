@@ -39,6 +39,7 @@ class State:
     """What the user is waiting for. It is empty for a job that cannot be cancelled."""
     message: str = ""
     message_is_problem: bool = False
+    message_offers_undo: bool = False
     place: StagePosition | None = None
     """Where the stage is, if that is known."""
     sites: tuple[Site, ...] = ()

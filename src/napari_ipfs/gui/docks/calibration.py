@@ -73,9 +73,7 @@ class CalibrationRow(QWidget):
         )
         buttons = self.apply_button, self.results_button, self.calibrate_button
         self.setLayout(row(self.state, *buttons, stretch=self.state))
-        session.setup.changed.connect(self._show)
-        session.state_changed.connect(self._show)
-        self._show()
+        session.watch(self._show)
 
     def _show(self) -> None:
         session, calibrator = self._session, self._session.calibrator
@@ -101,9 +99,8 @@ class CalibrationRow(QWidget):
 class _ResultDialog(Question):
     def __init__(self, parent: QWidget | None, result: Result) -> None:
         found = result.calibration
-        super().__init__(parent, "Calibration", "", _SAVE, cancel="Close")
+        super().__init__(parent, "Calibration", "", _SAVE, cancel="Close", is_risky=True)
         self.buttons[_SAVE].setToolTip("Write one file, which the virtual microscope can replay.")
-        self.cancel_button.setDefault(True)
         width = self.fitting_width(_PLOTS_WIDTH_PX)
 
         lines = column(Text(found.verdict))

@@ -1,10 +1,10 @@
 """The next run's name, and the folder that it is saved in."""
 
-from qtpy.QtWidgets import QGridLayout, QLineEdit, QWidget
+from qtpy.QtWidgets import QLineEdit, QWidget
 
 from napari_ipfs.acquisition import MAX_RUN_NAME_LENGTH
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import Text, button, tooltip
+from napari_ipfs.gui.widgets.basic import button, form, row, tooltip
 from napari_ipfs.gui.widgets.dialogs import choose_folder
 
 
@@ -20,14 +20,8 @@ class Destination(QWidget):
         self.name.setToolTip(tooltip("It follows the date in the name of the run's folder."))
         self.folder.setToolTip(tooltip("Each run gets a new folder in here."))
         self.browse_button = button("…", "Choose the folder.", self._browse)
-        grid = QGridLayout(self)
-        grid.setContentsMargins(0, 0, 0, 0)
-        grid.setSpacing(4)
-        grid.addWidget(Text("Run name", wrap=False), 0, 0)
-        grid.addWidget(self.name, 0, 1, 1, 2)
-        grid.addWidget(Text("Save in", wrap=False), 1, 0)
-        grid.addWidget(self.folder, 1, 1)
-        grid.addWidget(self.browse_button, 1, 2)
+        folder = row(self.folder, self.browse_button, stretch=self.folder)
+        self.setLayout(form({"Run name": self.name, "Save in": folder}))
         self._show()
         self.name.textChanged.connect(self._setup.set_run_name)
         self.folder.textChanged.connect(self._setup.set_folder_text)

@@ -24,9 +24,7 @@ class FollowPanel(QWidget):
         self.setLayout(column(row(title, self.sideways, stretch=title), self.answer))
         self.answer.activated.connect(self._choose)
         self.sideways.clicked.connect(self._choose)
-        self._setup.changed.connect(self._show)
-        session.state_changed.connect(self._show)
-        self._show()
+        session.watch(self._show)
 
     def _show(self) -> None:
         draft, state = self._setup.draft, self._session.state
@@ -56,5 +54,4 @@ class FollowPanel(QWidget):
         elif draft.markers == before.markers:
             self._setup.draft = draft
         else:
-            self._setup.change_undoably(draft)
-            self._session.devices.show_message("The markers were removed.")
+            self._session.change(draft, "The markers were removed.")

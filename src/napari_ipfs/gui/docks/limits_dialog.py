@@ -109,7 +109,7 @@ class LimitsDialog(Question):
             " No move of this plugin ever leaves the limits. Choose them so that the objective "
             "cannot touch the slide."
         )
-        super().__init__(parent, "Confirm the Z limits", text, _CONFIRM)
+        super().__init__(parent, "Confirm the Z limits", text, _CONFIRM, is_risky=True)
         self.up = QRadioButton("Raising Z brings the objective closer to the sample")
         self.down = QRadioButton("Lowering Z brings the objective closer to the sample")
         self.low, self.high = _height_box(), _height_box()
@@ -140,7 +140,6 @@ class LimitsDialog(Question):
             self._show(*stored)
         self.low.valueChanged.connect(self._validate)
         self.high.valueChanged.connect(self._validate)
-        self.cancel_button.setDefault(True)
         self._validate()
 
     @property

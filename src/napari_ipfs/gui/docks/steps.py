@@ -90,9 +90,7 @@ class StepBar(QWidget):
             each.setCheckable(True)
             each.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             grid.addWidget(each, *divmod(index, _COLUMNS))
-        session.setup.changed.connect(self._show)
-        session.state_changed.connect(self._show)
-        self._show()
+        session.watch(self._show)
 
     def set_current(self, step: Step) -> None:
         """Highlight a step."""
@@ -119,19 +117,16 @@ class StatusLine(QWidget):
         self.undo_button = button("Undo", "Bring back what was removed or replaced.", self._undo)
         self.stop_button = button("Stop", "Stop what is under way.", session.devices.cancel)
         self.setLayout(row(self.message, self.undo_button, self.stop_button, stretch=self.message))
-        session.state_changed.connect(self._show)
-        session.setup.changed.connect(self._show)
-        self._show()
+        session.watch(self._show)
 
     def _undo(self) -> None:
         self._session.setup.undo()
-        self._session.devices.show_message("It is back as it was.")
+        self._session.devices.show_message("It is back as it was.", offers_undo=True)
 
     def _show(self) -> None:
         state = self._session.state
         is_problem = state.message_is_problem and not state.busy_text
         self.message.set_message(state.busy_text or state.message, is_problem=is_problem)
-        self.undo_button.setVisible(
-            self._session.setup.can_undo and state.can_edit and bool(state.message)
-        )
+        can_undo = self._session.setup.can_undo and state.can_edit
+        self.undo_button.setVisible(can_undo and state.message_offers_undo)
         self.stop_button.setVisible(bool(state.busy_text))

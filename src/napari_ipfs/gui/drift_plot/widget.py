@@ -7,7 +7,7 @@ from os import PathLike
 import numpy as np
 from qtpy.QtCore import QEvent, QPointF, QSize, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QPalette, QResizeEvent
-from qtpy.QtWidgets import QLabel, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QSizePolicy, QWidget
 
 # pyqtgraph uses whichever Qt binding is loaded, so qtpy has to choose first.
 import pyqtgraph as pg  # isort: skip
@@ -17,6 +17,7 @@ from napari_ipfs.gui.drift_plot.series import DriftSeries, DriftUpdate, Span
 from napari_ipfs.gui.drift_plot.styles import DrawnLine, MarkerStyle
 from napari_ipfs.gui.viewer.data.source import Source, open_source
 from napari_ipfs.gui.viewer.display.ticks import RoundAxis
+from napari_ipfs.gui.widgets.basic import column
 from napari_ipfs.gui.widgets.clickable_plot import ClickablePlot
 from napari_ipfs.gui.workers.poller import Poller
 
@@ -48,15 +49,11 @@ class DriftPlot(QWidget):
         self.legend.setTextFormat(Qt.TextFormat.RichText)
         self.legend.setWordWrap(True)
         self.canvas = ClickablePlot()
-        self.canvas.ci.setContentsMargins(0, 4, 8, 0)
+        self.canvas.ci.setContentsMargins(0, 4, 14, 0)
         self.canvas.ci.setSpacing(8)
         # Its size hint is its present size, so it would never shrink with the window.
         self.canvas.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        column = QVBoxLayout(self)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.setSpacing(2)
-        column.addWidget(self.legend)
-        column.addWidget(self.canvas, 1)
+        self.setLayout(column(self.legend, self.canvas, stretch=self.canvas))
         self.setMinimumSize(220, 150)
 
         self.panels = {name: self._make_panel(has_time_axis=False) for name in _PANELS}

@@ -1,7 +1,7 @@
 """Small widgets that show users' text as text. Qt would take a name like <b>é for markup."""
 
 import html
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from qtpy.QtCore import QEvent, QObject, QSignalBlocker, Qt
 from qtpy.QtWidgets import (
@@ -25,6 +25,7 @@ QPushButton:enabled:hover { background: #4382e0; }
 """
 _LONGEST_EXPOSURE_MS = 60_000
 _ONE_LINE_PX = 100_000
+_LABEL_PX = 76
 
 
 class Text(QLabel):
@@ -154,6 +155,15 @@ def row(*parts: QWidget | QLayout | str, stretch: QObject | None = None) -> QHBo
 def column(*parts: QWidget | QLayout | str, stretch: QObject | None = None) -> QVBoxLayout:
     """Return a column, as `row` does a row."""
     return _filled(QVBoxLayout(), parts, stretch)
+
+
+def form(fields: Mapping[str, QWidget | QLayout]) -> QVBoxLayout:
+    """Return a row for each field, after its label. The fields of all such forms line up."""
+    rows = []
+    for name, field in fields.items():
+        rows.append(row(label := Text(name, wrap=False), field, stretch=field))
+        label.setMinimumWidth(_LABEL_PX)
+    return column(*rows)
 
 
 def _filled[L: QBoxLayout](

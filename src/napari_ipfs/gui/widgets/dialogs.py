@@ -28,7 +28,13 @@ class Question(QDialog):
     """A dialog with a title, a text, a `body` layout and buttons. `answer` is the button's text."""
 
     def __init__(
-        self, parent: QWidget | None, title: str, text: str, *choices: str, cancel: str = "Cancel"
+        self,
+        parent: QWidget | None,
+        title: str,
+        text: str,
+        *choices: str,
+        cancel: str = "Cancel",
+        is_risky: bool = False,
     ) -> None:
         super().__init__(parent)
         self.answer: str | None = None
@@ -48,6 +54,8 @@ class Question(QDialog):
             layout.addWidget(_text_widget(text))
         layout.addLayout(self.body, 1)
         layout.addWidget(box)
+        self.default = self.buttons[choices[0]] if choices and not is_risky else self.cancel_button
+        self.default.setDefault(True)
 
     def fitting_width(self, width_px: int) -> int:
         """Return a page's width, or less if the screen has no room for it."""
@@ -100,10 +108,8 @@ def ask(
     is_risky: bool = False,
 ) -> str | None:
     """Return the choice that the user makes. With `is_risky`, the default button cancels."""
-    question = Question(parent, title, text, *choices, cancel=cancel)
-    default = question.buttons[choices[0]] if choices and not is_risky else question.cancel_button
-    default.setDefault(True)
-    default.setFocus()
+    question = Question(parent, title, text, *choices, cancel=cancel, is_risky=is_risky)
+    question.default.setFocus()
     return question.ask()
 
 

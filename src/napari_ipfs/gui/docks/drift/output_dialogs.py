@@ -39,7 +39,6 @@ class SelectionDialog(Question):
         self.first.valueChanged.connect(self.last.setMinimum)
         for each in (self.positions, self.channels):
             each.itemSelectionChanged.connect(self._require_selection)
-        self.buttons[choices[0]].setDefault(True)
 
     @property
     def options(self) -> dict[str, Any]:

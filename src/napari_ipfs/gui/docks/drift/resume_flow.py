@@ -58,9 +58,7 @@ class ResumeFlow:
         times_s = planned_times_s(run.experiment.sequence.time_plan)
         form = TimesForm(times_s, min(run.time_points_taken, len(times_s)))
         question.body.addWidget(form)
-        question.buttons[_RESUME].setDefault(True)
-        form.more.setFocus()
-        form.more.selectAll()
+        form.take_focus()
         if answer := question.ask():
             self._begin(run, form.change, pauses=answer == _RESUME_PAUSED)
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QWidget
 
 from napari_ipfs.gui.docks.calibration import CALIBRATE, CALIBRATE_TIP
-from napari_ipfs.gui.widgets.basic import Text, set_highlighted, tooltip
+from napari_ipfs.gui.widgets.basic import Text, column, holding, set_highlighted, tooltip
 from napari_ipfs.gui.widgets.dialogs import Question
 from napari_ipfs.gui.widgets.pictures import to_pixmap
 
@@ -37,25 +37,21 @@ class StartDialog(Question):
         is_risky: bool,
     ) -> None:
         start = "Start anyway" if is_risky else "Start"
-        super().__init__(parent, "Start the run?", "", start, *offers)
+        super().__init__(parent, "Start the run?", "", start, *offers, is_risky=is_risky)
         for offer in offers:
             self.buttons[offer].setToolTip(tooltip(_TIPS[offer]))
-        page = QWidget()
-        column = QVBoxLayout(page)
-        column.setContentsMargins(0, 0, 0, 0)
+        lines = column()
         for warning in warnings:
-            column.addWidget(line := Text())
+            lines.addWidget(line := Text())
             line.set_message(warning, is_problem=True)
         for note in filter(None, notes):
-            column.addWidget(Text(f"• {note}"))
+            lines.addWidget(Text(f"• {note}"))
         self.sheet = QLabel()
         if sheet is not None:
             self.sheet.setPixmap(to_pixmap(sheet))
-            column.addWidget(self.sheet, alignment=Qt.AlignmentFlag.AlignHCenter)
-        column.addWidget(Text("\n".join(facts)))
-        column.addStretch()
-        self.add_page(page, max(_TEXT_WIDTH_PX, 0 if sheet is None else sheet.shape[1]))
-        default = self.cancel_button if is_risky else self.buttons[start]
-        default.setDefault(True)
-        default.setFocus()
-        set_highlighted(default, True)
+            lines.addWidget(self.sheet, alignment=Qt.AlignmentFlag.AlignHCenter)
+        lines.addWidget(Text("\n".join(facts)))
+        lines.addStretch()
+        self.add_page(holding(lines), max(_TEXT_WIDTH_PX, 0 if sheet is None else sheet.shape[1]))
+        self.default.setFocus()
+        set_highlighted(self.default, True)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from qtpy.QtWidgets import QFormLayout, QSpinBox, QWidget
+from qtpy.QtWidgets import QFormLayout, QWidget
 
 from napari_ipfs.acquisition import PlanChange
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import Text, ignoring_wheel
+from napari_ipfs.gui.widgets.basic import Text, count_box
 from napari_ipfs.gui.widgets.dialogs import Question
 from napari_ipfs.gui.widgets.time_field import TimeField
 from napari_ipfs.storage import format_duration
@@ -26,8 +26,8 @@ class TimesForm(QWidget):
         self._remaining_s = self._intervals_s[max(done - 1, 0) :]
         self._last_s = self._intervals_s[-1] if self._intervals_s.size else 0.0
         self._next_s = round(float(next(iter(self._remaining_s), self._last_s)), 6)
-        self.more = ignoring_wheel(QSpinBox())
-        self.more.setRange(0, _MOST_ADDED)
+        self.more = count_box(0, 0, _MOST_ADDED, "How many time points to add at the end.")
+        self.more.setKeyboardTracking(True)
         self.interval = TimeField("The time between all the remaining time points.")
         self.interval.show_seconds(self._next_s)
         self.interval.number.setKeyboardTracking(True)
@@ -48,6 +48,11 @@ class TimesForm(QWidget):
         change = PlanChange(add_time_points=self.more.value(), interval=interval_s)
         return None if change == PlanChange() else change
 
+    def take_focus(self) -> None:
+        """Let the user type the number of time points at once."""
+        self.more.setFocus()
+        self.more.selectAll()
+
     def _show_result(self) -> None:
         more, change = self.more.value(), self.change
         rest_s = self._remaining_s.sum() + more * self._last_s
@@ -66,9 +71,7 @@ def change_times(session: Session) -> None:
     text = "The change applies when the run continues. The frames so far are kept."
     question = Question(session.window, "Change the times", text, "Change")
     question.body.addWidget(form)
-    question.buttons["Change"].setDefault(True)
-    form.more.setFocus()
-    form.more.selectAll()
+    form.take_focus()
 
     refuse = partial(session.refuse, "The times cannot be changed")
     if question.ask() and (change := form.change):

@@ -41,7 +41,6 @@ class CarriersDialog(Question):
         if field := self.name.lineEdit():
             field.setMaxLength(_LONGEST_NAME)
         self.put_button = button("Put", "Put the selected rows on this carrier.", self._put)
-        self.put_button.setDefault(True)
         self.one_button = button("All on one", "They are on one plate or slide.", self._unite)
         self.problem, self.map = Text(), SlideMap()
         self.map.setMinimumHeight(130)
@@ -49,6 +48,7 @@ class CarriersDialog(Question):
         self.body.addWidget(self.list, 1)
         controls = "Put the selected on", self.name, self.put_button, self.one_button
         self.body.addLayout(row(*controls, stretch=self.name))
+        self.put_button.setDefault(True)
         self.body.addWidget(self.problem)
         self.body.addWidget(self.map)
         self.map.show_sites(

@@ -31,9 +31,7 @@ class MarkerCards(QWidget):
         self.cards: list[MarkerCard] = []
         self._layout = column()
         self.setLayout(self._layout)
-        session.setup.changed.connect(self._show)
-        session.state_changed.connect(self._show)
-        self._show()
+        session.watch(self._show)
 
     def _show(self) -> None:
         markers = self._session.setup.draft.markers
@@ -106,8 +104,7 @@ class MarkerCard(QWidget):
     def _remove(self) -> None:
         setup = self._session.setup
         label = setup.draft.markers[self._index].label(self._index)
-        setup.change_undoably(setup.draft.with_marker(self._index, None))
-        self._session.devices.show_message(f"{label} was removed.")
+        self._session.change(setup.draft.with_marker(self._index, None), f"{label} was removed.")
 
     def _use_exposure(self) -> None:
         if self._better_ms is not None:

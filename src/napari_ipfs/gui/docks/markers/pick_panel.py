@@ -37,9 +37,8 @@ class PickPanel(QWidget):
         )
         finding = row(self.find_button, self.distance, self.direction, stretch=self.direction)
         self.setLayout(column(self.virtual_button, finding, self.pick_button))
-        for signal in (session.state_changed, session.setup.changed, actions.changed):
-            signal.connect(self._show)
-        self._show()
+        actions.changed.connect(self._show)
+        session.watch(self._show)
 
     def _show(self) -> None:
         session, actions = self._session, self._actions

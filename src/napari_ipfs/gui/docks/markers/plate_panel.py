@@ -136,8 +136,7 @@ class PlatePanel(QWidget):
         except InputError as error:
             self._session.devices.show_error(error)
             return False
-        setup.change_undoably(draft)
-        self._session.devices.show_message(f"The positions are now {len(draft.positions)} wells.")
+        self._session.change(draft, f"The positions are now {len(draft.positions)} wells.")
         return True
 
     def _select(self, plan: useq.WellPlatePlan) -> None:

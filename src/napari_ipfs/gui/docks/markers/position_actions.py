@@ -101,8 +101,10 @@ class PositionActions(QObject):
             f'Position "{self.sites[indices[0]].name}"' if is_one else f"{len(indices)} positions"
         )
         if not self._session.state.has_run:
-            self._setup.change_undoably(without_position(self._setup.draft, *indices))
-            self._devices.show_message(f"{subject} {'was' if is_one else 'were'} removed.")
+            self._session.change(
+                without_position(self._setup.draft, *indices),
+                f"{subject} {'was' if is_one else 'were'} removed.",
+            )
         elif ask(
             self._session.window,
             "Drop from the run?",
@@ -120,9 +122,9 @@ class PositionActions(QObject):
     def set_region(self, name: str, region: Region | None) -> None:
         """Follow only this part of a position's frame, or with None the whole frame."""
         self.draw_region(None)
-        self._setup.change_undoably(self._setup.draft.with_regions({name: region}))
+        draft = self._setup.draft.with_regions({name: region})
         part = "the rectangle's content" if region else "the whole image"
-        self._devices.show_message(f'At position "{name}", {part} will be followed.')
+        self._session.change(draft, f'At position "{name}", {part} will be followed.')
 
     def confirm_focus(self, place: StagePosition, then: Callable[[StagePosition], object]) -> None:
         """Call `then` with the stage's place, but ask first if another Z is sharper."""

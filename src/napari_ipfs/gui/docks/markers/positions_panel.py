@@ -85,9 +85,7 @@ class PositionsPanel(QWidget):
         assert selection is not None
         selection.selectionChanged.connect(self._show_selection)
         session.live.located.connect(self._on_live_frame)
-        session.setup.changed.connect(self._show)
-        session.state_changed.connect(self._show)
-        self._show()
+        session.watch(self._show)
 
     @property
     def open_plate(self) -> PlatePanel | None:
@@ -238,8 +236,10 @@ class PositionsPanel(QWidget):
                 text = f'No position is named after one of its wells, such as "{min(conditions)}".'
                 tell(session.window, "The plate map does not fit", f"{text} Press Plate… first.")
             elif not session.state.has_run:
-                session.setup.change_undoably(replace(session.setup.draft, conditions=conditions))
-                session.devices.show_message(f"{count} of {len(sites)} positions have a condition.")
+                session.change(
+                    replace(session.setup.draft, conditions=conditions),
+                    f"{count} of {len(sites)} positions have a condition.",
+                )
 
         if path := choose_file(self, "Read a plate map", "Plate maps (*.csv *.tsv *.txt *.xlsx)"):
             refuse = partial(session.refuse, "The plate map cannot be read")
@@ -274,8 +274,9 @@ class PositionsPanel(QWidget):
         draft = setup.draft
         if answer == _FIRST_IS_MARKER:
             draft, positions = draft.with_markers([marker]), rest
-        setup.change_undoably(draft.with_other_positions(positions))
-        self._session.devices.show_message(f'The positions of "{path.name}" were imported.')
+        self._session.change(
+            draft.with_other_positions(positions), f'The positions of "{path.name}" were imported.'
+        )
 
 
 def _xy(site: Site) -> XY | None:

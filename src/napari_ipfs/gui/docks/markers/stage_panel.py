@@ -46,9 +46,7 @@ class StagePanel(QWidget):
                 self._limits_row,
             )
         )
-        session.state_changed.connect(self._show)
-        session.setup.changed.connect(self._show)
-        self._show()
+        session.watch(self._show)
 
     def show_step(self, step: Step) -> None:
         """Show the controls that a step needs."""

@@ -71,8 +71,7 @@ def edit_camera(session: Session) -> None:
 
     def show(choices: tuple[Box, list[int]]) -> None:
         if (dialog := CameraDialog(session, *choices)).ask():
-            session.setup.change_undoably(dialog.draft)
-            session.devices.show_message("The camera's settings were changed.")
+            session.change(dialog.draft, "The camera's settings were changed.")
             session.live.refresh()
 
     refuse = partial(session.refuse, "The camera cannot be read")

@@ -38,6 +38,7 @@ from napari_ipfs.gui.docks.drift.start_flow import StartFlow
 from napari_ipfs.gui.docks.follow_panel import FollowPanel
 from napari_ipfs.gui.docks.limits_dialog import describe_limits, review_limits, with_limits
 from napari_ipfs.gui.docks.parameters.camera_dialog import edit_camera
+from napari_ipfs.gui.docks.parameters.devices_panel import DevicesPanel
 from napari_ipfs.gui.docks.parameters.images_panel import ImagesPanel
 from napari_ipfs.gui.docks.parameters.settings_form import SettingsForm
 from napari_ipfs.gui.docks.parameters.timing_panel import EstimateLabel, TimingPanel
@@ -61,6 +62,7 @@ _COMMON = ("method", "z_range", "z_step", "max_drift")
 _ELSEWHERE = ("toward_sample", "correct_xy", "xy")
 _KINDS = "Experiments (*.yaml *.yml *.json)"
 _LOADED_KINDS = "Experiments and MDA settings (*.yaml *.yml *.json *.txt)"
+_REPLACES = "Its channels, stack and times replace those here. The positions stay."
 _MdaSettings = tuple[useq.MDASequence, tuple[str, ...]]
 """The sequence, and notes on what was left out."""
 
@@ -104,6 +106,7 @@ class ParametersDock(Dock):
         self.common = SettingsForm(FocusSettings, _COMMON)
         self.rare = SettingsForm(FocusSettings, _other_fields(FocusSettings.model_fields))
         self.hardware = SettingsForm(HardwareSettings, _other_fields(HardwareSettings.model_fields))
+        self.devices = DevicesPanel(session)
         self.has_lock = QCheckBox("Work with a hardware focus lock")
         self.has_lock.setToolTip(tooltip(HardwareSettings.model_fields["lock"].description or ""))
         self.lock = SettingsForm(HardwareLock, HardwareLock.model_fields)
@@ -130,7 +133,9 @@ class ParametersDock(Dock):
         limits_row = holding(row(self.limits, self.limits_button, stretch=self.limits))
         self._folds = {
             "focus": _folded("Advanced: focus", self.common, self.rare, self.following, limits_row),
-            "hardware": _folded("Advanced: hardware", self.hardware, self.has_lock, self.lock),
+            "hardware": _folded(
+                "Advanced: hardware", self.devices, self.hardware, self.has_lock, self.lock
+            ),
         }
         self._lay_out()
         self.preset.activated.connect(self._use_preset)
@@ -168,15 +173,14 @@ class ParametersDock(Dock):
         def use(found: Experiment | _MdaSettings) -> None:
             if self.session.state.has_run:
                 return
+            message = f'Loaded "{path.name}".'
             if isinstance(found, Experiment):
                 setup.load(found)
-            else:
-                text = "Its channels, stack and times replace those here. The positions stay."
-                text = "\n\n".join([text, *found[1]])
-                if not ask(self.session.window, "Use these MDA settings?", text, "Use them"):
-                    return
-                setup.change_undoably(setup.draft.with_acquisition(found[0]))
-            self.session.devices.show_message(f'Loaded "{path.name}".')
+                self.session.devices.show_message(message)
+            elif ask(
+                self, "Use these MDA settings?", "\n\n".join([_REPLACES, *found[1]]), "Use them"
+            ):
+                self.session.change(setup.draft.with_acquisition(found[0]), message)
 
         fail = partial(self._refuse, "The experiment cannot be loaded")
         self.session.files.submit(partial(_read_plan, path), use, fail)
@@ -256,7 +260,7 @@ class ParametersDock(Dock):
         session = self.session
         can_edit = session.state.can_edit
         plan = self.acquisition, self.edit_button, self.take_over_button
-        forms = self.common, self.rare, self.following, self.hardware, self.lock
+        forms = self.common, self.rare, self.following, self.devices, self.hardware, self.lock
         choices = self.preset, self.has_lock, self.destination
         for control in (*plan, *forms, *choices, self.load_button):
             control.setEnabled(can_edit)
@@ -337,8 +341,7 @@ class ParametersDock(Dock):
         self._set_focus("follow_sample", {**following, name: value})
 
     def _set_hardware(self, name: str, value: object) -> None:
-        draft = self.session.setup.draft
-        self.session.setup.draft = replace(draft, hardware={**draft.hardware, name: value})
+        self.session.setup.draft = self.session.setup.draft.with_hardware(**{name: value})
 
     def _set_lock(self, name: str, value: object) -> None:
         lock = {**self.session.setup.draft.hardware["lock"], name: value}

@@ -167,8 +167,9 @@ class ImagesPanel(QWidget):
         name = channels.pop(index).config
         self._live.stop()
         self._live.hide()
-        self._setup.change_undoably(self._setup.draft.with_sequence(channels=channels))
-        self._session.devices.show_message(f'Channel "{name}" was removed.')
+        self._session.change(
+            self._setup.draft.with_sequence(channels=channels), f'Channel "{name}" was removed.'
+        )
 
     def _toggle_stack(self, is_on: bool) -> None:
         if not is_on:

@@ -5,13 +5,13 @@ from dataclasses import replace
 from functools import partial
 
 import useq
-from qtpy.QtWidgets import QGridLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_ipfs.acquisition import estimate_run, field_of_view_um, plan_experiment
 from napari_ipfs.experiment import Draft
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import Text, button, row, tooltip
+from napari_ipfs.gui.widgets.basic import Text, button, column, form, row, tooltip
 from napari_ipfs.gui.widgets.time_field import TimeField
 from napari_ipfs.gui.workers.job_queue import error_message
 from napari_ipfs.gui.workers.timers import delayed
@@ -30,18 +30,10 @@ class TimingPanel(QWidget):
         self.one_interval_button = button(
             "Use one interval", "Replace the phases with the times shown above.", self._set_times
         )
-        grid = QGridLayout(self)
-        grid.setContentsMargins(0, 0, 0, 0)
-        grid.setVerticalSpacing(4)
-        grid.setColumnMinimumWidth(0, 70)
-        grid.setColumnStretch(1, 1)
-        for line, (name, field) in enumerate(
-            (("Interval", self.interval), ("Duration", self.duration))
-        ):
-            grid.addWidget(Text(name, wrap=False), line, 0)
-            grid.addWidget(field, line, 1)
+        phases = row(self.phases, self.one_interval_button, stretch=self.phases)
+        self.setLayout(column(form({"Interval": self.interval, "Duration": self.duration}), phases))
+        for field in (self.interval, self.duration):
             field.edited.connect(self._set_times)
-        grid.addLayout(row(self.phases, self.one_interval_button, stretch=self.phases), 2, 0, 1, 2)
         session.setup.changed.connect(self._show)
         self._show()
 
