@@ -90,11 +90,20 @@ def test_a_shutter_is_exempted_and_an_earlier_runs_settings_are_copied(user, tmp
     experiment = scope.experiment(time_points=1, method="none")
     earlier = run(experiment, core=scope.core, output=tmp_path / "earlier", clock=scope.clock)
     panel = user.parameters.devices
+    user.parameters.bring_forward()
+    user.parameters._folds["hardware"].expand(animate=False)
+    user.qtbot.wait(50)  # for the layout
     (safety,) = [box for box in panel.lights if "Safety" in box.text()]
     user.click(safety)
     assert user.draft.hardware_settings().keep_on == ("Safety",)
     user.press(panel.copy_button, earlier.path)
     assert user.draft.hardware_settings().properties == earlier.device_settings != {}
     assert "Never switch: Safety; Device settings: on" in user.parameters.unusual.text()
+    binned = {"Camera": {"Binning": "2"}}
+    user.session.setup.draft = user.draft.with_hardware(properties=binned)
+    user.session.live.start()
+    user.until(lambda: user.session.live.layer is not None)
+    assert user.session.live.layer.data.shape == (64, 64), "the live view has the run's settings"
+    user.session.live.stop()
     user.press(panel.clear_button)
     assert user.draft.hardware_settings().properties is None

@@ -65,6 +65,7 @@ def test_an_exposure_is_set_by_eye_in_a_pause_and_notes_reach_the_plot(user):
     run = finish(user)
     assert list(run.frames["exposure_ms"]) == [5000, 5000, 40, 40, 40, 40]
     assert set(run.sample_focus["time_point"]) == {1, 2}
+    assert Focus.CHECK not in [each.focus for each in drift.panel.focus_map.statuses]
     noted, changed = run.changes["text"]
     assert noted == "<b>z_step drug added"
     assert ("is 40 ms" in changed, "samples are followed" in changed) == (True, True)

@@ -7,8 +7,10 @@ from typing import Any, Concatenate
 
 from numpy.typing import NDArray
 from pymmcore_plus import CMMCorePlus
+from useq import MDAEvent
 
 from napari_ipfs.acquisition.calibration import calibrate
+from napari_ipfs.acquisition.planning.checks import opening_setups, set_opening_state
 from napari_ipfs.acquisition.planning.setup_checks import check_setup
 from napari_ipfs.cancel import CancelToken
 from napari_ipfs.clock import Clock
@@ -63,7 +65,7 @@ class ManualControl:
 
     Without `limits` it can look, but refuses every move. It refuses too once the objective is
     another than `objective`, for which the limits were chosen. `cancel` is checked during
-    every wait. `opening` is what a run would set before anything else, such as the camera's region.
+    every wait. Frames are taken as in a run whose sequence has this `setup_event`.
     """
 
     def __init__(
@@ -75,7 +77,7 @@ class ManualControl:
         *,
         objective: str | None = None,
         cancel: CancelToken | None = None,
-        opening: ChannelSetup | None = None,
+        setup_event: MDAEvent | None = None,
     ) -> None:
         self.core = core
         self._can_move = limits is not None
@@ -84,7 +86,8 @@ class ManualControl:
             limits = Limits(_NO_Z_IS_INSIDE, configured_direction(core, drive) or "up")
         self._microscope = Microscope(core, *limits, hardware, clock, cancel=cancel)
         self.borrow = Borrow(self._microscope, clock)
-        self._objective, self._opening = objective, opening or ChannelSetup()
+        self._objective, self._opening = objective, opening_setups(hardware, setup_event)
+        self._has_opening = bool(setup_event or hardware.properties)
         self._selected_setup: ChannelSetup | None = None
 
     @_guarded
@@ -97,7 +100,7 @@ class ManualControl:
     @_guarded
     def info(self) -> MicroscopeInfo:
         """Return what the microscope offers, with the camera as the user has set it."""
-        if self._opening.roi or (self._selected_setup and self._selected_setup.binning):
+        if self._has_opening or (self._selected_setup and self._selected_setup.binning):
             self.release()
         return read_microscope_info(self.core)
 
@@ -240,12 +243,12 @@ class ManualControl:
         microscope, light_path = self._microscope, self._microscope.light_path
         if setup != self._selected_setup:
             self.release()
-            setups = self._opening, setup
+            setups = *self._opening, setup
             for each in setups:
                 check_setup(microscope, each)
             self.borrow.take(setups)
-            if self._opening != ChannelSetup() or setup.binning:  # as a run does
-                light_path.select(self._opening)
+            if self._has_opening or setup.binning:  # as a run does
+                set_opening_state(microscope, self._opening)
                 light_path.set_baseline(light_path.save(setups), setup)
             self._selected_setup = setup
         light_path.select(setup)

@@ -48,7 +48,7 @@ def take_preview(
     """Image each channel at each position, in the plane nearest to the position's Z.
 
     Each frame is checked whole, and kept as `reduce` returns it. A hardware lock is not engaged.
-    `control` must have the experiment's opening setup.
+    `control` must have the experiment's hardware settings and setup event.
     """
     camera = FrameFormat.of(control.core)
     field_um = field_of_view_um(experiment, camera)

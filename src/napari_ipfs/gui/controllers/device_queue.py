@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from qtpy.QtCore import QObject, QSignalBlocker, Signal  # type: ignore[attr-defined]
+from useq import MDAEvent
 
 from napari_ipfs.acquisition import Activity, FocusEngine, ManualControl
-from napari_ipfs.acquisition.planning.checks import opening_setup
 from napari_ipfs.cancel import Canceled, CancelToken
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import HardwareSettings, Limits
@@ -23,7 +23,7 @@ from napari_ipfs.gui.workers.job_queue import (
     log_and_continue,
     log_if_unexpected,
 )
-from napari_ipfs.hardware import ChannelSetup, MicroscopeInfo, StagePosition
+from napari_ipfs.hardware import MicroscopeInfo, StagePosition
 
 _logger = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class _JobContext(NamedTuple):
     limits: Limits | None
     hardware: HardwareSettings
     objective: str
-    opening: ChannelSetup
+    setup_event: MDAEvent | None
 
 
 class DeviceQueue(QObject):
@@ -241,8 +241,8 @@ class DeviceQueue(QObject):
         except InputError as error:
             failed(error)
             return None
-        objective, opening = setup.microscope_info.objective, opening_setup(setup.draft)
-        return _JobContext(setup.connection, setup.limits, hardware, objective, opening)
+        objective, event = setup.microscope_info.objective, setup.draft.sequence.setup
+        return _JobContext(setup.connection, setup.limits, hardware, objective, event)
 
     def _control(self, context: _JobContext) -> ManualControl:
         if self._active is None or self._active[0] != context:
@@ -254,7 +254,7 @@ class DeviceQueue(QObject):
                 context.hardware,
                 connection.clock,
                 objective=context.objective,
-                opening=context.opening,
+                setup_event=context.setup_event,
                 cancel=CancelToken(partial(self._raise_if_canceled, connection)),
             )
             self._active = context, control
