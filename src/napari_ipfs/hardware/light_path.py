@@ -338,22 +338,12 @@ class LightPath:
         return self._get((camera, "Binning")) if self._core.hasProperty(camera, "Binning") else None
 
     def _get(self, prop: Property) -> str:
-        if prop == CAMERA:
-            return self._core.getCameraDevice()
-        if prop == SHUTTER:
-            return self._core.getShutterDevice()
         return str(self._core.getProperty(*prop))
 
     def _set(self, values: dict[Property, Any]) -> None:
         for prop, value in values.items():
-            if self._get(prop) == str(value):
-                continue
-            heartbeat()
-            if prop == CAMERA:
-                self._core.setCameraDevice(value)
-            elif prop == SHUTTER:
-                self._core.setShutterDevice(value)
-            else:
+            if self._get(prop) != str(value):
+                heartbeat()
                 set_property(self._core, prop, str(value))
         self._wait(values)
 

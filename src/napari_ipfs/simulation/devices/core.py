@@ -144,10 +144,6 @@ class VirtualCore(UniMMCore):
             self.setProperty(device, name, value)
         self.events.configSet.emit(groupName, configName)
 
-    def setShutterOpen(self, *args: Any) -> None:
-        """Open or close a shutter, and name it in the signal that preset widgets listen to."""
-        super().setShutterOpen(*((self.getShutterDevice(), *args) if len(args) == 1 else args))
-
 
 def _devices(rig: Rig) -> dict[str, Device]:
     scene = rig.scene
