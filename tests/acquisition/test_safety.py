@@ -16,7 +16,7 @@ from napari_ipfs import DeviceError, LimitError, run
 from napari_ipfs.experiment.settings import HardwareSettings
 from napari_ipfs.hardware.microscope import Microscope
 from napari_ipfs.simulation import DriftTrace, Fault, Scene, VirtualMicroscope
-from tests.audit import lost_frames, misfiled_frames, unsafe_moves
+from tests.audit import lost_frames, misfiled_frames, unsafe_moves, with_truth
 
 STACK = {"z_plan": {"range": 2, "step": 1}}
 
@@ -175,7 +175,8 @@ def test_frames_after_a_marker_visit_use_their_own_camera_shutter_and_region(vir
     frames = scope.truth.frames
     assert set(frames.loc[frames["kind"] == "marker", "camera"]) == {"Camera2"}
     assert set(scope.truth.sample_frames["camera"]) == {"Camera"}
-    assert frames["light"].min() > 0.94
+    assert (frames["light"] < 0.94).sum() == 6  # the dark frames of each camera's test
+    assert with_truth(result, frames)["true_light"].min() > 0.94
     assert result.images(0).shape[-2:] == (32, 40)
     assert np.abs(scope.truth.sample_frames["focus_error_um"]).max() < 0.15
 

@@ -21,7 +21,7 @@ from napari_ipfs.acquisition.planning.sample_plan import sample_warnings
 from napari_ipfs.acquisition.planning.setup_checks import check_lights, check_setup
 from napari_ipfs.acquisition.planning.travel_checks import check_travel
 from napari_ipfs.errors import InputError, IPFSError
-from napari_ipfs.experiment import Draft, Experiment, HardwareLock, HardwareSettings
+from napari_ipfs.experiment import Experiment, HardwareLock, HardwareSettings
 from napari_ipfs.focus import describe_repeated, repeated_places
 from napari_ipfs.hardware import (
     ChannelSetup,
@@ -147,11 +147,6 @@ def field_of_view_um(experiment: Experiment, frame: FrameFormat) -> tuple[float,
     height, width = (setup.roi.height, setup.roi.width) if setup and setup.roi else frame.shape
     size = frame.pixel_size_um
     return (width * size, height * size) if size else None
-
-
-def opening_setup(experiment: Experiment | Draft) -> ChannelSetup:
-    """Return what the sequence's setup event sets, once, before the run."""
-    return opening_setups(HardwareSettings(), experiment.sequence.setup)[1]
 
 
 def opening_setups(hardware: HardwareSettings, event: MDAEvent | None) -> list[ChannelSetup]:
