@@ -11,8 +11,9 @@ from matplotlib.font_manager import fontManager
 from matplotlib.ft2font import FT2Font
 
 from napari_ipfs import InputError, StorageError, open_run
-from napari_ipfs.analysis import movie_layout, write_movie
+from napari_ipfs.analysis import movie_layout, write_movie, write_report
 from napari_ipfs.analysis.sheets import font_for
+from napari_ipfs.storage import export_ome_tiff
 from napari_ipfs.storage.rows import NoticeRow
 from napari_ipfs.storage.tables import encode_row
 from tests.storage.test_aligned import acquire, moving_sample, rms, shifts_px
@@ -180,14 +181,19 @@ def test_a_movie_is_whole_or_absent_and_replaces_no_file(ramps, tmp_path):
 
 
 @pytest.mark.parametrize("room_bytes", [0, 2000, -100])
-def test_a_disk_that_fills_up(ramps, tmp_path, room_bytes):
+@pytest.mark.parametrize(
+    ("write", "name"), [(write_movie, "a.mp4"), (write_report, "a.html"), (export_ome_tiff, "")]
+)
+def test_a_disk_that_fills_up(made_up, tmp_path, write, name, room_bytes):
     resource = pytest.importorskip("resource", reason="Only POSIX can limit the size of a file.")
-    whole_bytes = write_movie(ramps, tmp_path / "whole.mp4").stat().st_size
+    run = made_up([0, 0], (0,))
+    write(run, tmp_path / "whole" / name)
+    whole_bytes = next((tmp_path / "whole").iterdir()).stat().st_size
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (room_bytes % whole_bytes, limits[1]))
     try:
-        with pytest.raises(StorageError, match=r"cannot be written .* free space"):
-            write_movie(ramps, tmp_path / "full" / "a.mp4")
+        with pytest.raises(StorageError, match=r"cannot be written.* another"):
+            write(run, tmp_path / "full" / name)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not list((tmp_path / "full").iterdir())

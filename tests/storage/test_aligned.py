@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skimage.registration import phase_cross_correlation
 
-from napari_ipfs import InputError, open_run, run
+from napari_ipfs import Experiment, InputError, open_run, run
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 from napari_ipfs.storage import AlignedFrames, export_ome_tiff, frames
 from napari_ipfs.storage.aligned import _sampled_at
@@ -96,6 +96,14 @@ def test_the_sample_stays_at_its_plane(moved):
 def test_other_runs_are_aligned_too(tmp_path, settings):
     result = acquire(tmp_path / "run", moving_sample(), **settings)
     assert rms(shifts_px(result.aligned_images(0)[:, 0])) < 1
+
+
+def test_channels_of_different_binning_move_together(tmp_path, engine_for):
+    scope = moving_sample()
+    data = dict(experiment_for(scope, time_points=3, channels=["GFP", "BF"]))
+    result = engine_for(scope, Experiment.model_validate(data | {"binning": {"GFP": 2}})).run()
+    images = result.aligned_images(0).compute()
+    assert max(rms(shifts_px(images[:, channel])) for channel in (0, 1)) < 1
 
 
 def test_an_export_holds_the_aligned_stack_and_says_so(moved, tmp_path):

@@ -175,9 +175,9 @@ class _Scene:
             latest = time_point - time_point % place.channels[channel].every
             if (pixels := self._read(selection.position, latest, channel)) is not None:
                 low, high = self._limits[name]
-                scaled = Image.fromarray((pixels.astype(np.float32) - low) * (255 / (high - low)))
-                levels = np.asarray(scaled.resize(size, Image.Resampling.BICUBIC, reducing_gap=2))
-                layer = self._tables[name][np.nan_to_num(levels).clip(0, 255).astype(np.uint8)]
+                levels = np.nan_to_num((pixels.astype(np.float32) - low) * (255 / (high - low)))
+                grey = Image.fromarray(levels.clip(0, 255).astype(np.uint8))
+                layer = self._tables[name][np.asarray(grey.resize(size, reducing_gap=2))]
                 total = layer if total is None else total + layer
         return None if total is None else Image.fromarray(total.clip(0, 255).astype(np.uint8))
 

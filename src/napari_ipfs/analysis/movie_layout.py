@@ -17,7 +17,7 @@ _FONT_PX = 22
 _MARGIN_PX = 10
 _GAP_PX = 4
 _BAR_PX = 2 * _LINE_PX + _MARGIN_PX  # the room for two lines, above and below the pictures
-_REMARK = "#ffd54a"
+_REMARK, _BORDER = "#ffd54a", "#505050"
 
 
 class MovieTile(NamedTuple):
@@ -83,9 +83,11 @@ class MovieLayout:
             if tile.picture:
                 frame.paste(tile.picture, (left, top))
             inset = size_px // 2
+            box = left, top, left + width - 1, top + height - 1
             if tile.warning:
-                box = left, top, left + width - 1, top + height - 1
                 draw.rectangle(box, outline=ALARM, width=size_px // 4)
+            elif len(tiles) > 1:  # dark fields would merge
+                draw.rectangle(box, outline=_BORDER)
             for text, colour, y in (
                 (tile.name, TEXT, top + inset // 2),
                 (tile.remark, _REMARK, top + height - 6 * inset),
