@@ -3,7 +3,7 @@
 import pytest
 from pymmcore_plus.experimental.unicore import GenericDevice
 
-from napari_ipfs import FocusTracker, InputError, MarkerError, calibrate, resume, run
+from napari_ipfs import Experiment, FocusTracker, InputError, MarkerError, calibrate, resume, run
 from napari_ipfs.acquisition.manual.control import ManualControl
 from napari_ipfs.acquisition.planning.checks import check_experiment
 from napari_ipfs.errors import DeviceError
@@ -251,3 +251,35 @@ def test_light_sources_are_recognised_and_other_devices_are_not(
     core.initializeDevice(device)
     found = set(find_lights(core, HardwareSettings())) - {Switch("Shutter")}
     assert found == ({Switch(device, name, off)} if off else set())
+
+
+def test_micromanagers_own_shutters_are_dark_between_frames(demo_core, tmp_path):
+    core, seen, snap = demo_core, [], demo_core.snapImage
+    for label, library, name in [
+        ("Second", "DemoCamera", "DShutter"),
+        ("Multi", "Utilities", "Multi Shutter"),
+    ]:
+        core.loadDevice(label, library, name)
+        core.initializeDevice(label)
+    core.setProperty("Multi", "Physical Shutter 1", "Shutter")
+    core.setShutterDevice("Multi")
+    core.defineConfig("Channel", "GFP", "Second", "State", "1")
+    core.setShutterOpen(True)
+
+    def look(when):
+        seen.append((when, core.getShutterOpen("Shutter"), core.getShutterOpen("Second")))
+
+    core.snapImage = lambda: look("exposure") or snap()
+    core.mda.events.frameReady.connect(lambda: look("after"))
+    sequence = {"stage_positions": [(0, 0, 0)], "channels": ["BF", "GFP"]}
+    focus = {"channel": "BF", "z_limits": (-99, 99), "toward_sample": "up", "method": "none"}
+    result = run(Experiment(sequence=sequence, focus=focus), core=core, output=tmp_path)
+    look("end")
+    assert seen[-5:] == [
+        ("exposure", True, False),
+        ("after", False, False),
+        ("exposure", True, True),
+        ("after", False, False),
+        ("end", False, False),
+    ]
+    assert not warnings(result).str.contains("keep_on").any()

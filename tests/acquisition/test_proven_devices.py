@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_ipfs import InputError, resume
+from napari_ipfs import FocusTracker, InputError, resume
 from napari_ipfs.hardware.lag import measure_lag
 from napari_ipfs.hardware.travel import declared_travel_um
 from napari_ipfs.simulation import DriftTrace, Fault
@@ -241,3 +241,25 @@ def test_a_lock_that_applies_its_offset_only_in_full_focus(virtual, engine_for, 
     assert messages(result, "hardware lock").empty
     assert np.abs(plane_errors_um(scope, [0, 3])).max() < 0.35
     assert not is_zeiss or core.getProperty("PFS", "Focus Method") == "Measure"
+
+
+def test_samples_are_followed_with_no_marker_through_a_camera_that_lags(virtual, engine_for):
+    scope = virtual(camera_lag=2, led="switch", trace=DriftTrace(([0, 1800], [0, 3])))
+    settings = {"positions": 1, "method": "none", "follow_sample": {}}
+    result = engine_for(scope, **settings).run()
+    errors_um = with_truth(result, scope.truth.frames)["true_focus_error_um"]
+    assert len(errors_um) == 4
+    assert errors_um.abs().max() < 0.5
+
+
+def test_a_tracker_measures_through_a_camera_that_lags(virtual):
+    scope = virtual(camera_lag=1, trace=DRIFT)
+    experiment = scope.experiment()
+    parts, saved = (
+        {"markers": experiment.markers, "focus": experiment.focus},
+        scope.truth.position(),
+    )
+    with FocusTracker(scope.core, clock=scope.clock, **parts) as tracker:
+        scope.clock.sleep(600)
+        tracker.measure()
+        assert tracker.corrected(*saved)[2] == pytest.approx(scope.truth.position().z, abs=0.3)

@@ -262,6 +262,11 @@ class Lights:
             with waiting_for(f'"{switch.device}" has not reported its state'):
                 if (value := self._read(switch, unknown=None)) is not None:
                     lit[switch] = value
+        # Those that an open Multi Shutter combines follow it, and are no lights of their own.
+        for device in [switch.device for switch in lit]:
+            for name in self._core.getDevicePropertyNames(device):
+                if name.startswith("Physical Shutter"):
+                    lit.pop(Switch(read_property(self._core, (device, name)) or ""), None)
         return lit
 
     def _tell_of(self, switches: Collection[Switch]) -> None:

@@ -75,7 +75,7 @@ def check_lights(microscope: Microscope, setups: Sequence[ChannelSetup]) -> Iter
             yield f'"{device}" is in hardware.keep_on, but it is off. Switch it on if it is needed.'
     used = {Switch(shutter or "") for shutter in shutters}
     used.update(*(microscope.light_path.lit_by([setup]) for setup in setups))
-    for switch in lights.read_on([each for each in lights.switches if each not in used]):
+    for switch in [each for each in lights.read_on() if each not in used]:
         yield (
             f'"{switch.device}" is on, and will be switched off. It is switched on again only for '
             "the exposures of a channel that is dark without it. If it should stay on, as a "
