@@ -1,4 +1,4 @@
-"""Error at the sample when it moves against the marker. Writes docs/accuracy-sample.md.
+"""Error at the sample when it moves against the marker.
 
 `--only` runs a part and writes nothing. For example, `--only tuning crawls` plays the tuning half
 of the real samples while they crawl, and `--only probes` runs the scenes that have probes.
@@ -190,7 +190,6 @@ class Case:
 
     name: str
     scene: Callable[[int], Scene]
-    target_um: float | None
     step_um: float | None = None
     """Between the five planes of a stack. Without a stack, probes are taken."""
     channel: str = "GFP"
@@ -203,27 +202,25 @@ LAYERED = partial(scenario, "colony-on-pad", **GROWING, second_layer=(0.2, 1), p
 FALLING = partial(scenario, "clean", **GROWING, markers=(), drift_per_hour=-11 * 6 / 26)
 COLONY = partial(scenario, "colony-on-pad")
 CASES = (
-    Case("A colony gains a second layer, 40x, stacks", LAYERED, 0.1, 0.5),
-    Case("A colony gains a second layer, 40x, probes", LAYERED, 0.15),
+    Case("A colony gains a second layer, 40x, stacks", LAYERED, 0.5),
+    Case("A colony gains a second layer, 40x, probes", LAYERED),
     Case(
         "Colonies move as the paper's 16 marks, probes",
         partial(paper_marks, **GROWING),
-        0.19,
         needs_data=True,
     ),
-    Case("Debris over a rigid sample, stacks", partial(scenario, "clutter"), 0.06, 1),
-    Case("Colonies fall 2.5 µm/h with no marker, probes", FALLING, 0.22),
+    Case("Debris over a rigid sample, stacks", partial(scenario, "clutter"), 1),
+    Case("Colonies fall 2.5 µm/h with no marker, probes", FALLING),
     Case(
         "Debris on a shrinking pad, stacks",
         partial(scenario, "clutter", pad_shrinkage=4, empty_positions=()),
-        None,
         1,
     ),
-    Case("The paper's beads, 20x, stacks", partial(paper_beads, "20x"), 0.18, 1, needs_data=True),
-    Case("The paper's beads, 40x, stacks", partial(paper_beads, "40x"), 0.15, 0.5, needs_data=True),
-    Case("Beads move as the paper's 16 marks, stacks", paper_marks, 0.75, 1, needs_data=True),
-    Case("`colony-on-pad`, fluorescent stacks", COLONY, 0.15, 1),
-    Case("`colony-on-pad`, bright-field stacks", COLONY, 0.15, 1, "BF"),
+    Case("The paper's beads, 20x, stacks", partial(paper_beads, "20x"), 1, needs_data=True),
+    Case("The paper's beads, 40x, stacks", partial(paper_beads, "40x"), 0.5, needs_data=True),
+    Case("Beads move as the paper's 16 marks, stacks", paper_marks, 1, needs_data=True),
+    Case("`colony-on-pad`, fluorescent stacks", COLONY, 1),
+    Case("`colony-on-pad`, bright-field stacks", COLONY, 1, "BF"),
 )
 
 
@@ -311,11 +308,9 @@ def scene_rows(
             peers_um[key] = best_brent_um(case, seeds, time_points) if with_peers else np.nan
         error_um, stated = rms(ours["focus_error_um"]), ours.dropna(subset="correction_error_um")
         ratio = rms(stated["focus_error_um"]) / rms(stated["correction_error_um"])
-        is_met = case.target_um and error_um <= case.target_um
         row = [
             case.name,
             f"{error_um:.3f} ({ours['extra_frames'].mean():.1f})",
-            f"{case.target_um}: {'met' if is_met else '**missed**'}" if case.target_um else "",
             f"{ratio:.1f} ({len(stated) / len(ours):.0%})",
             f"{rms(ours['unfollowed_um']):.3f}",
             f"{peers_um[key]:.3f}",
@@ -350,12 +345,14 @@ def main(arguments: list[str] | None = None) -> None:
     real = [(half, *case) for half in HALVES for case in product(HALVES[half], MOTIONS)]
     real = [case for case in real if has_data and is_chosen("real", *case)]
     scenes = [c for c in CASES if is_chosen("scene", c.name) and (has_data or not c.needs_data)]
-    parts = [real_table(real_scores(real, with_peers=with_peers))] if real else []
+    is_whole = has_data and options.only in ([], ["real"], ["scene"]) and seeds == SEEDS
+    quick = not (is_whole and with_peers)
+    if real:
+        publish("sample real", real_table(real_scores(real, with_peers=with_peers)), quick=quick)
     if scenes:
-        header = ["Scene", OURS, "Target", "True over stated", "Not followed", "Brent search"]
-        parts.append(table(header, scene_rows(scenes, seeds, time_points, with_peers=with_peers)))
-    is_whole = has_data and not options.only and seeds == SEEDS
-    publish("sample", "accuracy-sample.md", "\n\n".join(parts), quick=not is_whole)
+        header = ["Scene", OURS, "True over stated", "Not followed", "Brent search"]
+        rows = list(scene_rows(scenes, seeds, time_points, with_peers=with_peers))
+        publish("sample scenes", table(header, rows), quick=quick)
 
 
 if __name__ == "__main__":

@@ -1,34 +1,60 @@
-"""`FocusTracker`: the markers' correction for a script that does its own acquisition."""
+"""`FocusTracker`: the focus correction for a script that does its own acquisition."""
 
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
 from pymmcore_plus import CMMCorePlus
+from useq import MDASequence
 
 from napari_ipfs.acquisition.planning.checks import check_experiment
 from napari_ipfs.acquisition.planning.setup_checks import check_setup
 from napari_ipfs.acquisition.session.positions import correction_room_um, drift_to_correct
 from napari_ipfs.clock import Clock, RunClock, SystemClock
 from napari_ipfs.errors import InputError, LimitError
-from napari_ipfs.experiment import FocusSettings, HardwareSettings, Marker, parse_experiment
+from napari_ipfs.experiment import FocusSettings, HardwareSettings, Marker, Region, parse_experiment
+from napari_ipfs.focus.sample import FRAME, MIN_PLANES, STACK, SampleFollower, SampleStack
 from napari_ipfs.hardware import CAMERA, Borrow, ChannelSetup, Microscope, watchdog
 from napari_ipfs.hardware.lights import Lit
-from napari_ipfs.notices import Detail, Level, Notice, NoticeKind, Notifier
-from napari_ipfs.tracking import FocusState, Measurement, TrackedMarker, Tracker
+from napari_ipfs.notices import Detail, Finding, Level, Notice, NoticeKind, Notifier
+from napari_ipfs.tracking import (
+    Base,
+    FocusState,
+    Measurement,
+    SampleOffset,
+    Shift,
+    StageAxes,
+    TrackedMarker,
+    Tracker,
+    within_reach,
+)
 
 _logger = logging.getLogger(__name__)
 
 # A marker must be imaged as it was learnt, whatever the script has done to these since.
 _CAMERA_PROPERTIES = "Binning", "PixelType", "Gain"
-_AT_LIMIT = "The drift is more than max_drift or z_limits allow, so the correction stops there."
+_AT_LIMIT = "The correction stops at max_drift, max_offset or z_limits, and the drift is larger."
+_LOST = "The stacks at {subject} do not show where the sample is ({why}), so it keeps its offset."
+
+
+@dataclass
+class _Sample:
+    """The state of one place whose sample is followed."""
+
+    offset: SampleOffset
+    axes: StageAxes
+    shape: tuple[int, ...]
+    applied: Shift = field(default_factory=Shift)
 
 
 class FocusTracker:
-    """Follows markers for any pymmcore-plus script. It needs no run folder and no MDA engine.
+    """Follows markers and samples for any pymmcore-plus script. It needs no run folder.
 
     Use it in a `with` block. Entering learns the markers, and leaving parks the objective. Every
     call gives back the channel, the camera's settings and the lights as it found them. It
@@ -68,13 +94,16 @@ class FocusTracker:
         self._experiment = experiment = parse_experiment(
             {"sequence": {}, "markers": markers, "focus": focus, "hardware": hardware or {}}
         )
-        if not experiment.followed_markers:
-            raise InputError("A FocusTracker needs a marker, and the method lock or scan.")
-        checked = check_experiment(experiment, core)
+        if not (experiment.followed_markers or experiment.focus.follow_sample):
+            raise InputError(
+                "A FocusTracker needs a marker and the method lock or scan, or else follow_sample."
+            )
+        # The script's places are not known yet, so one in the middle of the limits stands for them.
+        place = {"x": 0, "y": 0, "z": sum(experiment.focus.z_limits) / 2}
+        sequence = MDASequence(stage_positions=[] if experiment.followed_markers else [place])
+        checked = check_experiment(experiment.model_copy(update={"sequence": sequence}), core)
         checked.raise_first()
         self._warnings = checked.warnings
-        if experiment.focus.follow_sample:
-            self._warnings.append("A FocusTracker follows the markers only, and not the sample.")
         if experiment.hardware.lock:
             self._warnings.append("A FocusTracker switches the hardware lock off, and never on.")
         if experiment.hardware.properties:
@@ -84,6 +113,7 @@ class FocusTracker:
         self._notifier = _ScriptNotifier(self._clock, on_notice)
         self._tracker: Tracker | None = None
         self._is_used = False
+        self._samples: dict[tuple[float, float, float], _Sample] = {}
 
     @property
     def state(self) -> FocusState:
@@ -107,7 +137,9 @@ class FocusTracker:
         for warning in self._warnings:
             notifier.emit("warning", NoticeKind.CHECK, warning)
         self._borrow.run(self._read_baseline)
-        tracker = Tracker(self._experiment.markers, focus, microscope, notifier, _NoRecord())
+        tracker = Tracker(
+            self._experiment.followed_markers, focus, microscope, notifier, _NoRecord()
+        )
         try:
             self._borrowed(tracker.learn, takes_frames=True)
         except BaseException:
@@ -133,13 +165,14 @@ class FocusTracker:
         """
         tracker, now = self._entered(), self._clock.now()
         deadline = now + self._experiment.focus.max_delay
-        self._borrowed(partial(tracker.measure, now, deadline), takes_frames=True)
+        if tracker.markers:
+            self._borrowed(partial(tracker.measure, now, deadline), takes_frames=True)
         return tracker.state
 
     def corrected(
         self, x: float, y: float, z: float, *, carrier: str | None = None
     ) -> tuple[float, float, float]:
-        """Return where a place is now, by the latest measurement. Nothing moves.
+        """Return where a place is, by its markers and any stacks given to `follow`. Nothing moves.
 
         Parameters
         ----------
@@ -162,10 +195,99 @@ class FocusTracker:
             )
         drift, _ = drift_to_correct(tracker, focus, x, y, carrier)
         least, most = correction_room_um(z, (low, high), focus.max_drift)
-        dz = min(max(drift.z, least), most)
-        if dz != drift.z:
+        offset = Shift()
+        if (sample := self._samples.get((x, y, z))) and (settings := focus.follow_sample):
+            own = tracker.carrier_at(x, y, carrier)
+            base, now_s = Base.of_markers((own or tracker).state, drift.z), self._clock.now()
+            sample.offset.set_base(now_s, base)
+            offset = sample.axes.offset(sample.offset.predict(now_s))
+            offset = (
+                within_reach(offset, settings.max_xy_offset) if settings.xy else Shift(z=offset.z)
+            )
+            least, most = (
+                base.z_um + um for um in base.room_um((least, most), settings.max_offset)
+            )
+        dz = min(max(drift.z + offset.z, least), most)
+        if dz != drift.z + offset.z:
             self._notifier.warn_once(True, NoticeKind.LIMIT, "reached", _AT_LIMIT)
-        return x + drift.x, y + drift.y, z + dz
+        if sample:
+            sample.applied = offset._replace(z=dz - drift.z)
+        return x + drift.x + offset.x, y + drift.y + offset.y, z + dz
+
+    def follow(
+        self,
+        x: float,
+        y: float,
+        z: float,
+        stack: ArrayLike,
+        planes_um: Sequence[float],
+        *,
+        region: Mapping[str, int] | None = None,
+    ) -> float:
+        """Measure the sample in a stack that was just taken where `move_to` or `corrected` said.
+
+        The first stack of a place sets the plane to keep, and later ones change what `corrected`
+        gives for that place. With `xy`, the very first call moves the stage by up to 40 µm and
+        takes a few frames, to measure how the camera is turned. Nothing moves otherwise.
+
+        Parameters
+        ----------
+        x, y, z
+            The place, exactly as it is given to `corrected`.
+        stack
+            The frames as ZYX, always of one channel. Fewer than three show only X and Y.
+        planes_um
+            The height of each frame above the corrected Z.
+        region
+            The part of the first stack to follow, as `x`, `y`, `width` and `height` in pixels. It
+            stays with its content.
+
+        Returns
+        -------
+        float
+            How far the sample was above the corrected Z (µm), or NaN if that was not measured.
+
+        Raises
+        ------
+        InputError
+            If `follow_sample` is not set, or the stack does not fit the heights or the first stack.
+        """
+        tracker, focus, frames = self._entered(), self._experiment.focus, np.asarray(stack)
+        if not focus.follow_sample:
+            raise InputError("To follow a sample, add follow_sample: {} to the focus settings.")
+        sample, now_s = self._samples.get((x, y, z)), self._clock.now()
+        is_stack = frames.ndim in (3, 4) and frames.size and len(frames) == len(planes_um)
+        if not (is_stack and np.isfinite(planes_um).all()) or (
+            sample and sample.shape != frames.shape[1:]
+        ):
+            raise InputError(
+                f"The stack has the shape {frames.shape}, with {len(planes_um)} heights. Give ZYX "
+                "frames of the same size each time, and a height in µm for each frame."
+            )
+        if sample is None:
+            if focus.follow_sample.xy and not tracker.stage_map:
+                setup = ChannelSetup(properties=((*CAMERA, self._core.getCameraDevice()),))
+                site = Marker(**dict(zip("xyz", self.corrected(x, y, z), strict=True)))
+                self._borrowed(partial(tracker.map_stage, setup, [site]), takes_frames=True)
+            part = region and Region.model_validate(region)
+            window = (part.y, part.x, part.height, part.width) if part else None
+            offset = SampleOffset(SampleFollower(focus.z_range, frames.shape[1:], window))
+            axes = StageAxes(tracker.stage_map, frames.shape[1:])
+            sample = self._samples[x, y, z] = _Sample(offset, axes, frames.shape[1:])
+        follower, source = sample.offset.follower, STACK if len(frames) >= MIN_PLANES else FRAME
+        stacks = {
+            "": SampleStack(list(frames), planes_um, 2.0 ** self._core.getImageBitDepth() - 1)
+        }
+        outcome = follower.look(now_s, source, stacks, sample.axes.place(sample.applied))
+        follower.remember(outcome)
+        follower.apply(outcome.look)
+        lost = Finding(
+            "sample not found", _LOST, f"({x:g}, {y:g}, {z:g})", {"why": outcome.look.note}
+        )
+        self._notifier.warn_once(
+            follower.failures[source] > 1, NoticeKind.SAMPLE, lost.subject, lost
+        )
+        return outcome.look.offset_um - sample.applied.z
 
     def move_to(
         self, x: float, y: float, z: float, *, carrier: str | None = None

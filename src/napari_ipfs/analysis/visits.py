@@ -239,8 +239,12 @@ def _judge(
     tolerance = np.maximum(tolerance, tolerance_um)
 
     # The visit that defines the chosen plane is taken to be as certain as the one after it.
-    sigma = visits["uncertainty_um"].astype(float).groupby(position).bfill().to_numpy()
-    sigma = np.where(np.isnan(sigma) & np.isfinite(sharpest) & is_stack, 0.0, sigma)
+    stated = visits["uncertainty_um"].astype(float).groupby(position)
+    # The scatter of a Z drive shows only after some probes, and holds for the earlier ones too.
+    later = np.minimum(stated.shift(-2), stated.shift(-3)).where(~is_stack)
+    sigma = np.fmax(stated.bfill().to_numpy(), later.to_numpy())
+    is_only = is_stack & (np.bincount(position, is_stack)[position] == 1)
+    sigma = np.where(np.isnan(sigma) & np.isfinite(sharpest) & is_only, 0.0, sigma)
     sigma = np.where(np.isnan(chosen), np.nan, sigma)
     nearer, farther = (pick(abs(chosen), abs(sharpest)) for pick in (np.fmin, np.fmax))
     is_in = farther + _SIGMAS * sigma <= tolerance

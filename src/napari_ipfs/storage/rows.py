@@ -135,8 +135,6 @@ class SampleFocusRow(NamedTuple):
     """How far to the right it was."""
     xy_uncertainty_px: float = math.nan
     """One standard deviation of each of those two."""
-    scatter_um: float = math.nan
-    """How far single planes seemed to be from where the Z drive was sent."""
 
 
 class NoticeRow(NamedTuple):

@@ -86,7 +86,6 @@ def look_in(row: SampleFocusRow, imaged_at_px: Floats) -> Look:
         place_px=(row.shift_row_px + imaged_at_px[0], row.shift_column_px + imaged_at_px[1]),
         uncertainty_um=row.uncertainty_um,
         xy_uncertainty_px=row.xy_uncertainty_px,
-        scatter_um=row.scatter_um,
     )
 
 

@@ -11,7 +11,14 @@ from napari_ipfs.tracking.carrier import Carrier, FocusState
 from napari_ipfs.tracking.marker_check import MarkerCheck, check_marker, find_focus
 from napari_ipfs.tracking.marker_imager import MicroscopeImager
 from napari_ipfs.tracking.protocol import DriftMethod, Measurement, Shift
-from napari_ipfs.tracking.sample.offset import Base, BaseKind, SampleOffset, SharedMotion
+from napari_ipfs.tracking.sample.offset import (
+    Base,
+    BaseKind,
+    SampleOffset,
+    SharedMotion,
+    StageAxes,
+    within_reach,
+)
 from napari_ipfs.tracking.sample.probe import PROBE_FRAMES, PROBE_LEARNING_FRAMES, Probe
 from napari_ipfs.tracking.sample.search import find_sample, search_frame_count, sharper_z_um
 from napari_ipfs.tracking.scan.z_scan import scan_plane_count
@@ -33,6 +40,7 @@ __all__ = [
     "SampleOffset",
     "SharedMotion",
     "Shift",
+    "StageAxes",
     "TrackedMarker",
     "Tracker",
     "check_marker",
@@ -42,4 +50,5 @@ __all__ = [
     "scan_plane_count",
     "search_frame_count",
     "sharper_z_um",
+    "within_reach",
 ]

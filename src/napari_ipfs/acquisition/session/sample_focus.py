@@ -46,24 +46,19 @@ from napari_ipfs.storage import (
 from napari_ipfs.tracking import (
     Base,
     BaseKind,
-    FocusState,
     MicroscopeImager,
     Probe,
     SampleOffset,
     SharedMotion,
     Shift,
+    StageAxes,
     Tracker,
+    within_reach,
 )
 
 _logger = logging.getLogger(__name__)
 
 _MAX_PENDING = 3  # visits whose frames wait in memory
-_BASE_KINDS: dict[str, BaseKind] = {
-    FocusState.SEARCHING: BaseKind.HELD,
-    FocusState.HOLDING: BaseKind.HELD,
-    FocusState.FOLLOWING: BaseKind.NONE,
-    FocusState.OFF: BaseKind.NONE,
-}
 
 
 class _Visit(NamedTuple):
@@ -84,7 +79,7 @@ class _Sample:
 
     offset: SampleOffset
     saved_xy_um: tuple[float, float]
-    grid_origin_um: Floats = field(default_factory=lambda: np.zeros(2))
+    grid_origin: Shift = field(default_factory=Shift)
     """For a tile that the user has moved, the offset that its grid had then."""
     region_shift_px: Floats = field(default_factory=lambda: np.zeros(2))
     """How far the region's content had moved when the user last moved the position."""
@@ -135,7 +130,7 @@ class SampleFocus:
         self._at_limit: set[int] = set()
         self._time_point = -1
         self._shared: defaultdict[object, SharedMotion] = defaultdict(SharedMotion)
-        self._grid_xy_um: dict[int, Floats] = {}
+        self._grid_offsets: defaultdict[int, Shift] = defaultdict(Shift)
         self.set_plan(plan, focus.follow_sample)
 
     def set_plan(self, plan: Plan, settings: FollowSample | None) -> None:
@@ -163,7 +158,7 @@ class SampleFocus:
         sample, settings = self._samples[position], self._settings
         if not (settings or any(sample.applied)):
             return target
-        base = Base(_BASE_KINDS.get(state, BaseKind.MARKERS), target.drift_um, target.drift_um)
+        base = Base.of_markers(state, target.drift_um)
         if target.by_hardware_lock:
             base = Base(BaseKind.HARDWARE_LOCK, target.correction.z, target.drift_um)
         if sample.visit is None or sample.visit.time_point != time_point:
@@ -247,15 +242,15 @@ class SampleFocus:
             sample.last = _Visit(row.time_point, row.position, row.time_s, base, applied)
             self._start_time_point(row.time_point, row.time_s)
             sample.offset.set_base(row.time_s, base)
-            sample.follower.apply(look_in(row, self._place(applied)[1:]))
+            sample.follower.apply(look_in(row, self._axes.place(applied)[1:]))
             if row.note == LEARNT:
                 sample.learnt[row.source] = sample.last
         elif isinstance(record, PositionMoved):
             old = self._samples[record.position]
             new = self._samples[record.position] = self._new_sample(record.saved[:2])
-            new.grid_origin_um = old.grid_origin_um + old.applied[:2]
-            moved_px = self._px_per_um @ np.subtract(new.saved_xy_um, old.saved_xy_um)
-            shift_px = old.region_shift_px + old.follower.predict()[1:] + moved_px
+            new.grid_origin = old.grid_origin.plus(old.applied._replace(z=0))
+            moved = self._axes.place(Shift(*np.subtract(new.saved_xy_um, old.saved_xy_um)))
+            shift_px = old.region_shift_px + (old.follower.predict() - moved)[1:]
             if (abs(shift_px) < self._writer.manifest.layout.frame_shape).all():
                 new.region_shift_px = shift_px
 
@@ -293,9 +288,9 @@ class SampleFocus:
         visit = self._samples[frame.position].last
         if visit and visit.time_point == frame.time_point:
             return visit
-        kind = _BASE_KINDS.get(frame.state, BaseKind.MARKERS)
-        drift_um = self._positions.target(frame.position).drift_um
-        base = Base(BaseKind.HARDWARE_LOCK if self._microscope.hardware.lock else kind, 0, drift_um)
+        base = Base.of_markers(frame.state, self._positions.target(frame.position).drift_um)
+        if self._microscope.hardware.lock:
+            base = base._replace(kind=BaseKind.HARDWARE_LOCK)
         self._start_time_point(frame.time_point, frame.time_s)
         visit = self._predicted(_Visit(frame.time_point, frame.position, frame.time_s, base))
         return visit._replace(base=base._replace(z_um=frame.correction_z_um - visit.applied.z))
@@ -309,7 +304,7 @@ class SampleFocus:
             return None
         if source in follower.references:
             return self._look(visit)(source, stacks)
-        return self._look(visit)(source, stacks, expected=self._place(visit.applied))
+        return self._look(visit)(source, stacks, expected=self._axes.place(visit.applied))
 
     def _is_probe_enough(self, visit: _Visit, source: str) -> bool:
         """Tell whether a probe has measured all that the visit's own frames are needed for."""
@@ -319,17 +314,8 @@ class SampleFocus:
         return source in follower.references and (in_z or source == FRAME) and in_xy >= needs_xy
 
     @property
-    def _px_per_um(self) -> Floats:
-        """What a move of the stage does to the image. It is zero if that is not known."""
-        stage_map, shape = self._tracker.stage_map, self._writer.manifest.layout.frame_shape
-        return stage_map.for_shape(shape).px_per_um if stage_map else np.zeros((2, 2))
-
-    def _place(self, offset: Shift) -> Floats:
-        """Return a stage offset as the follower counts it: Z, and then rows and columns."""
-        return np.array([offset.z, *(-self._px_per_um @ offset[:2])])
-
-    def _stage_xy_um(self, place_px: Floats) -> Floats:
-        return np.asarray(-np.linalg.pinv(self._px_per_um) @ place_px)
+    def _axes(self) -> StageAxes:
+        return StageAxes(self._tracker.stage_map, self._writer.manifest.layout.frame_shape)
 
     def _present(self) -> list[int]:
         return [index for index, each in enumerate(self._plan.positions) if each.dropped_at is None]
@@ -357,32 +343,29 @@ class SampleFocus:
             carrier = self._positions.carrier(index) or self._plan.carriers.get(name)
             carriers[carrier].append(sample.offset)
             if index in self._grids and sample.follower.is_seen[1]:
-                xy_um = self._stage_xy_um(sample.follower.predict(time_s)[1:])
-                grids[self._grids[index]].append(xy_um + sample.grid_origin_um)
+                offset = self._axes.offset(sample.follower.predict(time_s))
+                grids[self._grids[index]].append(offset.plus(sample.grid_origin))
         for carrier, offsets in carriers.items():
             self._shared[carrier].advance(time_s, offsets)
-        self._grid_xy_um |= {grid: np.median(own, axis=0) for grid, own in grids.items()}
+        for grid, tiles in grids.items():
+            self._grid_offsets[grid] = Shift(*np.median(tiles, axis=0).tolist())
 
     def _predicted(self, visit: _Visit, probe: Look | None = None) -> _Visit:
         """Return a visit with the offset at which its sample should be."""
         assert self._settings is not None
         sample = self._samples[visit.position]
-        place, xy_um = sample.offset.predict(visit.time_s, probe), np.array(sample.applied[:2])
-        if self._settings.xy:
-            xy_um = self._stage_xy_um(place[1:])
-            if visit.position in self._grids:
-                xy_um = self._grid_xy_um.get(self._grids[visit.position], np.zeros(2))
-            xy_um = xy_um / max(math.hypot(*xy_um) / self._settings.max_xy_offset, 1)
-            xy_um -= sample.grid_origin_um * (visit.position in self._grids)
-        return visit._replace(applied=Shift(*xy_um.tolist(), float(place[0])))
+        offset = self._axes.offset(sample.offset.predict(visit.time_s, probe))
+        origin, grid = Shift(), self._grids.get(visit.position)
+        if grid is not None:
+            origin, offset = sample.grid_origin, self._grid_offsets[grid]._replace(z=offset.z)
+        offset = within_reach(offset, self._settings.max_xy_offset).minus(origin)
+        applied = offset if self._settings.xy else sample.applied._replace(z=offset.z)
+        return visit._replace(applied=applied)
 
     def _room_um(self, visit: _Visit) -> tuple[float, float]:
         """Return the offsets that `max_offset`, `max_drift` and `z_limits` allow."""
-        low, high = np.subtract(self._positions.room_um(visit.position), visit.base.z_um).tolist()
-        if self._settings and visit.base.kind != BaseKind.NONE:
-            reach_um = self._settings.max_offset
-            return min(max(-reach_um, low), high), max(min(reach_um, high), low)
-        return low, high
+        max_offset = self._settings.max_offset if self._settings else math.inf
+        return visit.base.room_um(self._positions.room_um(visit.position), max_offset)
 
     def _bounded(self, visit: _Visit) -> _Visit:
         low, high = self._room_um(visit)
@@ -392,7 +375,7 @@ class SampleFocus:
 
     def _look(self, visit: _Visit) -> partial[Outcome]:
         """Return the function that evaluates a visit's stacks, which may run on another thread."""
-        sample, imaged_at = self._samples[visit.position], self._place(visit.applied)
+        sample, imaged_at = self._samples[visit.position], self._axes.place(visit.applied)
         follower = sample.follower
         follower.region = window = self._regions.get(visit.position)
         if window:
@@ -444,8 +427,10 @@ class SampleFocus:
     def _record(self, visit: _Visit, outcome: Outcome) -> None:
         self._remember(visit.position, outcome)
         look = outcome.look
-        shift_row_px, shift_column_px = (look.place_px - self._place(visit.applied)[1:]).tolist()
-        x_um, y_um = self._stage_xy_um(np.array(look.place_px)).tolist()
+        shift_row_px, shift_column_px = (
+            look.place_px - self._axes.place(visit.applied)[1:]
+        ).tolist()
+        x_um, y_um, _ = self._axes.offset(np.array([0, *look.place_px]))
         is_mapped = self._tracker.stage_map is not None
         row = SampleFocusRow(
             time_point=visit.time_point,
@@ -471,7 +456,6 @@ class SampleFocus:
             shift_row_px=shift_row_px,
             shift_column_px=shift_column_px,
             xy_uncertainty_px=float(look.xy_uncertainty_px),
-            scatter_um=float(look.scatter_um),
         )
         self._state.record(row)
 

@@ -112,16 +112,19 @@ def _crop(side: int, middle: float, longest: int, multiple: int) -> slice:
     return slice(start, start + length)
 
 
+def is_transmitted(planes: Image) -> bool:
+    """Tell whether frames have the bright background and the low contrast of transmitted light."""
+    contrasts = planes.std(axis=(-2, -1)) - _TRANSMITTED_LIGHT_CONTRAST * planes.mean(axis=(-2, -1))
+    return bool((contrasts < 0).all())
+
+
 def flicker_gains(planes: Floats) -> Floats:
     """Return the factors that give all planes the same mean, if the means differ by flicker.
 
     Where the optics section the sample, as in a confocal, the mean itself peaks at the focus.
     """
     means = planes.mean(axis=(1, 2), dtype=np.float64)
-    is_flicker = (
-        np.ptp(means) < _LARGEST_FLICKER * means.mean()
-        or (planes.std(axis=(1, 2)) < _TRANSMITTED_LIGHT_CONTRAST * means).all()
-    )
+    is_flicker = np.ptp(means) < _LARGEST_FLICKER * means.mean() or is_transmitted(planes)
     gains = means.mean() / means if is_flicker and means.min() > 0 else np.ones_like(means)
     return np.asarray(gains, dtype=np.float32)
 

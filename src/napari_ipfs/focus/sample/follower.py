@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from napari_ipfs.focus.arrays import Floats
 from napari_ipfs.focus.sample.motion import MEMORY, Motion
 from napari_ipfs.focus.sample.reference import NOWHERE, Pixels, Reading, SampleReference, Window
+from napari_ipfs.focus.sample.registration import Match
 from napari_ipfs.focus.sample.stack import SampleProblem, SampleStack
 
 _logger = logging.getLogger(__name__)
@@ -52,7 +53,6 @@ class Look(NamedTuple):
     uncertainty_um: float = math.nan
     xy_uncertainty_px: float = math.nan
     sharpest_um: float = math.nan
-    scatter_um: float = math.nan
 
 
 class Outcome(NamedTuple):
@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
 
     look: Look
     reference: SampleReference | None
-    sighting_px: Pixels = NOWHERE
+    sighting: Floats | float = math.nan
     """Where something was seen that may or may not be the sample."""
     height_um: float = math.nan
     """Where the plane to keep was measured to be, among the stack's own heights."""
@@ -93,9 +93,9 @@ class SampleFollower:
         self._near_px = _NEAR * min(frame_shape[:2])
         self._motions = [Motion(self.step_um), Motion(self._near_px), Motion(self._near_px)]
         self._trusted: set[str] = set()
-        self._sightings_px: dict[str, Pixels] = {}
+        self._sightings: dict[str, Floats | float] = {}
         self._seen_by = [""] * 3
-        self._scatters_um: list[float] = []
+        self._probed_um: list[float] = []
 
     @property
     def is_seen(self) -> NDArray[np.bool_]:
@@ -177,7 +177,7 @@ class SampleFollower:
         before = self.references.pop(outcome.look.source, None)
         if outcome.reference:
             self.references[outcome.look.source] = outcome.reference
-        self._sightings_px[outcome.look.source] = outcome.sighting_px
+        self._sightings[outcome.look.source] = outcome.sighting
         return outcome.reference is not None and outcome.reference is not before
 
     def apply(self, look: Look) -> None:
@@ -187,8 +187,8 @@ class SampleFollower:
         if is_seen.any():
             self._trusted.add(source)
         self.failures[source] = 0 if is_seen.any() else self.failures[source] + 1
-        if source == PROBE and math.isfinite(look.scatter_um):
-            self._scatters_um = [*self._scatters_um, look.scatter_um][-MEMORY:]
+        if source == PROBE and is_seen[0]:
+            self._probed_um = [*self._probed_um, look.offset_um][-MEMORY:]
         errors = look.uncertainty_um, look.xy_uncertainty_px, look.xy_uncertainty_px
         for axis, (motion, value) in enumerate(zip(self._motions, values.tolist(), strict=True)):
             seen_by = self._seen_by[axis]
@@ -226,7 +226,8 @@ class SampleFollower:
             if learnt.layer:  # and nobody has chosen a plane of it, so its sharpest one is kept
                 at = at._replace(height_um=height_um + learnt.sharpest_um)
                 learnt = learn(at)
-            return Outcome(look, None if isinstance(learnt, SampleProblem) else learnt)
+            sighting = np.array([at.height_um + imaged_at[0], *expected[1:]])
+            return Outcome(look, None if isinstance(learnt, SampleProblem) else learnt, sighting)
         look = look._replace(
             offset_um=math.nan if look.source == FRAME else expected[0],
             place_px=(expected[1], expected[2]) if stacks[learnt.channel].is_mapped else NOWHERE,
@@ -243,13 +244,19 @@ class SampleFollower:
         expected: Floats,
     ) -> Outcome:
         expected_px = (expected - imaged_at)[1:] * stack.is_mapped
-        sighting_px = self._sightings_px.get(look.source, NOWHERE) - imaged_at[1:]
         surprise_px = math.hypot(*(motion.error(look.time_s) for motion in self._motions[1:]))
         reach_px = np.fmax(self._near_px, 3 * surprise_px)
+        sighting = self._sightings.get(look.source, np.nan) - imaged_at
 
-        def is_near(shift_px: Floats) -> bool:
-            places_px = expected_px, sighting_px, 2 * sighting_px - expected_px
-            return any(math.dist(shift_px, place_px) < reach_px for place_px in places_px)
+        def is_near(match: Match) -> bool:
+            if not self.failures[look.source]:
+                return math.dist(match.shift_px, expected_px) < reach_px
+            # After a failure it must be where something was last seen, or have gone on that way.
+            return any(
+                math.dist(match.shift_px, place[1:]) < reach_px
+                and not abs(match.shift_um - place[0]) > self.step_um / 2
+                for place in (sighting, 2 * sighting - expected + imaged_at)
+            )
 
         at = Reading(expected[0] - imaged_at[0], (expected_px[0], expected_px[1]))
         found = reference.measure(stack, at, is_near)
@@ -259,20 +266,23 @@ class SampleFollower:
             unknown = {"shift_px": at.shift_px, "xy_uncertainty_px": reach_px}
             key_at = found._replace(**unknown) if math.isnan(found.xy_uncertainty_px) else found
             reference = reference.renewed(stack, key_at)
-        scatters_um = np.array([*self._scatters_um, found.scatter_um])
-        if look.source == PROBE and (known := scatters_um[np.isfinite(scatters_um)]).size:
-            # The drive's scatter is in the reference, in this probe and in the frames that follow.
-            error_um = math.hypot(error_um, 2 * math.sqrt(np.square(known).mean()))
+        if look.source == PROBE and not found.problem:
+            # The scatter of the Z drive makes successive steps opposite: −⟨Δ₁Δ₂⟩ is its variance.
+            # It is in the frames that follow, as well as in the probe.
+            steps_um = np.diff([*self._probed_um, offset_um])
+            variance = -(steps_um[1:] @ steps_um[:-1]) / max(len(steps_um) - 1, 1)
+            error_um = math.sqrt(error_um**2 + 2 * max(float(variance), 0))
         row_px, column_px = found.shift_px + imaged_at[1:] if stack.is_mapped else NOWHERE
         if found.problem:
             look = look._replace(note=found.problem, sharpest_um=found.sharpest_um + imaged_at[0])
-            return Outcome(look, reference, (row_px, column_px))
+            return Outcome(
+                look, reference, imaged_at + np.array([found.height_um, *found.shift_px])
+            )
         look = look._replace(
             offset_um=offset_um,
             place_px=(row_px, column_px),
             uncertainty_um=error_um,
             xy_uncertainty_px=found.xy_uncertainty_px,
             sharpest_um=found.sharpest_um + imaged_at[0],
-            scatter_um=found.scatter_um,
         )
         return Outcome(look, reference, height_um=found.height_um)

@@ -171,12 +171,15 @@ def _nulls(energy: BandEnergy, tiles: NDArray[np.bool_], z_um: Floats, lag: int)
     e1, e2, e3 = _triples(np.maximum(energy.signal[:, tiles], 0), lag)
     near, outer = energy.products(lag)[:, tiles], energy.products(2 * lag)[:, tiles]
     error = energy.signal_error[:, tiles]
-    error1, _, error3 = _triples(error, lag)
+    error1, error2, error3 = _triples(error, lag)
     # If b is linear in z, the energy's second difference is half of |b₃ − b₁|², even with dust.
     change, dip = abs(e1 + e3 - 2 * outer) + 1e-30, e1 + e3 - 2 * e2
     is_valid = (dip > change / 4) & (outer < np.minimum(e1, e3) - change / 4)
+    for end, product, energies in (0, near[0], e1[0] * e2[0]), (-1, near[-1], e2[-1] * e3[-1]):
+        is_valid[end] |= product < -np.sqrt(energies) / 2 - error2[end]  # near an end of the stack
     is_valid &= change > _SIGNIFICANCE * np.hypot(error1, error3)
-    is_valid &= change > _FAINT * energy.signal[:, tiles].max(axis=0)
+    # Far from focus there are false nulls, where the image changes less than it does elsewhere.
+    is_valid &= change > 0.6 * change.max(axis=0)
     # Each plane's projection on b₃ − b₁. The null is between the middle plane and one other.
     middle = near[lag:] - near[:-lag]
     is_below = middle > 0

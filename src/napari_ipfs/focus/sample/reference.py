@@ -5,13 +5,19 @@ import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, get_args
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_ipfs.focus.arrays import Floats
-from napari_ipfs.focus.sample.energy import TILE_STEP_PX, BandEnergy, band_energy, busiest_place
+from napari_ipfs.focus.sample.energy import (
+    TILE_STEP_PX,
+    BandEnergy,
+    band_energy,
+    busiest_place,
+    is_transmitted,
+)
 from napari_ipfs.focus.sample.layers import Contrast, end_nearer_focus, find_layers
 from napari_ipfs.focus.sample.registration import Detail, Match
 from napari_ipfs.focus.sample.stack import MIN_PLANES, SampleProblem, SampleStack
@@ -26,7 +32,7 @@ NOWHERE = math.nan, math.nan
 _BINNINGS = 1, 2, 4, 8
 _MIN_SHARE = 0.5  # of the tiles must be at one height, or the sample is not a layer
 _SHAPE_ERROR = 0.03  # of a layer's width. Its height depends a little on the shapes of its cells.
-_SMALL_RADIUS = 0.2  # of the field
+_SMALL_RADIUS = 0.25  # of the field
 _NEW_KEY_BELOW = 0.8  # correlation
 _RECENT_KEYS = 2  # besides the first
 
@@ -42,10 +48,9 @@ class Reading(NamedTuple):
     xy_uncertainty_px: float = math.nan
     sharpest_um: float = math.nan
     """The height of a thin sample. It is infinite if that is beyond an end of the stack."""
-    scatter_um: float = math.nan
     correlation: float = 0.0
     problem: SampleProblem | None = None
-    """With a problem, a shift is that of something which may or may not be the sample."""
+    """With a problem, a height or a shift is that of something which may be the sample."""
 
 
 class Key(NamedTuple):
@@ -65,6 +70,8 @@ class LayerModel(NamedTuple):
     width_um: float
     zero_um: float
     zero_uncertainty_um: float
+    energy: float
+    """That of its strongest plane."""
     zero_px: Pixels | None = None
 
 
@@ -119,9 +126,13 @@ class SampleReference:
             cost_um, layer = min(thin, key=lambda each: each[0], default=(math.inf, None))
             side = len(part.planes) >= MIN_PLANES and end_nearer_focus(energies[min(energies)])
             sharpest_um = layer.zero_um if layer else (side or math.nan) * math.inf
-            # A layer is best, and otherwise the clearest image.
+            # A layer is best, and otherwise the clearest image. But a peak in transmitted light
+            # may be the side of a null, so a channel that has its focus beyond the stack beats it.
+            is_false = (
+                layer is not None and layer.contrast == "peak" and is_transmitted(part.planes[0])
+            )
             clarity = max(each.signal.sum() / each.noise.sum() for each in energies.values())
-            rank = not stack.is_mapped, cost_um, -clarity
+            rank = not stack.is_mapped, is_false or math.isnan(sharpest_um), cost_um, -clarity
             choices.append((rank, replace(self, layer=layer, sharpest_um=sharpest_um)))
         if not choices:
             return problem
@@ -130,9 +141,9 @@ class SampleReference:
         return best.renewed(stacks[best.channel], exact)
 
     def measure(
-        self, stack: SampleStack, expected: Reading, is_near: Callable[[Floats], bool]
+        self, stack: SampleStack, expected: Reading, is_near: Callable[[Match], bool]
     ) -> Reading:
-        """Find the sample in a rising stack. A small object counts only if its shift `is_near`."""
+        """Find the sample in a rising stack. A small object counts only if it `is_near`."""
         part, corner_px = self._cut(stack, expected.shift_px)
         if not any(energy.shows_something for _, energy in self._energies(part)):
             is_saturated = _is_saturated(part)
@@ -140,7 +151,7 @@ class SampleReference:
         seen = list(self._matches(part, corner_px, expected))
 
         def trusted() -> list[Match]:
-            return [m for m in seen if m.radius > _SMALL_RADIUS or is_near(m.shift_px)]
+            return [m for m in seen if m.radius > _SMALL_RADIUS or is_near(m)]
 
         sharpest_um = math.nan
         if (model := self.layer) and min(part.planes[0].shape) >= 2 * TILE_STEP_PX * model.binning:
@@ -148,17 +159,15 @@ class SampleReference:
             so_far = _combined(trusted())
             if match := _layer_match(model, energy, part, corner_px, so_far, expected.height_um):
                 seen.append(match)
-            elif side := end_nearer_focus(energy):
+            elif _strongest(energy) < model.energy and (side := end_nearer_focus(energy)):
                 sharpest_um = side * math.inf
         reading = _combined(trusted())
         if reading.uncertainty_um < np.ptp(part.z_um) / 2:
             return reading._replace(sharpest_um=reading.height_um + self.sharpest_um)
         if len(part.planes) < MIN_PLANES and math.isfinite(reading.xy_uncertainty_px):
             return reading
-        sighting_px = _combined(seen).shift_px
-        return Reading(
-            shift_px=sighting_px, sharpest_um=sharpest_um, problem=SampleProblem.NOT_RECOGNISED
-        )
+        sighting = _combined(seen)[:2]
+        return Reading(*sighting, sharpest_um=sharpest_um, problem=SampleProblem.NOT_RECOGNISED)
 
     def renewed(self, stack: SampleStack, at: Reading) -> Self:
         """Return the reference with this stack as a key, if the sample has changed its look."""
@@ -227,6 +236,10 @@ def _is_saturated(stack: SampleStack) -> bool:
     return any(plane.max() >= stack.saturation for plane in stack.planes)
 
 
+def _strongest(energy: BandEnergy) -> float:
+    return float(energy.signal.mean(axis=(1, 2)).max())
+
+
 def _centre_px(centre: Floats, energy: BandEnergy, binning: float, corner_px: Floats) -> Floats:
     return np.asarray(corner_px + centre * energy.band.shape[1:] * binning)
 
@@ -237,7 +250,9 @@ def _layer_models(
     """Yield each way to see a layer, after the error to expect of it."""
     z_um = np.asarray(stack.z_um)
     lags = [lag for lag in (1, 2, 4) if len(z_um) >= max(4 * lag - 1, MIN_PLANES)]
-    for contrast, lag in itertools.product(get_args(Contrast), lags):
+    has_null = any(is_transmitted(plane[::4, ::4]) for plane in stack.planes)
+    contrasts: list[Contrast] = ["peak", "null"] if has_null else ["peak"]
+    for contrast, lag in itertools.product(contrasts, lags):
         gap_um, spread_um = lag * np.ptp(z_um) / (len(z_um) - 1), 0.0
         for binning, energy in energies.items():
             layers = find_layers(energy, z_um, contrast, lag)
@@ -254,12 +269,8 @@ def _layer_models(
                 cost_um *= (1 if contrast == "null" else 3) / layer.share
                 row, column = _centre_px(layer.centre, energy, binning * stack.binning, corner_px)
                 zero_um = layer.height_um - height_um
-                yield (
-                    cost_um,
-                    LayerModel(
-                        contrast, binning, lag, layer.width_um, zero_um, error_um, (row, column)
-                    ),
-                )
+                place = zero_um, error_um, _strongest(energy), (row, column)
+                yield cost_um, LayerModel(contrast, binning, lag, layer.width_um, *place)
 
 
 def _layer_match(
@@ -283,6 +294,12 @@ def _layer_match(
         error_um + registered.uncertainty_um
     ):
         return None
+    # A sample that has jumped is as thin as it was, unlike a second layer that grows over it.
+    if (
+        abs(layer.height_um - near_um) > model.width_um
+        and layer.uncertainty_um > model.width_um / 10
+    ):
+        return None
     # Only a small layer has a place of its own. It is known to about a third of its radius.
     binning = model.binning * stack.binning
     shift_px = _centre_px(layer.centre, energy, binning, corner_px) - (model.zero_px or NOWHERE)
@@ -298,10 +315,8 @@ def _combined(matches: Sequence[Match]) -> Reading:
         return Reading()
     (height_um,), error_um = _mean([[m.shift_um, m.uncertainty_um] for m in matches])
     (row, column), error_px = _mean([[*m.shift_px, m.xy_uncertainty_px] for m in matches])
-    best = max(matches, key=lambda match: match.correlation)
-    return Reading(
-        height_um, (row, column), error_um, error_px, math.nan, best.scatter_um, best.correlation
-    )
+    correlation = max(match.correlation for match in matches)
+    return Reading(height_um, (row, column), error_um, error_px, correlation=correlation)
 
 
 def _mean(rows: list[list[float]]) -> tuple[list[float], float]:

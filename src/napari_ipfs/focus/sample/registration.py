@@ -40,8 +40,6 @@ class Match(NamedTuple):
     xy_uncertainty_px: float
     shift_um: float = math.nan
     uncertainty_um: float = math.nan
-    scatter_um: float = math.nan
-    """How far single planes lie from where that shift puts them, beyond its uncertainty."""
 
 
 @dataclass(frozen=True)
@@ -104,12 +102,11 @@ class Detail:
         ours, theirs = _sheared(ours, rest - planes * walk, walk), _sheared(theirs, 0 * rest, walk)
         if not (found := _along_z(ours, theirs)):
             return match
-        shift, error, scatter = found
+        shift, error = found
         return match._replace(
             shift_px=shift_px + (shift - planes) * walk * self.pixel_px,
             shift_um=self.first_um - key.first_um + shift * self.step_um,
             uncertainty_um=error * self.step_um,
-            scatter_um=scatter * self.step_um,
         )
 
 
@@ -182,8 +179,8 @@ def _sheared(planes: Floats, first: Floats, walk: Floats) -> Floats:
     return np.asarray(fft.irfft2(spectra, shape)).reshape(len(planes), -1)
 
 
-def _along_z(ours: Floats, theirs: Floats) -> tuple[float, float, float] | None:
-    """Return δ, its uncertainty and the scatter of single planes, all counted in planes."""
+def _along_z(ours: Floats, theirs: Floats) -> tuple[float, float] | None:
+    """Return δ and its uncertainty, both counted in planes."""
     shifts = np.arange(1 - len(theirs), len(ours) - 1, 1 / _STEPS_PER_PLANE)
     heights = np.arange(len(ours)) - shifts[:, None]
     overlaps = abs(heights - heights.clip(0, len(theirs) - 1)) < 0.45
@@ -200,16 +197,13 @@ def _along_z(ours: Floats, theirs: Floats) -> tuple[float, float, float] | None:
     asymmetry = cross.diagonal(-1, 1, 2) - cross.diagonal(1, 1, 2)
     pairs = overlaps[:, 1:] & overlaps[:, :-1]
     shared = pairs[:-1] & pairs[1:]
-    before, after = asymmetry[:-1] * shared, asymmetry[1:] * shared
-    is_zero = (before.sum(axis=1) > 0) & (after.sum(axis=1) <= 0)
+    before, after = (asymmetry[:-1] * shared).sum(axis=1), (asymmetry[1:] * shared).sum(axis=1)
+    is_zero = (before > 0) & (after <= 0)
     scores = is_zero * (correlation * np.sqrt(energy / (energies.sum() + 1e-30)))[:-1]
     best = int(scores.argmax())
     if scores[best] < _MIN_CORRELATION / 2 or correlation[best] < _MIN_CORRELATION:
         return None
-    falls = (before - after)[best, shared[best]]
-    fraction = before[best].sum() / falls.sum()
-    width = math.sqrt(2 * matched[best] / falls.sum() / _STEPS_PER_PLANE)
+    fall = before[best] - after[best]
+    width = math.sqrt(2 * matched[best] / fall / _STEPS_PER_PLANE)
     error = _error_in_widths(float(correlation[best : best + 2].max())) * width
-    residuals = (before[best, shared[best]] - fraction * falls) / falls.mean() / _STEPS_PER_PLANE
-    variance = max(residuals.var(ddof=1) - error**2, 0) if len(falls) > 1 else math.nan
-    return float(shifts[best] + fraction / _STEPS_PER_PLANE), error, math.sqrt(variance)
+    return float(shifts[best] + before[best] / fall / _STEPS_PER_PLANE), error

@@ -1,13 +1,17 @@
 """The offset of each position from the correction beneath it."""
 
+import math
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from napari_ipfs.focus import Floats
+from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.focus.sample import STEPS_PER_Z_RANGE, Look, SampleFollower
+from napari_ipfs.tracking.carrier import FocusState
+from napari_ipfs.tracking.protocol import Shift
 
 
 class BaseKind(StrEnum):
@@ -28,6 +32,45 @@ class Base(NamedTuple):
     z_um: float
     markers_um: float
     """The markers' drift, which differs from `z_um` under a hardware lock."""
+
+    @classmethod
+    def of_markers(cls, state: str, drift_um: float) -> Self:
+        """Return the base that the markers give in a `FocusState`."""
+        kind = BaseKind.MARKERS
+        if state in (FocusState.SEARCHING, FocusState.HOLDING):
+            kind = BaseKind.HELD
+        elif state in (FocusState.FOLLOWING, FocusState.OFF):
+            kind = BaseKind.NONE
+        return cls(kind, drift_um, drift_um)
+
+    def room_um(self, total_um: tuple[float, float], max_offset: float) -> tuple[float, float]:
+        """Return the lowest and highest offset, given those of the whole correction."""
+        low, high = total_um[0] - self.z_um, total_um[1] - self.z_um
+        reach_um = math.inf if self.kind == BaseKind.NONE else max_offset
+        return min(max(-reach_um, low), high), max(min(reach_um, high), low)
+
+
+class StageAxes:
+    """Converts between stage offsets and a follower's places. With no map, X and Y are zero."""
+
+    def __init__(self, stage_map: StageMap | None, frame_shape: tuple[int, ...]) -> None:
+        # The sample's place moves against the image's content when the stage moves.
+        self._px_per_um = -(stage_map.for_shape(frame_shape) if stage_map else StageMap()).px_per_um
+
+    def place(self, offset: Shift) -> Floats:
+        """Return Z, and then the rows and columns."""
+        return np.array([offset.z, *self._px_per_um @ offset[:2]])
+
+    def offset(self, place: Floats) -> Shift:
+        """Return the stage offset at which a place is imaged."""
+        x_um, y_um = (np.linalg.pinv(self._px_per_um) @ place[1:]).tolist()
+        return Shift(x_um, y_um, float(place[0]))
+
+
+def within_reach(offset: Shift, reach_um: float) -> Shift:
+    """Return an offset that goes no farther sideways than this."""
+    share = reach_um / max(math.hypot(offset.x, offset.y), reach_um)
+    return Shift(share * offset.x, share * offset.y, offset.z)
 
 
 class SharedMotion:

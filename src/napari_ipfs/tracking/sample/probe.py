@@ -83,6 +83,9 @@ class Probe:
             elif reference and outcome.look.note != SampleProblem.SATURATED:
                 reach = _SEARCH_STEPS * (failures.bit_count() <= 1)
                 low, high = low - reach, high + reach
+            # A peak may be only the side of an unstained sample's null, so that is looked for too.
+            elif len(self._frames) == PROBE_LEARNING_FRAMES and _has_a_peak(outcome):
+                low, high = low - _SEARCH_STEPS, high + _SEARCH_STEPS
             if high - low >= _MAX_FRAMES or not self._take(range(low, high + 1)):
                 return outcome
 
@@ -97,3 +100,8 @@ class Probe:
         for frame in self._imager.frames(planes):
             self._frames[planes[frame.z_um]] = frame.image
         return bool(planes)
+
+
+def _has_a_peak(outcome: Outcome) -> bool:
+    layer = outcome.reference and outcome.reference.layer
+    return layer is not None and layer.contrast == "peak"
