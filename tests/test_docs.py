@@ -114,7 +114,7 @@ def test_the_buttons_that_a_guide_names_exist(page):
     source = "".join(map(text_of, (ROOT / "src" / "napari_ipfs" / "gui").rglob("*.py")))
     bold = re.findall(r"\*\*([^*]+)\*\*", text_of(f"docs/{page}.md"))
     labels = [" ".join(text.split()) for text in bold if text[-1] not in ".:" and ">" not in text]
-    assert [label for label in labels if f'"{label}' not in source] == []
+    assert [label for label in labels if not re.search(f"[\"']{re.escape(label)}", source)] == []
 
 
 def test_the_first_page_leads_to_every_other():
