@@ -292,6 +292,8 @@ class SampleFocus:
         if self._microscope.hardware.lock:
             base = base._replace(kind=BaseKind.HARDWARE_LOCK)
         self._start_time_point(frame.time_point, frame.time_s)
+        if base.kind != BaseKind.HARDWARE_LOCK:  # whose Z is known only from the frame
+            self._samples[frame.position].offset.set_base(frame.time_s, base)
         visit = self._predicted(_Visit(frame.time_point, frame.position, frame.time_s, base))
         return visit._replace(base=base._replace(z_um=frame.correction_z_um - visit.applied.z))
 

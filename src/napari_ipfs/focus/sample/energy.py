@@ -10,7 +10,7 @@ from napari_ipfs.focus.arrays import Floats, Image, bin_pixels
 
 TILE_STEP_PX = 8
 """Tiles are twice this wide, and overlap by half. It counts binned pixels."""
-MAX_SIDE_PX = 512
+MAX_SIDE_PX = 384
 """At most this many binned pixels are used along each side, which bounds the time."""
 
 # Derived for the difference of Gaussians of 1 and 2 px: the share of white noise that it passes,
@@ -84,7 +84,8 @@ def band_energy(
     fine = ndimage.gaussian_filter(binned, 1, axes=(1, 2), truncate=3)
     band = fine - ndimage.gaussian_filter(fine, np.sqrt(3), axes=(1, 2), truncate=3)
     energy = np.array([_tile_means(np.square(plane), TILE_STEP_PX) for plane in band])
-    noise = np.array([_tile_means(_noise_squares(crop), step_px // 2) for crop in crops])
+    stride = max(binning, 2)
+    noise = np.array([_tile_means(_noise_squares(c, stride), step_px // stride) for c in crops])
     noise = noise * gains**2 * _NOISE_GAIN / binning**2
     # Rounding errors are the noise of a frame that has no other.
     noise = np.maximum(noise, 1e-10 * float(binned.mean()) ** 2 + 1e-30)
@@ -129,10 +130,13 @@ def flicker_gains(planes: Floats) -> Floats:
     return np.asarray(gains, dtype=np.float32)
 
 
-def _noise_squares(plane: Image) -> Floats:
+def _noise_squares(plane: Image, stride: int) -> Floats:
     """Estimate the noise's variance from the checkerboard pattern, which optics barely pass."""
-    across = np.subtract(plane[:, ::2], plane[:, 1::2], dtype=np.float32)
-    return np.asarray(np.square(across[::2] - across[1::2]) / 4)
+    upper, lower = (
+        np.subtract(rows[:, ::stride], rows[:, 1::stride], dtype=np.float32)
+        for rows in (plane[::stride], plane[1::stride])
+    )
+    return np.asarray(np.square(upper - lower) / 4)
 
 
 def _tile_means(image: Image, step_px: int) -> Floats:

@@ -263,8 +263,9 @@ class SampleFollower:
         offset_um, error_um = found.height_um + imaged_at[0], found.uncertainty_um
         # A key that was placed by a false jump would confirm that jump for ever.
         if not (found.problem or self._motions[0].is_jump(look.time_s, offset_um, error_um)):
-            unknown = {"shift_px": at.shift_px, "xy_uncertainty_px": reach_px}
-            key_at = found._replace(**unknown) if math.isnan(found.xy_uncertainty_px) else found
+            key_at = found
+            if math.isnan(found.xy_uncertainty_px):
+                key_at = found._replace(shift_px=at.shift_px, xy_uncertainty_px=float(reach_px))
             reference = reference.renewed(stack, key_at)
         if look.source == PROBE and not found.problem:
             # The scatter of the Z drive makes successive steps opposite: −⟨Δ₁Δ₂⟩ is its variance.

@@ -111,14 +111,15 @@ def find_layers(
             kernel /= kernel.sum()
             mode_um = float(kernel @ heights_um)
         squares_um2 = (heights_um - mode_um) ** 2
-        is_member = squares_um2 <= max(bandwidth_um**2, squares_um2.min())
+        is_member = squares_um2 <= max(bandwidth_um**2, float(squares_um2.min()))
         members = np.zeros(tiles.shape)
         members[tuple(places[is_member].T)] = 1
-        count = members.sum()
+        count = int(members.sum())
         # The variance of an M-estimate, which is large where the mode is flat.
         sharpness = max(1 - float(kernel @ squares_um2) / bandwidth_um**2, 0.1)
-        variance = float(kernel**2 @ np.maximum(squares_um2, errors_um**2)) / sharpness**2
-        variance *= min(_TILES_PER_VALUE, count) * is_member.sum() / count
+        variances_um2: Floats = np.maximum(squares_um2, errors_um**2)
+        variance = float(np.dot(kernel**2, variances_um2)) / sharpness**2
+        variance *= min(_TILES_PER_VALUE, count) * int(is_member.sum()) / count
         own_width_um = float(kernel @ widths_um)
         # All tiles may hold the same second layer, so this error does not average out.
         variance += max(own_width_um - (width_um or math.inf), 0) ** 2
@@ -196,7 +197,8 @@ def _nulls(energy: BandEnergy, tiles: NDArray[np.bool_], z_um: Floats, lag: int)
 
 def _modes(heights_um: Floats, weights: Floats, bandwidth_um: float) -> list[float]:
     """Return the peaks of the heights' kernel density."""
-    low, high = heights_um.min() - 4 * bandwidth_um, heights_um.max() + 4 * bandwidth_um
+    low = float(heights_um.min()) - 4 * bandwidth_um
+    high = float(heights_um.max()) + 4 * bandwidth_um
     bins = min(int(4 * (high - low) / bandwidth_um), 4000)
     counts, edges = np.histogram(heights_um, bins, (low, high), weights=weights)
     density = ndimage.gaussian_filter1d(counts, bandwidth_um / (edges[1] - edges[0]))

@@ -20,9 +20,10 @@ import numpy as np
 from napari_ipfs.focus.arrays import Floats
 
 # Standard deviations for one interval, in units of the scale: the random walk of the place, the
-# first velocity, and the change of the velocity as a share of that.
-_WALK, _SPEED, _TURN = np.array(
-    list(itertools.product(np.geomspace(0.003, 1, 6), (0, 0.1, 0.3, 1), (0.02, 0.2)))
+# first velocity, and the change of the velocity as a share of that. The last is the share of a
+# measurement's error that is new each time. The rest persists, so averaging cannot remove it.
+_WALK, _SPEED, _TURN, _NOISE = np.array(
+    list(itertools.product(np.geomspace(0.003, 1, 6), (0, 0.1, 0.3, 1), (0.02, 0.2), (0.3, 1)))
 ).T
 MEMORY = 12
 """Errors are averaged over about this many measurements."""
@@ -82,7 +83,7 @@ class Motion:
         vv = vv + elapsed * (_TURN * _SPEED) ** 2
         xx, xv = xx + 2 * ahead * xv + ahead**2 * vv + elapsed * _WALK**2, xv + ahead * vv
         residual = (place - self.start) / self.scale - x - ahead * v
-        noise = (uncertainty / self.scale) ** 2 + 1e-12
+        noise = (_NOISE * uncertainty / self.scale) ** 2 + 1e-12
         squares = residual**2 / (xx + noise)
         # Student's t distribution, so that one jump does not decide between the models.
         log_likelihood = -0.5 * np.log(xx + noise) - (_JUMP + 1) / 2 * np.log1p(squares / _JUMP)

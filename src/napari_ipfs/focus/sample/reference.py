@@ -145,7 +145,10 @@ class SampleReference:
     ) -> Reading:
         """Find the sample in a rising stack. A small object counts only if it `is_near`."""
         part, corner_px = self._cut(stack, expected.shift_px)
-        if not any(energy.shows_something for _, energy in self._energies(part)):
+        model = self.layer
+        energies = self._energies(part, first=model.binning if model else 0)
+        binning, energy = next(energies, (0, None))
+        if not (energy and (energy.shows_something or any(e.shows_something for _, e in energies))):
             is_saturated = _is_saturated(part)
             return Reading(problem=SampleProblem.SATURATED if is_saturated else SampleProblem.EMPTY)
         seen = list(self._matches(part, corner_px, expected))
@@ -154,8 +157,7 @@ class SampleReference:
             return [m for m in seen if m.radius > _SMALL_RADIUS or is_near(m)]
 
         sharpest_um = math.nan
-        if (model := self.layer) and min(part.planes[0].shape) >= 2 * TILE_STEP_PX * model.binning:
-            energy = band_energy(part.planes, model.binning, self.centre, part.saturation)
+        if model and binning == model.binning:
             so_far = _combined(trusted())
             if match := _layer_match(model, energy, part, corner_px, so_far, expected.height_um):
                 seen.append(match)
@@ -225,9 +227,9 @@ class SampleReference:
     def _detail(self, part: SampleStack, corner_px: Floats) -> Detail:
         return Detail.of(part, corner_px, self.keys[0].detail.step_um if self.keys else None)
 
-    def _energies(self, stack: SampleStack) -> Iterator[tuple[int, BandEnergy]]:
+    def _energies(self, stack: SampleStack, first: int = 0) -> Iterator[tuple[int, BandEnergy]]:
         shape = stack.planes[0].shape
-        for binning in _BINNINGS[max(shape) > 1024 :]:
+        for binning in sorted(_BINNINGS[max(shape) > 1024 :], key=lambda each: each != first):
             if min(shape) >= (3 if binning > 1 else 2) * TILE_STEP_PX * binning:
                 yield binning, band_energy(stack.planes, binning, self.centre, stack.saturation)
 

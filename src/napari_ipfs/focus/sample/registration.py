@@ -21,13 +21,13 @@ from napari_ipfs.focus.arrays import Floats, bin_pixels, parabola_vertex
 from napari_ipfs.focus.sample.energy import flicker_gains
 from napari_ipfs.focus.sample.stack import MIN_PLANES, SampleStack, radius_of
 
-_SIDE_PX = 256  # after binning. It bounds the time, and the memory for each position.
+_SIDE_PX = 192  # after binning. It bounds the time, and the memory for each position.
 _BAND_PX = 1.2, 6.0
 _STATIC_WEIGHT = 0.1  # of what is the same in all planes, which may be dust on the camera
 _MIN_CORRELATION = 0.3  # at the expected place. Far from there, twice as much is needed.
 _COHERENT_CHANGE = 0.1  # the share of a sample's own change that looks like a shift
 _MAX_WALK_PX = 4
-_STEPS_PER_PLANE = 8
+_STEPS_PER_PLANE = 16
 
 
 class Match(NamedTuple):
@@ -58,24 +58,26 @@ class Detail:
     def of(cls, stack: SampleStack, corner_px: Floats, step_um: float | None = None) -> Self:
         """Filter a rising stack. It keeps its usual step, unless another is given."""
         side = max(stack.planes[0].shape)
-        binning = max(math.ceil(side / _SIDE_PX), 2 if side > _SIDE_PX / 4 else 1)
+        binning = max(math.ceil(side / _SIDE_PX), 2 if side > _SIDE_PX / 3 else 1)
         small = np.array([bin_pixels(plane, binning) for plane in stack.planes])
         small *= flicker_gains(small)[:, None, None]
         fine, broad = (ndimage.gaussian_filter(small, px, axes=(1, 2)) for px in _BAND_PX)
         band, z_um = np.nan_to_num(fine - broad, posinf=0, neginf=0), np.asarray(stack.z_um)
         if len(z_um) > 1:
             step_um = step_um or float(np.median(z_um[1:] - z_um[:-1]))
-            even_um = np.arange(z_um[0], z_um[-1] + step_um / 4, step_um)
+            even_um = np.arange(float(z_um[0]), float(z_um[-1]) + step_um / 4, step_um)
             band = make_interp_spline(z_um, band, k=1)(even_um)
         # What is much brighter than the rest, as debris may be, counts only by its area.
-        energy = ndimage.gaussian_filter(np.square(band).mean(axis=0), _BAND_PX[1])
-        band /= np.sqrt(energy + energy.mean() + 1e-30)
+        energy: Floats = ndimage.gaussian_filter((band**2).mean(axis=0), _BAND_PX[1])
+        floor = float(energy.mean()) + 1e-30
+        band /= (energy + floor) ** 0.5
         planes = band.astype(np.float16)
         return cls(planes, float(z_um[0]), step_um or 0.0, corner_px, binning * stack.binning)
 
     def match(self, key: Self, expected_px: Floats) -> Match | None:
         """Return the shift since an earlier stack, or None if the sample is not recognised."""
-        ours, theirs = self.planes.astype(np.float32), key.planes.astype(np.float32)
+        ours: Floats = self.planes.astype(np.float32)
+        theirs: Floats = key.planes.astype(np.float32)
         corners_px = self.corner_px - key.corner_px
         if ours.shape[1:] != theirs.shape[1:] or min(ours.shape[1:]) < 2 * _MAX_WALK_PX:
             return None
@@ -98,7 +100,7 @@ class Detail:
         # In oblique light the image walks sideways with defocus, which must not look like Z.
         above, below = _correlation(s[1:], t[:-1]), _correlation(s[:-1], t[1:])
         walk, height, _ = _peak(above + below[::-1, ::-1])
-        walk *= height > peak / 2
+        walk *= height > peak / 2 and abs(walk).max() > 0.1
         ours, theirs = _sheared(ours, rest - planes * walk, walk), _sheared(theirs, 0 * rest, walk)
         if not (found := _along_z(ours, theirs)):
             return match
@@ -161,8 +163,8 @@ def _peak(surface: Floats) -> tuple[Floats, float, float]:
     """Return the lag, the height and the width of the peak of such a correlation."""
     inner, near = surface[1:-1, 1:-1], np.arange(-1, 2)
     row, column = (int(each) + 1 for each in np.unravel_index(inner.argmax(), inner.shape))
-    down = parabola_vertex(row + near, surface[row + near, column])
-    right = parabola_vertex(column + near, surface[row, column + near])
+    down = parabola_vertex(near + float(row), surface[row + near, column])
+    right = parabola_vertex(near + float(column), surface[row, column + near])
     place = np.clip([down.x, right.x], 0, 2 * _MAX_WALK_PX)
     height = float(ndimage.map_coordinates(surface, place[:, None], mode="nearest")[0])
     curvature = max(-max(down.curvature, right.curvature), 1e-30)
@@ -172,6 +174,8 @@ def _peak(surface: Floats) -> tuple[Floats, float, float]:
 def _sheared(planes: Floats, first: Floats, walk: Floats) -> Floats:
     """Undo a sideways shift that grows from plane to plane, and return each plane as a row."""
     shape = planes.shape[1:]
+    if not (first.any() or walk.any()):
+        return planes.reshape(len(planes), -1)
     spectra = [
         ndimage.fourier_shift(fft.rfft2(plane), -first - index * walk, n=shape[1])
         for index, plane in enumerate(planes)
@@ -183,7 +187,8 @@ def _along_z(ours: Floats, theirs: Floats) -> tuple[float, float] | None:
     """Return δ and its uncertainty, both counted in planes."""
     shifts = np.arange(1 - len(theirs), len(ours) - 1, 1 / _STEPS_PER_PLANE)
     heights = np.arange(len(ours)) - shifts[:, None]
-    overlaps = abs(heights - heights.clip(0, len(theirs) - 1)) < 0.45
+    # A plane fades out within half a step beyond the earlier stack, so that A is continuous.
+    overlaps = (1 - 2 * abs(heights - heights.clip(0, len(theirs) - 1))).clip(0)
     weights = CubicSpline(np.arange(len(theirs)), np.eye(len(theirs)))(heights)
     # By shift, the product of each plane with the earlier stack at each plane's height.
     cross = np.einsum("ij,skj->sik", ours @ theirs.T, weights)
@@ -193,17 +198,21 @@ def _along_z(ours: Floats, theirs: Floats) -> tuple[float, float] | None:
     energy, their_energy = overlaps @ energies, (overlaps * their_energies).sum(axis=1)
     correlation = matched / np.sqrt(abs(energy * their_energy) + 1e-30)
 
-    # By shift and pair. The two ends of each step of the shift are summed over the same pairs.
-    asymmetry = cross.diagonal(-1, 1, 2) - cross.diagonal(1, 1, 2)
-    pairs = overlaps[:, 1:] & overlaps[:, :-1]
-    shared = pairs[:-1] & pairs[1:]
-    before, after = (asymmetry[:-1] * shared).sum(axis=1), (asymmetry[1:] * shared).sum(axis=1)
-    is_zero = (before > 0) & (after <= 0)
+    by_pair = cross.diagonal(-1, 1, 2) - cross.diagonal(1, 1, 2)
+    pairs = overlaps[:, 1:] * overlaps[:, :-1]
+    asymmetry = (by_pair * pairs).sum(axis=1)
+    before, after = asymmetry[:-1], asymmetry[1:]
+    # A true zero also falls if the weights stay as they are.
+    falls = ((by_pair[:-1] - by_pair[1:]) * pairs[1:]).sum(axis=1)
+    is_zero = (before > 0) & (after <= 0) & (falls > 0) & (pairs[1:].sum(axis=1) > 0.9)
     scores = is_zero * (correlation * np.sqrt(energy / (energies.sum() + 1e-30)))[:-1]
     best = int(scores.argmax())
     if scores[best] < _MIN_CORRELATION / 2 or correlation[best] < _MIN_CORRELATION:
         return None
     fall = before[best] - after[best]
-    width = math.sqrt(2 * matched[best] / fall / _STEPS_PER_PLANE)
+    width = math.sqrt(2 * matched[best] / falls[best] / _STEPS_PER_PLANE)
     error = _error_in_widths(float(correlation[best : best + 2].max())) * width
-    return float(shifts[best] + before[best] / fall / _STEPS_PER_PLANE), error
+    shift = float(shifts[best] + before[best] / fall / _STEPS_PER_PLANE)
+    # The less the planes differ, the less exact is a shift that leaves some without a partner.
+    unmatched = min(len(ours), len(theirs)) - overlaps[best].sum()
+    return shift, math.hypot(error, _COHERENT_CHANGE * unmatched * width**2 / len(ours))

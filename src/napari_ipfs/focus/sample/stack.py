@@ -38,7 +38,7 @@ class SampleStack(NamedTuple):
     def rising(self) -> Self:
         """Return the stack in grey, with the lowest plane first and no height repeated."""
         z_um, order = np.unique(np.asarray(self.z_um, dtype=float), return_index=True)
-        planes = [self.planes[index] for index in order]
+        planes = [self.planes[index] for index in order.tolist()]
         # The brightest colour, so that a pixel is saturated if any of its colours is.
         grey = [plane[..., :3].max(axis=2) if plane.ndim == 3 else plane for plane in planes]
         return self._replace(planes=grey, z_um=z_um)
