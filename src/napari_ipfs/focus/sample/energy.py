@@ -124,10 +124,12 @@ def flicker_gains(planes: Floats) -> Floats:
 
     Where the optics section the sample, as in a confocal, the mean itself peaks at the focus.
     """
-    means = planes.mean(axis=(1, 2), dtype=np.float64)
-    is_flicker = np.ptp(means) < _LARGEST_FLICKER * means.mean() or is_transmitted(planes)
-    gains = means.mean() / means if is_flicker and means.min() > 0 else np.ones_like(means)
-    return np.asarray(gains, dtype=np.float32)
+    means: Floats = planes.mean(axis=(1, 2), dtype=np.float64)
+    mean, lowest, highest = float(means.mean()), float(means.min()), float(means.max())
+    is_flicker = highest - lowest < _LARGEST_FLICKER * mean or is_transmitted(planes)
+    if not (is_flicker and lowest > 0):
+        return np.ones(len(means), np.float32)
+    return (mean / means).astype(np.float32)
 
 
 def _noise_squares(plane: Image, stride: int) -> Floats:

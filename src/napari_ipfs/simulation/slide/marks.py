@@ -141,7 +141,8 @@ class AgedMark:
         delay = np.sqrt(1 - absorbed) * np.sin(phase * cover * thickness)
         layers = []
         for level in (-1, 0, 1):
-            share = np.cos(np.pi / 2 * np.minimum(np.abs(height - level), 1)) ** 2
+            distance: Image = np.minimum(abs(height - level), 1)
+            share = np.cos(np.pi / 2 * distance) ** 2
             if fluorescence:
                 layers.append(Layer(level * _RELIEF_UM, 0.6 * cover * thickness * share))
             else:

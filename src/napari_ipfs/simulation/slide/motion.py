@@ -102,7 +102,9 @@ class Slide:
     def _bow(self, x_um: Floats, y_um: Floats) -> Floats:
         """An oval, off-centre bow that no polynomial fits exactly."""
         turned = self._relative(x_um, y_um) * np.exp(1j * self._bow_angle)
-        return np.asarray(np.cos(1.2 * (turned.real - 0.15)) * np.cos(0.9 * turned.imag))
+        along: Floats = np.cos(1.2 * (turned.real - 0.15))
+        across: Floats = np.cos(0.9 * turned.imag)
+        return along * across
 
     def _relative(self, x_um: Floats, y_um: Floats) -> NDArray[np.complex128]:
         offset_um = x_um - self._centre[0] + 1j * (y_um - self._centre[1])
