@@ -159,10 +159,11 @@ def test_a_dead_camera_is_explained_and_a_script_can_close_a_running_viewer(user
     user.until_state("FAILED")
     assert '"Camera" keeps failing' in user.drift.banner.detail.text()
     user.session.store.update(failure="A very long explanation. " * 40)
-    user.qtbot.wait(50)  # for the layout
     stop, detail = user.drift.stop_button, user.drift.banner.detail
+    user.qtbot.waitUntil(
+        lambda: detail.height() >= detail.heightForWidth(detail.width()), timeout=20_000
+    )
     assert stop.visibleRegion().boundingRect() == stop.rect()
-    assert detail.height() >= detail.heightForWidth(detail.width())
     user.until(lambda: user.drift.notices.findItems("keeps failing", Qt.MatchFlag.MatchContains))
 
     scope.faults = []

@@ -241,11 +241,14 @@ def test_the_cells_alone_are_followed_in_a_region_with_no_marker(user):
     assert not markers.picking.isVisible()
     assert Step.MARKERS in ticked(markers)
     user.press(suggested(markers))
+    assert not user.parameters.calibration.calibrate_button.isVisible(), "it needs a marker"
     user.set_times(10, 50)
     user.press(user.parameters.start_button, "Start")
     user.until_state("FINISHED")
     run = open_run(user.session.running.stored.path)
     assert not run.experiment.markers
+    assert "Followed: the cells only, in X and Y too" in user.read[-1]
+    assert markers.parentWidget().windowTitle() == "iPFS set-up"
     user.until(lambda: user.drift.plot.lines)
     assert user.drift.plot.panels["z"].scene() is None
     assert [text for text in user.read if "marker" in text.lower()] == []

@@ -17,7 +17,8 @@ def test_settings_are_checked_saved_loaded_and_remembered(user, viewer, tmp_path
     elsewhere = {"channel", "z_limits", "toward_sample", "follow_sample", "correct_xy"}
     assert {*dock.common.fields, *dock.rare.fields, *elsewhere} == set(FocusSettings.model_fields)
     assert {*dock.following.fields, "xy", "regions"} == set(FollowSample.model_fields)
-    assert {*dock.hardware.fields, "lock"} == set(HardwareSettings.model_fields)
+    elsewhere = {"lock", "keep_on", "properties", "light_switches"}  # the last is for files only
+    assert {*dock.hardware.fields, *elsewhere} == set(HardwareSettings.model_fields)
     assert not dock.rare.isVisible() or dock.rare.visibleRegion().isEmpty()
 
     z_step = dock.common.fields["z_step"].native

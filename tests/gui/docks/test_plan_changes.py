@@ -79,7 +79,9 @@ def test_times_and_positions_are_changed_in_a_pause_and_after_the_end(user, view
     user.until_state("FINISHED")
     run = open_run(running.stored.path)
     assert visits(run) == {"Pos0": [0], "Pos1": [0, 1, 2], "Pos2": [1, 2]}
-    errors_um = scope.truth.sample_frames["focus_error_um"]
+    # The frames in between are those with which the focus was checked in the pause.
+    all_errors_um = scope.truth.sample_frames["focus_error_um"]
+    errors_um = [*all_errors_um[:2], *all_errors_um[-4:]]
     assert list(errors_um) == pytest.approx([0, 0, 2, 0, 2, 0], abs=0.2)
     assert np.diff(run.time_points["due_s"])[-1] == pytest.approx(300)
     user.until(lambda: "1 dropped" in drift.panel.summary.text())

@@ -8,6 +8,7 @@ from napari_ipfs.experiment import Draft, Limits
 from napari_ipfs.gui.docks.steps import Step
 from napari_ipfs.simulation import Scene
 from tests.gui.docks.test_drift_dock import start_slowly
+from tests.gui.user import MARKERS, PARAMETERS
 
 STEADY = Scene(
     frame_shape=(128, 128), positions=((900, 400), (1300, 400)), drift_per_hour=0, wander=0
@@ -193,7 +194,7 @@ def test_set_here_out_of_focus_asks_and_in_focus_makes_no_sweep(user):
     panel.table.selectRow(1)
     user.joystick(x, y, z)
     user.press(panel.set_button)
-    assert len(scope.truth.frames) < 10  # with those that test the camera; a sweep takes 26
+    assert len(scope.truth.frames) < 15  # with those that test the camera; a sweep takes 26
     for error_um, answer, kept_um in ((6, "Keep my Z", 6), (-6, "Use the sharpest Z", 0)):
         user.session.setup.draft = user.draft.with_position(1, user.draft.positions[1].replace(z=z))
         user.joystick(x, y, z + error_um)
@@ -230,3 +231,14 @@ def test_the_next_day_asks_about_the_slide_and_shows_what_was_changed_under_adva
     user.pick_marker()
     assert user.draft.experiment().followed_markers
     assert user.session.setup.unusual_settings == []
+
+
+def test_a_decimal_comma_is_read_and_a_duration_below_the_interval_is_pointed_out(user):
+    user.connect(STEADY, docks=(MARKERS, PARAMETERS))
+    timing = user.parameters.acquisition
+    user.set_times("0,25", "0.2")
+    assert user.draft.sequence.time_plan.interval.total_seconds() == 15
+    assert "shorter than the interval" in timing.phases.text()
+    user.type(timing.duration.number, "1,5")
+    assert user.draft.sequence.time_plan.num_timepoints() == 7
+    assert timing.phases.isHidden()

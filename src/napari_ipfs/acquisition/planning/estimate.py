@@ -97,7 +97,7 @@ class RunEstimate:
         if self.probe_frames:
             lines += [
                 f"Following the cells takes about {format_duration(self.probe_s)} each time",
-                f"Its light dose at a position: about {self.probe_frames} frames, "
+                f"Light dose of following: about {self.probe_frames} frames, "
                 f"{format_duration(self.probe_exposure_s)}",
             ]
         if self.refine_frames:

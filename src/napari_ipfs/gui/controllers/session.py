@@ -21,6 +21,9 @@ from napari_ipfs.gui.controllers.settings_store import SettingsStore
 from napari_ipfs.gui.controllers.state import State, StateStore
 from napari_ipfs.gui.widgets.dialogs import ask, tell
 from napari_ipfs.gui.workers.job_queue import JobQueue, error_message
+from napari_ipfs.gui.workers.timers import delayed
+
+_AFTER_EDITS_MS = 150
 
 
 class Session(QObject):
@@ -76,6 +79,12 @@ class Session(QObject):
         self.setup.changed.connect(show)
         self.state_changed.connect(show)
         show()
+
+    def after_edits(self, owner: QObject, update: Callable[[], object]) -> None:
+        """Call a widget's slow method soon, and again each time that the user stops editing."""
+        timer = delayed(owner, _AFTER_EDITS_MS, update)
+        self.setup.changed.connect(timer.start)
+        timer.start()
 
     def change(self, draft: Draft, message: str) -> None:
         """Make a change that loses something, say so, and offer to undo it."""

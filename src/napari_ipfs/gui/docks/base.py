@@ -30,6 +30,8 @@ class Dock(QWidget):
 
     title: ClassVar[str]
     """The dock's display name in napari.yaml."""
+    tab_title: ClassVar[str] = ""
+    """What the window calls it, if that is not napari's "Title (iPFS)"."""
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__()
@@ -133,14 +135,13 @@ class Dock(QWidget):
         self._retitling.start()
 
     def _retitle(self) -> None:
-        """Leave out the plugin's name, which napari adds, if the title has it already."""
-        if not isinstance(holder := self.parentWidget(), QDockWidget) or "iPFS" not in self.title:
+        if not isinstance(holder := self.parentWidget(), QDockWidget) or not self.tab_title:
             return
-        holder.setWindowTitle(self.title)
+        holder.setWindowTitle(self.tab_title)
         bar = holder.titleBarWidget()
         for label in bar.findChildren(QLabel) if bar else ():
             if label.text().startswith(self.title):
-                label.setText(self.title)
+                label.setText(self.tab_title)
 
     def _main_window(self) -> QMainWindow | None:
         holder = self.parentWidget()

@@ -40,7 +40,7 @@ def start_calibration(session: Session, then: Callable[[], object] = lambda: Non
         with_limits(session, partial(session.calibrator.start, session.viewer.theme, show, refuse))
         return
     text = "Calibration uses a marker as its ruler. Pick one on a pen mark first."
-    if ask(session.window, title, text, "Go to the markers", cancel="OK"):
+    if ask(session.window, title, text, "Go to that step", cancel="OK"):
         open_step(session, Step.MARKERS)
 
 
@@ -72,12 +72,16 @@ class CalibrationRow(QWidget):
             CALIBRATE, CALIBRATE_TIP, partial(start_calibration, session)
         )
         buttons = self.apply_button, self.results_button, self.calibrate_button
-        self.setLayout(row(self.state, *buttons, stretch=self.state))
+        self._row = holding(row(self.state, *buttons, stretch=self.state))
+        self.setLayout(row(self._row))
         session.watch(self._show)
 
     def _show(self) -> None:
         session, calibrator = self._session, self._session.calibrator
         record, is_applied = calibrator.record, calibrator.is_applied
+        uses_markers = session.setup.draft.uses_markers  # a marker is the calibration's ruler
+        self._row.setVisible(uses_markers or record is not None)
+        self.calibrate_button.setVisible(uses_markers)
         if record is None:
             self.state.setText("Not calibrated")
         elif not is_applied:

@@ -19,7 +19,9 @@ class FollowPanel(QWidget):
             "example on a pad that dries. Following both is the most reliable."
         )
         self.sideways = QCheckBox("sideways too")
-        self.sideways.setToolTip(tooltip("Keep each position's sample in the field of view."))
+        self.sideways.setToolTip(
+            tooltip("Also follow in X and Y, so that each sample stays in the field of view.")
+        )
         title = heading("What should be followed?")
         self.setLayout(column(row(title, self.sideways, stretch=title), self.answer))
         self.answer.activated.connect(self._choose)

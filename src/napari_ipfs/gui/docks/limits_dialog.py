@@ -9,7 +9,7 @@ from napari_ipfs.acquisition import ManualControl
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Direction, Draft, Limits, propose_limits
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import Text, button, row
+from napari_ipfs.gui.widgets.basic import Text, button, ignoring_wheel, row
 from napari_ipfs.gui.widgets.dialogs import Question, ask
 from napari_ipfs.storage import counted
 
@@ -101,8 +101,9 @@ class LimitsDialog(Question):
         text = f'"{drive}" is at {self._stage_um:.1f} µm'
         text += ", with the stack drive added." if stack_um else "."
         if self._sites_um:
+            places = "markers and positions" if draft.markers else "positions"
             low, high = min(self._sites_um), max(self._sites_um)
-            text += f" The places that are set lie from {low:.1f} to {high:.1f} µm."
+            text += f" The {places} lie from {low:.1f} to {high:.1f} µm."
         else:
             text += " Your cells must be in focus now, and not the pen mark."
         text += (
@@ -123,7 +124,7 @@ class LimitsDialog(Question):
                 else "Not sure? Turn the focus knob away from the slide, and watch what Z does."
             )
         )
-        tip = "Propose limits around the stage and the places that are set."
+        tip = "Propose limits around the stage and everything that will be imaged."
         self.propose_button = button("Propose", tip, self._propose)
         self.body.addLayout(row("Z from", self.low, "to", self.high, self.propose_button))
         self.body.addWidget(self._verdict)
@@ -174,7 +175,7 @@ class LimitsDialog(Question):
             self._verdict.set_message("The lowest Z must be below the highest.", is_problem=True)
         elif not all(low <= height <= high for height in self._sites_um):
             self._verdict.set_message(
-                "Some of the places that are set lie outside. Propose gives limits around them.",
+                "Part of what will be imaged lies outside. Propose gives limits around it.",
                 is_problem=True,
             )
         elif not low <= self._stage_um <= high:
@@ -191,7 +192,7 @@ class LimitsDialog(Question):
 
 
 def _height_box() -> QDoubleSpinBox:
-    box = QDoubleSpinBox()
+    box = ignoring_wheel(QDoubleSpinBox())
     box.setRange(-_FAR_UM, _FAR_UM)
     box.setDecimals(2)
     box.setSuffix(" µm")

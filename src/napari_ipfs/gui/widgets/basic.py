@@ -4,6 +4,7 @@ import html
 from collections.abc import Callable, Iterable, Mapping
 
 from qtpy.QtCore import QEvent, QObject, QSignalBlocker, Qt
+from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import (
     QBoxLayout,
     QComboBox,
@@ -11,6 +12,7 @@ from qtpy.QtWidgets import (
     QHBoxLayout,
     QLabel,
     QLayout,
+    QLineEdit,
     QPushButton,
     QSizePolicy,
     QSpinBox,
@@ -200,18 +202,27 @@ def heading(text: str) -> Text:
 
 
 def ignoring_wheel[W: QWidget](widget: W) -> W:
-    """Make a field ignore the mouse wheel, so that scrolling the dock cannot change it."""
+    """Make a field ignore the mouse wheel, so that scrolling the dock cannot change it.
+
+    A field for a number also takes a comma or a point for the decimal sign. Qt would drop the
+    one that the locale does not use, and so read "0,25" as 25.
+    """
     widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-    QObject.installEventFilter(widget, _WHEEL_FILTER)
+    QObject.installEventFilter(widget, _FIELD_FILTER)
     return widget
 
 
-class _WheelFilter(QObject):
+class _FieldFilter(QObject):
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:  # noqa: N802
-        if event is None or event.type() != QEvent.Type.Wheel:
-            return False
-        event.ignore()
-        return True
+        if isinstance(event, QKeyEvent) and isinstance(watched, QDoubleSpinBox):
+            is_sign = event.type() == QEvent.Type.KeyPress and event.text() in (",", ".")
+            if is_sign and (editor := watched.findChild(QLineEdit)):
+                editor.insert(watched.locale().decimalPoint())
+                return True
+        elif event is not None and event.type() == QEvent.Type.Wheel:
+            event.ignore()
+            return True
+        return False
 
 
-_WHEEL_FILTER = _WheelFilter()
+_FIELD_FILTER = _FieldFilter()

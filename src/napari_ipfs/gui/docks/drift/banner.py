@@ -134,4 +134,9 @@ def _style_of(state: State) -> _BannerStyle:
     if not state.has_run:
         style = _OUTCOMES[state.outcome] if state.outcome else _READY
         return style._replace(detail=with_labels(state.failure) or style.detail)
-    return _OWNERS.get(state.owner) or _STATES[state.status.state]
+    style = _STATES[state.status.state]
+    if state.status.state == FocusState.FOLLOWING and state.status.time_points_done < 2:
+        style = style._replace(
+            detail="Learning the cells. Their focus is judged from time point 1."
+        )
+    return _OWNERS.get(state.owner, style)

@@ -146,6 +146,8 @@ class StartFlow:
         experiment = setup.draft.experiment()
         preview, sheet = previewed or (None, None)
         facts = [f"Microscope: {setup.connection.name}", describe_limits(setup.limits)]
+        sideways = ", in X and Y too" * setup.draft.follows_sideways
+        facts += [f"Followed: {setup.draft.followed.value}{sideways}"]
         facts += [*result.estimate.describe(), f"Folder: {folder}"]
         faults = [
             f"{marker.label(index)} {objection}"

@@ -10,9 +10,7 @@ from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.carriers_dialog import CarriersDialog
 from napari_ipfs.gui.docks.markers.slide_map import SlideMap
 from napari_ipfs.gui.widgets.basic import Text, button, column, row
-from napari_ipfs.gui.workers.timers import delayed
 
-_AFTER_MS = 150
 _MOST_NAMES = 9
 _NOTHING = MarkerLayout({}, (), False, ())
 
@@ -34,10 +32,8 @@ class CarriersPanel(QWidget):
             "Carriers…", "Choose which dish or slide each marker and position is on.", self._edit
         )
         self.setLayout(column(self.summary, row(self.accept_button, self.edit_button), self.advice))
-        self._timer = delayed(self, _AFTER_MS, self._update)
-        self._setup.changed.connect(self._timer.start)
+        session.after_edits(self, self._update)
         session.state_changed.connect(self._show_controls)
-        self._timer.start()
         self._show_controls()
 
     @property

@@ -31,10 +31,13 @@ _NEXT = {
 }
 
 
+_NO_MARK = "If your slide has no pen mark to focus on, choose the cells only. "
+
+
 class MarkersDock(Dock):
     """Connect, look, move, and pick positions and markers. It shows one step at a time."""
 
-    title = "Markers"
+    title, tab_title = "Markers", "iPFS set-up"  # a set-up may have no marker
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
@@ -186,8 +189,8 @@ class MarkersDock(Dock):
             return text, self.next_button
         if self.step is Step.SAMPLE:
             text = (
-                "Focus on your cells with the microscope's own knob, and not on the pen mark. The "
-                "Z limits, which protect the objective, are proposed from that height."
+                "Focus on your cells with the microscope's own knob. The Z limits, which "
+                "protect the objective, are proposed from that height."
             )
             can_go_on = session.live.is_on or is_done(Step.SAMPLE, session)
             return text, self.next_button if can_go_on else self.source.live_button
@@ -204,6 +207,8 @@ class MarkersDock(Dock):
         if is_done(Step.POSITIONS, self.session):
             if self.session.setup.draft.positions[0].plate_row is not None:
                 text = "The wells are set. Conditions… reads what is in each from a spreadsheet."
+            elif (connection := self.session.setup.connection) and connection.virtual:
+                text = f"The virtual slide comes with some positions as examples. {text}"
             return text, self.next_button
         if self.session.setup.draft.positions:
             return "Some positions have no Z. Go to one, focus, and press Set here.", None
@@ -225,15 +230,18 @@ class MarkersDock(Dock):
         if draft.followed is Followed.NOTHING:
             return "Nothing will be kept in focus. Choose what to follow, or pick a marker.", None
         if actions.is_armed and not session.live.is_on:
-            return "Start the live view, to look for the pen mark.", self.source.live_button
+            return (
+                _NO_MARK + "Otherwise, start the live view to look for it.",
+                self.source.live_button,
+            )
         if actions.is_armed and actions.virtual_mark_elsewhere and not draft.markers:
-            return "Move to the pen mark. Its shadow will be in view.", self.picking.virtual_button
+            return _NO_MARK + "Otherwise, move to the mark.", self.picking.virtual_button
         if actions.is_armed and actions.is_mark_in_focus:
             return "Click the edge of the pen mark in the live image.", None
         if actions.is_armed:
             text = (
-                "Move in X and Y until the pen mark's shadow is in view, and press Find mark. Then "
-                "click the mark's edge in the live image."
+                "Move in X and Y until the pen mark's shadow is in view, and press Find mark. If "
+                "your slide has no pen mark, choose the cells only."
             )
             return text, self.picking.find_button
         if not draft.markers and not is_done(Step.MARKERS, session):

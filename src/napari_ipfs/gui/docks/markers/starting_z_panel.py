@@ -29,9 +29,7 @@ from napari_ipfs.gui.widgets.basic import (
     tooltip,
 )
 from napari_ipfs.gui.widgets.dialogs import ask
-from napari_ipfs.gui.workers.timers import delayed
 
-_AFTER_MS = 150
 _MOST_FOCUSED_BY_HAND = 6
 _LONGEST_RANGE_UM = 1000.0
 _NONE_MISSING = StartingHeights(0, {})
@@ -69,11 +67,9 @@ class StartingZPanel(QWidget):
         self.refine_box.clicked.connect(lambda is_on: self._refine(RefineZ() if is_on else None))
         self.channel.activated.connect(lambda: self._change(channel=self.channel.currentData()))
         self.range.valueChanged.connect(lambda value: self._change(range=value))
-        self._timer = delayed(self, _AFTER_MS, self._fit)
-        self._setup.changed.connect(self._timer.start)
+        session.after_edits(self, self._fit)
         self._setup.changed.connect(self._show)
         session.state_changed.connect(self._show_if_wanted)
-        self._timer.start()
         self._show()
 
     def _fit(self) -> None:

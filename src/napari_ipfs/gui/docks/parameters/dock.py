@@ -70,7 +70,7 @@ _MdaSettings = tuple[useq.MDASequence, tuple[str, ...]]
 class ParametersDock(Dock):
     """What to image, and how to follow the markers."""
 
-    title = "iPFS parameters"
+    title = tab_title = "iPFS parameters"
     _is_raised = False
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
@@ -380,7 +380,7 @@ def _following_cost(draft: Draft) -> str:
         return "The cells are followed in their Z stacks, with no extra light."
     if probe == "never":
         return "Following the cells needs a Z stack of three planes or more."
-    return f"It adds three frames in the {light_name(draft)} to a visit."
+    return f"The cells get three frames of {light_name(draft)} each time."
 
 
 def _other_fields(names: Iterable[str]) -> list[str]:

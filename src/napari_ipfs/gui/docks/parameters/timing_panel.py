@@ -14,7 +14,6 @@ from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import Text, button, column, form, row, tooltip
 from napari_ipfs.gui.widgets.time_field import TimeField
 from napari_ipfs.gui.workers.job_queue import error_message
-from napari_ipfs.gui.workers.timers import delayed
 from napari_ipfs.hardware import MicroscopeInfo
 
 
@@ -51,9 +50,10 @@ class TimingPanel(QWidget):
                 self.interval.show_seconds(plan.interval.total_seconds())
             self.duration.show_seconds(plan.duration.total_seconds())
         count = len(plan.phases) if isinstance(plan, useq.MultiPhaseTimePlan) else 0
-        self.phases.set_message(
-            f"Time has {count} phases. A change above replaces them." if count else ""
-        )
+        text = f"Time has {count} phases. A change above replaces them." if count else ""
+        if is_short := not count and 0 < self.duration.seconds < self.interval.seconds:
+            text = "The duration is shorter than the interval, so there is only one time point."
+        self.phases.set_message(text, is_problem=is_short)
         self.one_interval_button.setVisible(count > 0)
 
     def _set_times(self) -> None:
@@ -64,7 +64,6 @@ class TimingPanel(QWidget):
         self._session.setup.draft = self._session.setup.draft.with_sequence(time_plan=plan)
 
 
-_AFTER_MS = 150
 _USUAL_EXPOSURE_MS = 10.0
 
 
@@ -75,9 +74,7 @@ class EstimateLabel(Text):
         super().__init__()
         self._session = session
         self.setToolTip(tooltip("Estimated from 0.3 s a frame, as on the paper's microscope."))
-        self._timer = delayed(self, _AFTER_MS, self._estimate)
-        session.setup.changed.connect(self._timer.start)
-        self._timer.start()
+        session.after_edits(self, self._estimate)
 
     def _estimate(self) -> None:
         setup = self._session.setup

@@ -71,8 +71,8 @@ def _alignment(update: ViewUpdate, place: Sliders, positions: Sequence[int]) -> 
     if (aligned := update.aligned) is None:
         return ""
     if len(positions) == 1:
-        axes = aligned.unaligned_axes(positions[0], place.time_point)
-        return f"\nNOT ALIGNED in {axes}: shown as it was taken" if axes else ", aligned"
+        remark = aligned.remark(positions[0], place.time_point)
+        return f"\n{remark.upper()}" if remark else ", aligned"
     raw = [each for each in positions if not aligned.is_aligned(each, place.time_point)]
     names = shorten(", ".join(update.contents.positions[each] for each in raw), _NAME_LENGTH)
     return ", aligned" + f"\nNOT ALIGNED: {names}" * bool(raw)
