@@ -218,7 +218,7 @@ def test_the_check_counts_the_probes_and_refuses_an_unknown_channel(virtual):
     assert check(STACK).estimate.probe_frames == 0
     assert check(STACK, probe="always").estimate.probe_frames == 32
     assert check({}).estimate.probe_s == pytest.approx(2 * 3 * 0.3)
-    assert "dose at a position: about 32 frames" in " ".join(check({}).estimate.describe())
+    assert "dose of following: about 32 frames" in " ".join(check({}).estimate.describe())
     assert "Add a stack, or allow probes" in check({}, probe="never").warnings[0]
     with pytest.raises(InputError, match='Choose from "GFP"'):
         check(STACK, channel="RFP").raise_first()

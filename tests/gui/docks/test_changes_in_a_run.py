@@ -52,6 +52,7 @@ def test_an_exposure_is_set_by_eye_in_a_pause_and_notes_reach_the_plot(user):
     user.press(drift.exposures_button)
     (line,), meter = dock.images.channels, dock.images.meter
     assert not line.preset.isEnabled()
+    assert ("is paused" in dock.in_run.text(), dock.figures.isVisible()) == (True, False)
     user.press(line.live_button)
     user.until(lambda: "Saturated" in meter.verdict.text())
     user.press(meter.use_button)

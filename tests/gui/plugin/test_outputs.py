@@ -6,6 +6,7 @@ import pytest
 import tifffile
 
 from napari_ipfs import run
+from napari_ipfs.gui.docks.drift.output_dialogs import SelectionDialog
 from napari_ipfs.gui.viewer.run_layers import ShownRun
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 from tests.gui.plugin.test_opened_run import open_in
@@ -105,6 +106,8 @@ def test_the_aligned_view_keeps_up_with_a_run(user, viewer, until, record):
     going.time_point(1, focus_um=1.0)
     caption, layer = viewer.canvas.overlays.text, viewer.layers["GFP"]
     until(lambda: "time point 1, 0:10:00, aligned" in caption.text)
+    layers = ShownRun.of(viewer).layers
+    assert SelectionDialog(None, layers, "", "", "Export").options["aligned"]
     raw = going.run.images(0)[1, 0].compute()
     until(
         lambda: (

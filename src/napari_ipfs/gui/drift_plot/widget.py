@@ -30,7 +30,7 @@ _PANELS = {
 }
 _PANEL_OF = {"z": "z", "x": "xy", "y": "xy", "match": "match", "sample": "sample"}
 _AXIS_WIDTH_PX = 62
-_PANEL_PX, _TIMELINE_PX = 56, 34
+_PANEL_PX, _TIMELINE_PX = 62, 34
 _HOVER_PX = 7
 _MOST_MESSAGES = 5
 _MOST_FLAGS = 100

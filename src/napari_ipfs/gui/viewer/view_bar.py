@@ -46,14 +46,16 @@ class ViewBar(QWidget):
             button.setStyleSheet(":checked { background: #1f5fa8; color: white; }")
             button.clicked.connect(lambda _, view=view: self.chosen.emit(view))
             self._group.addButton(button)
-        self.follow = QCheckBox("Follow")
+        self.follow = QCheckBox("Newest")
         self.follow.setToolTip(
             tooltip("Show the newest frame. Moving the time or the position slider stops this.")
         )
         self.follow.setChecked(True)
         self.aligned = QCheckBox("Aligned")
         self.aligned.setToolTip(
-            tooltip("Remove the motion that is left in X, Y and Z. The stored frames stay raw.")
+            tooltip(
+                "Shift each time point so that the sample stands still. The stored frames stay raw."
+            )
         )
         self.absolute = QCheckBox("Absolute Z")
         self.absolute.setToolTip(

@@ -60,8 +60,9 @@ class DriftDock(Dock):
         self.column.addWidget(self.banner)
         self.column.addWidget(self.destination)
         self.column.addWidget(self._changes)
-        self.column.addWidget(self.progress)
-        self.column.addLayout(row(self.times, self.alerts_button, stretch=self.times))
+        progress = holding(row(self.progress))
+        self.column.addLayout(row(progress, self.alerts_button, stretch=progress))
+        self.column.addWidget(self.times)
         self.column.addWidget(self.show_button)
         self.column.addWidget(self.panel, 1)
         self.column.addWidget(self._speed_row)
@@ -132,6 +133,7 @@ class DriftDock(Dock):
             control.setEnabled(state.can_set_up)
         for control in self._while_running:
             control.setEnabled(state.owner is Owner.RUN or state.is_paused)
+        self.start_button.setText("Start a new run" if state.outcome else "Start")
         self.pause_button.setText("Continue" if state.is_paused else "Pause")
         self._changes.setVisible(state.is_paused)
         self._changes.setEnabled(state.can_use_devices)
@@ -140,7 +142,9 @@ class DriftDock(Dock):
         self.stop_button.setEnabled(can_stop)
         for control in (*self._while_idle, *self._while_running):
             control.setVisible(state.has_run == (control in self._while_running))
-        self._speed_row.setVisible(connection is not None and connection.kind == "virtual")
+        self._speed_row.setVisible(
+            connection is not None and connection.kind == "virtual" and not state.is_paused
+        )
         self.speed.setCurrentIndex(self.speed.findData(running.speed))
         own = running.layers if running.stored else None
         self.panel.show_run(self._shown_run.layers if self._opened else own)
@@ -154,7 +158,7 @@ class DriftDock(Dock):
         self.progress.setVisible(status.time_point_count > 0 and not self._opened)
         self.progress.setMaximum(max(len(state.times_s), 1))
         self.progress.setValue(status.time_points_done)
-        self.progress.setFormat("%v of %m time points")
+        self.progress.setFormat("%v of %m time points complete")
         parts = []
         if state.is_used_by_run:
             if status.next_time_point_in_s is not None:
@@ -163,7 +167,8 @@ class DriftDock(Dock):
                 parts.append(f"end in {format_duration(status.end_in_s)}")
             if status.lateness_s >= 1:
                 parts.append(f"{format_duration(status.lateness_s)} late")
-        self.times.set_message(", ".join(parts) or state.busy_text or " ")
+        # In a run the line keeps its room, so that the plot does not jump.
+        self.times.set_message(", ".join(parts) or state.busy_text or " " * state.is_used_by_run)
 
     def _start(self) -> None:
         self._start_flow.start()
@@ -205,7 +210,7 @@ class DriftDock(Dock):
             session.files.submit(add, lambda _: None, refuse)
 
     def _stop(self) -> None:
-        text = "The objective is parked, the frames are kept, and the run can be resumed."
+        text = "The objective backs away from the slide. The frames are kept, and you can resume."
         if not self.session.state.has_run:
             self.session.devices.cancel()
         elif ask(self, "Stop the run?", text, "Stop", cancel="Keep running", is_risky=True):

@@ -46,6 +46,7 @@ from napari_ipfs.gui.docks.steps import StatusLine, Step, StepBar
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
+    column,
     combo,
     fill,
     heading,
@@ -63,6 +64,11 @@ _ELSEWHERE = ("toward_sample", "correct_xy", "xy")
 _KINDS = "Experiments (*.yaml *.yml *.json)"
 _LOADED_KINDS = "Experiments and MDA settings (*.yaml *.yml *.json *.txt)"
 _REPLACES = "Its channels, stack and times replace those here. The positions stay."
+_RUNNING = "Pause the run to change an exposure, or what is followed."
+_PAUSED = (
+    "The run is paused. You can change the exposures, and what is followed. The changes apply "
+    "when you go back to the run and press Continue."
+)
 _MdaSettings = tuple[useq.MDASequence, tuple[str, ...]]
 """The sequence, and notes on what was left out."""
 
@@ -89,6 +95,7 @@ class ParametersDock(Dock):
             "The camera's region, and each channel's binning.",
             partial(edit_camera, session),
         )
+        self.in_run = Text()
         self.take_over_button = button(
             "Take over the plan in the MDA tab…",
             "Use the plan that you made in napari-micromanager.",
@@ -115,6 +122,7 @@ class ParametersDock(Dock):
             "Limits…", "Review how far the objective may go.", partial(review_limits, session)
         )
         self.figures = EstimateLabel(session)
+        self._estimate = holding(column(heading("What to expect"), self.figures))
         self.load_button = button(
             "Load…",
             "Open an experiment file, or Micro-Manager's saved MDA settings.",
@@ -153,6 +161,8 @@ class ParametersDock(Dock):
         """Put the cursor in the step's first field."""
         self.steps.set_current(step)
         field = self.destination.name if step is Step.START else self.acquisition.interval.number
+        if self.session.state.has_run and self.images.channels:
+            field = self.images.channels[0].exposure
         self.scroll_area.ensureWidgetVisible(field)
         field.setFocus()
         field.selectAll()
@@ -200,24 +210,24 @@ class ParametersDock(Dock):
 
     def _lay_out(self) -> None:
         title = heading("Images")
-        column = self.column
+        page = self.column
         self.add_header(self.steps)
-        column.addWidget(self.take_over_button)
-        column.addWidget(self.acquisition)
-        column.addWidget(self.destination)
-        column.addLayout(
+        page.addWidget(self.in_run)
+        page.addWidget(self.take_over_button)
+        page.addWidget(self.acquisition)
+        page.addWidget(self.destination)
+        page.addLayout(
             row(title, self.images.add_button, self.camera_button, self.edit_button, stretch=title)
         )
         for part in (self.images, self.follow, self.following_cost):
-            column.addWidget(part)
-        column.addLayout(row("Objective", self.preset, stretch=self.preset))
-        column.addWidget(self.calibration)
-        column.addWidget(heading("What to expect"))
-        column.addWidget(self.figures)
-        column.addWidget(self.unusual)
+            page.addWidget(part)
+        page.addLayout(row("Objective", self.preset, stretch=self.preset))
+        page.addWidget(self.calibration)
+        page.addWidget(self._estimate)
+        page.addWidget(self.unusual)
         for fold in self._folds.values():
-            column.addWidget(fold)
-        column.addStretch()
+            page.addWidget(fold)
+        page.addStretch()
         self.add_footer(self.status)
         self.add_footer(self.start_button, self.load_button, self.save_button)
 
@@ -264,7 +274,10 @@ class ParametersDock(Dock):
         choices = self.preset, self.has_lock, self.destination
         for control in (*plan, *forms, *choices, self.load_button):
             control.setEnabled(can_edit)
-        self.images.add_button.setVisible(not session.state.has_run)
+        for part in (self.images.add_button, self.acquisition, self.destination, self._estimate):
+            part.setVisible(not session.state.has_run)
+        advice = _PAUSED if session.state.is_paused else _RUNNING
+        self.in_run.set_message(advice if session.state.has_run else "")
         self.take_over_button.setVisible(micromanager_window(session.viewer) is not None)
         self.start_button.setEnabled(session.state.can_set_up or session.state.has_run)
         self.start_button.setText(

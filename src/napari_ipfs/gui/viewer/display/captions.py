@@ -67,15 +67,25 @@ def kymograph_title(update: ViewUpdate, subject: Subject) -> str:
 
 
 def _alignment(update: ViewUpdate, place: Sliders, positions: Sequence[int]) -> str:
-    """Say that the images are aligned, and which of them could not be."""
-    if (aligned := update.aligned) is None:
-        return ""
-    if len(positions) == 1:
-        remark = aligned.remark(positions[0], place.time_point)
-        return f"\n{remark.upper()}" if remark else ", aligned"
-    raw = [each for each in positions if not aligned.is_aligned(each, place.time_point)]
-    names = shorten(", ".join(update.contents.positions[each] for each in raw), _NAME_LENGTH)
-    return ", aligned" + f"\nNOT ALIGNED: {names}" * bool(raw)
+    """Say that the images are aligned, which of them are not, and which are older."""
+    axes, time_point = update.contents.axes, place.time_point
+    assert axes is not None
+    due = [each for each in positions if axes.layout.positions[each].is_part_of(time_point)]
+    taken = [each for each in due if update.newest and (time_point, each) <= update.newest]
+    text = ""
+    if (aligned := update.aligned) and len(positions) == 1 == len(taken):
+        remark = aligned.remark(taken[0], time_point)
+        text = f"\n{remark.upper()}" if remark else ", aligned"
+    elif aligned and taken:
+        raw = [each for each in taken if not aligned.is_aligned(each, time_point)]
+        text = ", aligned" + f"\nNOT ALIGNED: {_names(update, raw)}" * bool(raw)
+    if update.request.following and 0 < len(taken) < len(due):
+        text += f"\nAt the time point before: {_names(update, due[len(taken) :])}"
+    return text
+
+
+def _names(update: ViewUpdate, positions: Sequence[int]) -> str:
+    return shorten(", ".join(update.contents.positions[each] for each in positions), _NAME_LENGTH)
 
 
 def _doubts(visit: Any) -> list[str]:
