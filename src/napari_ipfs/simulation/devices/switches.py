@@ -19,8 +19,8 @@ class Shutter(ShutterDevice):
         self.register_property(
             "State",
             property_type=int,
-            getter=lambda shutter: int(shutter.get_open()),
-            setter=lambda shutter, state: shutter.set_open(bool(int(state))),
+            getter=lambda _: int(self.get_open()),
+            setter=lambda _, state: self.set_open(bool(int(state))),
         )
 
     def get_open(self) -> bool:
