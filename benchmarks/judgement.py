@@ -22,6 +22,7 @@ SINKING = (0.0, 3.0, -3.0)
 TIME_POINTS = 6
 BORDER = 0.2
 VISIT = ["time_point", "position"]
+SMALL = {"frame_shape": (128, 128), "mark_size": 25}
 PROBES = {"follow_sample": {}}
 
 
@@ -44,7 +45,7 @@ def _stack(range_um: float, step_um: float) -> dict[str, Any]:
 
 
 def _case(name: str, scene: Mapping[str, Any], settings: Mapping[str, Any], **more: Any) -> Case:
-    small = Scene(frame_shape=(128, 128), mark_size=25, duration_s=4800, **scene)
+    small = Scene(**SMALL, duration_s=4800, **scene)
     return Case(name, name, small, settings, **more)
 
 
@@ -82,7 +83,7 @@ def scenario_cases(sinking: float) -> Iterator[Case]:
     """Yield each scenario, with a stack if it has none."""
     for name, scenario in SCENARIOS.items():
         scene, depth_um = scenario.scene, OBJECTIVES[scenario.scene.objective].depth_of_field_um
-        scene = scene.replace(pad_shrinkage=scene.pad_shrinkage or sinking * depth_um / 2)
+        scene = scene.replace(**SMALL, pad_shrinkage=scene.pad_shrinkage or sinking * depth_um / 2)
         step_um = round(depth_um / 2, 2)
         is_followed = "follow_sample" in scenario.settings
         row = "Scenarios, followed" if is_followed else "Scenarios, judged afterwards"

@@ -57,11 +57,9 @@ from napari_ipfs.acquisition.manual.sites import (
 from napari_ipfs.acquisition.planning.carriers import propose_carriers
 from napari_ipfs.acquisition.planning.checks import CheckResult, check_experiment, field_of_view_um
 from napari_ipfs.acquisition.planning.estimate import estimate_run
-from napari_ipfs.acquisition.planning.marker_advice import advise_markers
-from napari_ipfs.acquisition.planning.plan import make_plan, plan_experiment, planned_times_s
+from napari_ipfs.acquisition.planning.plan import plan_experiment, planned_times_s
 from napari_ipfs.acquisition.planning.refinement import refine_reach_um
 from napari_ipfs.acquisition.planning.revision import PlanChange
-from napari_ipfs.acquisition.planning.starting_z import fill_z
 from napari_ipfs.acquisition.status import Activity, Status
 
 __all__ = [
@@ -80,7 +78,6 @@ __all__ = [
     "StartingHeights",
     "Status",
     "Well",
-    "advise_markers",
     "calibrate",
     "carrier_for_marker",
     "check_experiment",
@@ -88,14 +85,12 @@ __all__ = [
     "estimate_run",
     "field_of_view_um",
     "field_width_um",
-    "fill_z",
     "focus_changes",
     "follow_focus_changes",
     "has_focus_stacks",
     "has_starting_z",
     "is_at_sample_height",
     "is_large_move",
-    "make_plan",
     "marker_layout",
     "marker_on_sample",
     "marker_place",

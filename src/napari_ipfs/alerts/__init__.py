@@ -5,7 +5,6 @@ looks at the stored frames. An `outbox` delivers to each of the `addresses` from
 own. Only `addresses` ever sees a URL.
 """
 
-from napari_ipfs.alerts.addresses import split_urls
 from napari_ipfs.alerts.watch import HEARTBEAT_VARIABLE, NOTIFY_VARIABLE, Alerts
 
-__all__ = ["HEARTBEAT_VARIABLE", "NOTIFY_VARIABLE", "Alerts", "split_urls"]
+__all__ = ["HEARTBEAT_VARIABLE", "NOTIFY_VARIABLE", "Alerts"]

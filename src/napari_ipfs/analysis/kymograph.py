@@ -41,8 +41,6 @@ class Kymograph:
     """Relative Z of the best focus: for a position, the focus error. At an edge, a bound."""
     findings: NDArray[np.int8]
     """A `Finding` for each time point."""
-    locked: NDArray[np.bool_]
-    """Whether the markers were locked."""
 
     @classmethod
     def empty(cls, name: str, offsets_um: Floats, time_point_count: int) -> Self:
@@ -55,7 +53,6 @@ class Kymograph:
             centre_um=np.full(time_point_count, np.nan),
             best_um=np.full(time_point_count, np.nan),
             findings=np.full(time_point_count, Finding.MISSING, np.int8),
-            locked=np.zeros(time_point_count, bool),
         )
 
     def trace_um(self, *, absolute: bool = False) -> Floats:

@@ -102,6 +102,5 @@ def _draw(kymograph: Kymograph, row: DriftRow, z_um: Floats, sharpness: Floats) 
         curve[seen] = np.interp(grid_um[seen], z_um, sharpness)
     kymograph.sharpness[at], kymograph.time_s[at] = curve, row.time_s
     kymograph.centre_um[at], kymograph.best_um[at] = centre_um, row.z_um - centre_um
-    kymograph.locked[at] = row.measured
     found = Finding.EDGE if row.at_edge else Finding.PEAK
     kymograph.findings[at] = found if row.measured else Finding.FLAT

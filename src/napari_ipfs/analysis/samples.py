@@ -1,7 +1,5 @@
 """The kymographs of a run's stacks, filled in as frames arrive."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
@@ -28,16 +26,14 @@ class SampleKymographs(dict[Series, Kymograph]):
                         run.layout.time_point_count,
                     )
 
-    def add(self, frames: pd.DataFrame, stop: Callable[[], bool] = lambda: False) -> set[Series]:
+    def add(self, frames: pd.DataFrame) -> set[Series]:
         """Measure the frames in some rows of the frames table, and return what changed.
 
-        A frame that was measured before is not read again. `stop` is asked before each stack.
+        A frame that was measured before is not read again.
         """
         changed = set()
         frames = self.record_frames(frames)
         for key, planes in frames.groupby(["time_point", "position", "channel"])["plane"]:
-            if stop():
-                break
             time_point, position, channel = np.array(key).tolist()
             kymograph = self[position, channel]
             curve = kymograph.sharpness[time_point]
@@ -54,7 +50,6 @@ class SampleKymographs(dict[Series, Kymograph]):
         used = np.zeros(len(frames), bool)
         time_points, planes = frames["time_point"].to_numpy(), frames["plane"].to_numpy()
         times_s, z_um = frames["time_s"].to_numpy(), frames["z_um"].to_numpy()
-        locked = (frames["state"] == "locked").to_numpy(bool)
         for key, rows in frames.groupby(["position", "channel"]).indices.items():
             if (kymograph := self.get(tuple(np.array(key).tolist()))) is None:
                 continue
@@ -63,7 +58,6 @@ class SampleKymographs(dict[Series, Kymograph]):
             at = time_points[rows]
             np.fmin.at(kymograph.time_s, at, times_s[rows])
             kymograph.centre_um[at] = z_um[rows] - kymograph.offsets_um[planes[rows]]
-            kymograph.locked[at] = locked[rows]
             used[rows] = True
         return frames[used]
 

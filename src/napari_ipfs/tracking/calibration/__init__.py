@@ -13,12 +13,7 @@ from napari_ipfs.tracking.calibration.procedure import (
     offset_moves_objective,
     starting_settings,
 )
-from napari_ipfs.tracking.calibration.result import (
-    MEASURED_SETTINGS,
-    Calibration,
-    Finding,
-    plot_format,
-)
+from napari_ipfs.tracking.calibration.result import MEASURED_SETTINGS, Calibration, plot_format
 from napari_ipfs.tracking.calibration.sequencing import (
     SEQUENCING_ADVICE,
     SequencingVerdict,
@@ -33,7 +28,6 @@ __all__ = [
     "SEQUENCING_ADVICE",
     "Calibration",
     "CalibrationProcedure",
-    "Finding",
     "MarkerProbe",
     "SequencingVerdict",
     "check_sequencing",
