@@ -5,6 +5,7 @@ is under way, and `engine` connects it to the core's MDA runner. `manual` serves
 run and in a pause. `focus_tracker` serves a script that does its own acquisition.
 """
 
+import napari_ipfs.hardware  # noqa: F401 - first, because it quiets the logging of later imports
 from napari_ipfs.acquisition.calibration import calibrate
 from napari_ipfs.acquisition.engine import (
     FocusEngine,
