@@ -68,7 +68,9 @@ def choose_region(
         else:
             cell = _nearest_edge_cell(edges.strength, centre / edges.binning - 0.5)
         centre = (cell + 0.5) * edges.binning
-    top, left = np.rint(centre - sides / 2).clip(0, shape - sides)
+    corner = np.rint(centre - sides / 2)
+    room = shape - sides
+    top, left = corner.clip(0, room)
     return int(left), int(top), int(sides[1]), int(sides[0])
 
 

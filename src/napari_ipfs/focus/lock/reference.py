@@ -188,7 +188,9 @@ def _wiener_weights(energy: Floats, samples: int) -> Floats:
         2,
         THRESHOLDS.max_components,
     )
-    return np.asarray(np.maximum(1 - noise / np.maximum(energy[:count], 1e-30), 0))
+    kept: Floats = np.maximum(energy[:count], 1e-30)
+    signal_share: Floats = 1 - noise / kept
+    return signal_share.clip(min=0)
 
 
 def _informative_tiles(heights_um: Floats, values: Floats, spacing_um: float) -> NDArray[np.intp]:
@@ -208,4 +210,5 @@ def _informative_tiles(heights_um: Floats, values: Floats, spacing_um: float) ->
     typical = smooth[order[min(min_tiles, len(order)) // 2]]
     is_informative = smooth[order] > np.maximum(of_typical * typical, of_own * total[order])
     is_informative[:min_tiles] = True
-    return np.sort(order[is_informative])
+    tiles: NDArray[np.intp] = np.sort(order[is_informative])
+    return tiles

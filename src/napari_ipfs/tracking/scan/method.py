@@ -164,7 +164,8 @@ class ScanMethod:
     def _set_reference(self, region: Region, peak: Peak, sign: int, image: Image) -> None:
         self._region, self._reference_peak, self._sign = region, peak, sign
         self._reference_image = self._last_image = image
-        self._reference_edges = self._last_edges = edge_strength(image)
+        self._reference_edges: float = edge_strength(image)
+        self._last_edges = self._reference_edges
         self._search = None
 
     def _search_centres(self, expected_um: float) -> list[float]:
