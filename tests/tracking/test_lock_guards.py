@@ -144,3 +144,17 @@ def test_a_jump_after_the_learning_is_not_taken_for_its_rate():
     view, lock = learned(side=64, z_error_um=0.05)
     view.time_s, view.drift, view.z_error_um = view.time_s + 60, (0, 0, 2.5), 0
     assert measure(view, lock).drift.z == pytest.approx(2.5, abs=0.05)
+
+
+def test_a_resumed_lock_expects_the_mark_as_faded_as_it_was_last_seen():
+    view, lock = learned(side=64, photons=40000)
+    ink = view.cover
+    view.show(0.4 * ink)
+    last = measure(view, lock)
+    view.show(0.12 * ink)
+    unaware, resumed = view.lock(), view.lock()
+    for method in (unaware, resumed):
+        method.use_reference(lock.reference())
+    resumed.apply(last)
+    assert measure(view, resumed, seconds=2).drift is not None
+    assert measure(view, unaware, seconds=2).drift is None
