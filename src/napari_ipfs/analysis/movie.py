@@ -185,7 +185,7 @@ class _Scene:
         taken = [
             (time_point, each.position, channel)
             for each in self._selections
-            for time_point, channel in each.rows.index.droplevel("plane").unique()
+            for time_point, channel in dict.fromkeys(index[:2] for index in each.rows.index)
             if channel == each.channels.get(name)
         ]
         ranks = np.linspace(0, len(taken) - 1, min(len(taken), _FRAMES_FOR_CONTRAST)).astype(int)
