@@ -28,7 +28,7 @@ MEMBERS = {
     "Experiment": "from_file to_file to_yaml",
     "FocusEngine": "notified resuming run folder status pause proceed cancel add_note "
     "move_position replace_marker change_plan",
-    "FocusTracker": "state measure corrected move_to",
+    "FocusTracker": "state measure corrected move_to follow",
     "Notice": "time_s level kind message detail",
     "PlanChange": "add_time_points interval add_positions drop_positions exposures follow_sample",
     "Run": "images aligned_images alignment marker_images changes device_properties "

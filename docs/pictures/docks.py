@@ -49,6 +49,8 @@ class Tutorial:
         self._photograph("acquisition")
 
         self._press("Preview and start…", self._confirm("preview", "Start"))
+        for done in (3, 6, 9):  # in parts, because each wait has a time limit
+            user.until(lambda done=done: session.state.status.time_points_done >= done)
         user.until(lambda: session.running.layers.monitor.verdict)
         self._photograph("run")
 
