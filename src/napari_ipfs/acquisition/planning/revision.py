@@ -191,7 +191,7 @@ class RevisablePlan:
         if after and after != (before + _intervals_s(before_s, 0)[-1:] * len(after))[: len(after)]:
             intervals = ", then ".join(format_duration(s) for s, _ in itertools.groupby(after))
             parts.append(f"the interval is {intervals}")
-        names = [position.name for position in (*self.plan.positions, *added)]
+        names = [p.name for p in self.plan.positions] + [p.name for p in added]
         new = range(len(self.plan.positions), len(names))
         for indices, what in (new, "added"), (dropped, "dropped"):
             if indices:
