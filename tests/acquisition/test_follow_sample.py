@@ -5,6 +5,7 @@ import pytest
 
 from napari_ipfs import FocusEngine, InputError, PlanChange, open_run, resume
 from napari_ipfs.acquisition import check_experiment
+from napari_ipfs.analysis import RunAnalysis, verdict_of
 from napari_ipfs.simulation import DriftTrace, Fault
 from tests.acquisition.mid_run import on_frame, while_paused
 from tests.audit import lost_frames, misfiled_frames, unsafe_moves
@@ -87,9 +88,14 @@ def test_an_unclear_sample_stays_on_the_markers_and_is_warned_of_once(
 
 
 def test_a_second_layer_and_debris_do_not_draw_the_focus(virtual, engine_for):
-    scope = virtual(**HOUR, second_layer=(0.2, 3), debris=0.5, frame_shape=(128, 128))
+    clutter = {"second_layer": (0.6, 3), "debris": 0.5, "frame_shape": (128, 128)}
+    scope = virtual(duration_s=4800, pad_shrinkage=1.4, **clutter)
     result = engine_for(scope, sequence=STACK, **FOLLOW).run()
-    assert np.abs(errors_um(scope, result)).max() < 0.2
+    assert np.abs(errors_um(scope, result)).max() < 0.2  # of 1 µm
+    assert result.sample_focus["measured"].sum() >= 6
+    analysis = RunAnalysis(result)
+    assert analysis.visits["judgement"].tolist()[:6] == ["in focus"] * 6
+    assert verdict_of(analysis).grade in ("good", "caution")
 
 
 @pytest.mark.parametrize("sequence", [STACK, {}], ids=["stacks", "probes"])

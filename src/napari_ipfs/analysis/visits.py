@@ -302,7 +302,9 @@ def _standing_faults(
     time_points, times_s = visits["time_point"].to_numpy(), visits["time_s"].to_numpy()
     channels = visits["channel_name"].to_numpy()
     edits = notices[notices["kind"].isin([PositionMoved.kind, NoticeKind.PLAN_CHANGED])]
-    changes = [(json.loads(edit.detail or "{}"), edit.time_s) for edit in edits.itertuples()]
+    changes = [
+        (json.loads(d or "{}"), t) for d, t in zip(edits["detail"], edits["time_s"], strict=True)
+    ]
     for time_point, finding in stored_findings(notices, position_count):
         rows = np.asarray(rows_of.get(finding.position, []), int)
         rows = rows[time_points[rows] >= time_point]

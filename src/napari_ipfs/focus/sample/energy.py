@@ -18,7 +18,7 @@ MAX_SIDE_PX = 384
 _NOISE_GAIN = 0.0358
 _VALUES_PER_TILE = 40
 _MAX_SATURATED = 0.1
-_STATIC_CHANGE = 0.003  # the share of its energy by which a fixed pattern may seem to change
+_STATIC_CHANGE = 0.001  # the share of its energy by which a fixed pattern may seem to change
 _LARGEST_FLICKER = 0.25
 _TRANSMITTED_LIGHT_CONTRAST = 0.25
 
@@ -37,12 +37,13 @@ class BandEnergy(NamedTuple):
     @property
     def shows_something(self) -> bool:
         """Whether any tile has a signal. In a stack it must change with Z, unlike camera dust."""
-        signal, noise, lag = self.signal, self.noise, len(self.band) // 2
+        power, lag = self.signal + self.noise, len(self.band) // 2
+        # In focus, detail as fine as a pixel is taken for noise. So the calmer planes count.
+        noise = np.quantile(self.noise, 0.25, axis=0)
         if lag:
-            signal = signal[lag:] + signal[:-lag] - 2 * self.products(lag)
-            signal -= _STATIC_CHANGE * self.signal.max(axis=0)
-            noise = noise[lag:] + noise[:-lag]
-        return bool(((signal > 2 * noise) & (self.saturated.mean(axis=0) < _MAX_SATURATED)).any())
+            power = power[lag:] + power[:-lag] - 2 * self.products(lag)
+            noise = 2 * noise + _STATIC_CHANGE * self.signal.max(axis=0)
+        return bool(((power > 3 * noise) & (self.saturated.mean(axis=0) < _MAX_SATURATED)).any())
 
     @property
     def signal_error(self) -> Floats:

@@ -94,7 +94,10 @@ def find_layers(
     tiles = signal_tiles(energy)
     if len(z_um) <= 2 * lag or not tiles.any():
         return []
-    found = (_peaks if contrast == "peak" else _nulls)(energy, tiles, z_um, lag)
+    if contrast == "peak":
+        found = _peaks(energy, tiles, z_um, lag)
+    else:
+        found = _nulls(energy, tiles, z_um, lag, is_known=width_um is not None)
     if not found.is_valid.any():
         return []
     places = np.argwhere(tiles)[found.is_valid.nonzero()[1]]
@@ -167,7 +170,9 @@ def _peaks(energy: BandEnergy, tiles: NDArray[np.bool_], z_um: Floats, lag: int)
     return _Heights(vertex_um, error_um, 1 / np.sqrt(curvature), is_valid)
 
 
-def _nulls(energy: BandEnergy, tiles: NDArray[np.bool_], z_um: Floats, lag: int) -> _Heights:
+def _nulls(
+    energy: BandEnergy, tiles: NDArray[np.bool_], z_um: Floats, lag: int, *, is_known: bool
+) -> _Heights:
     z1, z2, z3 = _triples(z_um[:, None], lag)
     e1, e2, e3 = _triples(np.maximum(energy.signal[:, tiles], 0), lag)
     near, outer = energy.products(lag)[:, tiles], energy.products(2 * lag)[:, tiles]
@@ -176,8 +181,10 @@ def _nulls(energy: BandEnergy, tiles: NDArray[np.bool_], z_um: Floats, lag: int)
     # If b is linear in z, the energy's second difference is half of |b₃ − b₁|², even with dust.
     change, dip = abs(e1 + e3 - 2 * outer) + 1e-30, e1 + e3 - 2 * e2
     is_valid = (dip > change / 4) & (outer < np.minimum(e1, e3) - change / 4)
-    for end, product, energies in (0, near[0], e1[0] * e2[0]), (-1, near[-1], e2[-1] * e3[-1]):
-        is_valid[end] |= product < -np.sqrt(energies) / 2 - error2[end]  # near an end of the stack
+    # The null may also be near an end of the stack. A known one may even be just beyond it.
+    for end, last in (0, e1[0]), (-1, e3[-1]):
+        is_valid[end] |= near[end] < -np.sqrt(last * e2[end]) / 2 - error2[end]
+        is_valid[end] |= is_known & (last < _FAINT * e2[end])
     is_valid &= change > _SIGNIFICANCE * np.hypot(error1, error3)
     # Far from focus there are false nulls, where the image changes less than it does elsewhere.
     is_valid &= change > 0.6 * change.max(axis=0)

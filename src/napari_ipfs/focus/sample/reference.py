@@ -230,7 +230,7 @@ class SampleReference:
     def _energies(self, stack: SampleStack, first: int = 0) -> Iterator[tuple[int, BandEnergy]]:
         shape = stack.planes[0].shape
         for binning in sorted(_BINNINGS[max(shape) > 1024 :], key=lambda each: each != first):
-            if min(shape) >= (3 if binning > 1 else 2) * TILE_STEP_PX * binning:
+            if min(shape) >= 2 * TILE_STEP_PX * binning:
                 yield binning, band_energy(stack.planes, binning, self.centre, stack.saturation)
 
 
@@ -263,7 +263,8 @@ def _layer_models(
             for layer in layers:
                 error_um = math.hypot(layer.uncertainty_um, layer.spread_um / 4)
                 least_width_um = max(gap_um / 2, spread_um, 4 * error_um)
-                if layer.share < _MIN_SHARE or layer.width_um < least_width_um:
+                is_one_tile = energy.signal[0].size == 1  # which cannot show that it is thin
+                if layer.share < _MIN_SHARE or layer.width_um < least_width_um or is_one_tile:
                     continue
                 off_um = 0.05 * (layer.height_um - z_um.mean())
                 cost_um = math.hypot(2 * error_um, 2 * _SHAPE_ERROR * layer.width_um, off_um)

@@ -215,4 +215,6 @@ def _along_z(ours: Floats, theirs: Floats) -> tuple[float, float] | None:
     shift = float(shifts[best] + before[best] / fall / _STEPS_PER_PLANE)
     # The less the planes differ, the less exact is a shift that leaves some without a partner.
     unmatched = min(len(ours), len(theirs)) - overlaps[best].sum()
-    return shift, math.hypot(error, _COHERENT_CHANGE * unmatched * width**2 / len(ours))
+    return shift, math.hypot(
+        error, _COHERENT_CHANGE * unmatched * min(width, len(ours)) ** 2 / len(ours) / 2
+    )

@@ -103,5 +103,5 @@ class Probe:
 
 
 def _has_a_peak(outcome: Outcome) -> bool:
-    layer = outcome.reference and outcome.reference.layer
+    layer = outcome.reference.layer if outcome.reference else None
     return layer is not None and layer.contrast == "peak"
