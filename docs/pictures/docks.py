@@ -28,7 +28,7 @@ class Tutorial:
         user = self._user
         self._open()
         session = user.session
-        session.running.speed = None
+        usual_speed, session.running.speed = session.running.speed, None
 
         self._press("Start live view →")
         user.until(lambda: session.live.layer is not None)
@@ -51,6 +51,7 @@ class Tutorial:
         self._press("Preview and start…", self._confirm("preview", "Start"))
         for done in (3, 6, 9):  # in parts, because each wait has a time limit
             user.until(lambda done=done: session.state.status.time_points_done >= done)
+        session.running.speed = usual_speed
         user.until(lambda: session.running.layers.monitor.verdict)
         self._photograph("run")
 
