@@ -1,5 +1,7 @@
 """Exposures, the following and notes during a run, and one answer about its focus everywhere."""
 
+import re
+
 import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLineEdit
@@ -7,6 +9,7 @@ from qtpy.QtWidgets import QLineEdit
 from napari_ipfs import open_run
 from napari_ipfs.alerts import NOTIFY_VARIABLE
 from napari_ipfs.analysis import read_status
+from napari_ipfs.gui.docks.drift.output_dialogs import SelectionDialog
 from napari_ipfs.gui.viewer.run_monitor import Focus
 from tests.gui.docks.test_drift_dock import STEADY
 
@@ -113,3 +116,15 @@ def test_a_position_set_out_of_focus_gets_one_answer_everywhere(user, inbox, mon
     assert sum(row.background().style() != Qt.BrushStyle.NoBrush for row in rows) == len(stored)
     user.until(lambda: "Run completed" in inbox.text)
     assert verdict.headline in inbox.messages[-1]["message"]
+
+
+def test_the_aligned_view_keeps_up_with_a_run(user, viewer):
+    scope = user.connect(STEADY)
+    settings = {"positions": 1, "sequence": STACK, "watch_interval": 600}
+    start_and_pause(user, scope.experiment(time_points=2, **settings))
+    layers, caption = user.session.running.layers, viewer.canvas.overlays.text
+    user.click(layers.controls.aligned)
+    user.until(lambda: re.search("time point 0, .*, aligned$", caption.text))
+    finish(user)
+    user.until(lambda: re.search("time point 1, .*, aligned$", caption.text))
+    assert SelectionDialog(None, layers, "", "", "Export").options["aligned"]

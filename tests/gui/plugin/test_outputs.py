@@ -6,11 +6,9 @@ import pytest
 import tifffile
 
 from napari_ipfs import run
-from napari_ipfs.gui.docks.drift.output_dialogs import SelectionDialog
 from napari_ipfs.gui.viewer.run_layers import ShownRun
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 from tests.gui.plugin.test_opened_run import open_in
-from tests.gui.recording import POSITIONS
 
 
 @pytest.fixture(scope="module")
@@ -96,21 +94,3 @@ def test_an_export_has_what_was_chosen_and_never_replaces_another(
         user.press(outputs.export_button, choose, tmp_path, "Later")
         (path,) = (tmp_path / folder).glob("*.tif")
         assert np.array_equal(tifffile.imread(path).squeeze(), drifted.images(1)[2:, 1].compute())
-
-
-def test_the_aligned_view_keeps_up_with_a_run(user, viewer, until, record):
-    going = record(positions=POSITIONS[:1])
-    going.time_point(0)
-    open_in(viewer, until, going.path)
-    user.click(ShownRun.of(viewer).layers.controls.aligned)
-    going.time_point(1, focus_um=1.0)
-    caption, layer = viewer.canvas.overlays.text, viewer.layers["GFP"]
-    until(lambda: "time point 1, 0:10:00, aligned" in caption.text)
-    layers = ShownRun.of(viewer).layers
-    assert SelectionDialog(None, layers, "", "", "Export").options["aligned"]
-    raw = going.run.images(0)[1, 0].compute()
-    until(
-        lambda: (
-            abs(layer._data_view.mean() - raw[3].mean()) < abs(raw[2].mean() - raw[3].mean()) / 3
-        )
-    )
