@@ -5,6 +5,7 @@ import math
 from datetime import UTC, datetime
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from napari_ipfs import Experiment, open_run
 from napari_ipfs.storage.manifest import ChannelLayout, Layout, Manifest, PositionLayout
@@ -120,7 +121,8 @@ class Recording:
         time_point, position, _, plane = index
         layout = self.layout.positions[position]
         height_um = layout.planes_um[plane]
-        texture = np.random.default_rng(0).random(FRAME)
+        texture = gaussian_filter(np.random.default_rng(0).random(FRAME), 1.2)  # not mere noise
+        texture = (texture - texture.min()) / np.ptp(texture)
         frame = (1000 + 9000 * texture / (1 + (height_um - focus_um) ** 2 / 4)).astype(np.uint16)
         frame[0, 0] = self.stamp(*index)
         where = 600.0 * time_point, 0.0, 0.0, layout.z_um + height_um + 0.5 * time_point

@@ -242,3 +242,14 @@ def test_a_decimal_comma_is_read_and_a_duration_below_the_interval_is_pointed_ou
     user.type(timing.duration.number, "1,5")
     assert user.draft.sequence.time_plan.num_timepoints() == 7
     assert timing.phases.isHidden()
+
+
+def test_set_here_asks_if_the_image_shows_nothing(user):
+    scope = user.connect(STEADY)
+    user.session.setup.confirm(Limits((1200, 1450), "up"))
+    user.go_to_step(Step.POSITIONS)
+    before, (x, y, z) = user.draft, scope.truth.position(1)
+    user.joystick(x + 200, y, z - 50)  # as low as the objective is after a run
+    user.press(user.markers.positions.add_button, "Cancel")
+    assert "dark or empty here" in user.read[-1]
+    assert user.draft is before

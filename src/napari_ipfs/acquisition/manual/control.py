@@ -23,10 +23,11 @@ from napari_ipfs.experiment import (
     Marker,
     Region,
 )
-from napari_ipfs.focus import choose_region
+from napari_ipfs.focus import FrameQuality, ImageFault, choose_region
 from napari_ipfs.hardware import (
     Borrow,
     ChannelSetup,
+    FrameFormat,
     Microscope,
     MicroscopeInfo,
     StagePosition,
@@ -164,6 +165,13 @@ class ManualControl:
             raise
         microscope.move_to(x, y, found)
         return found
+
+    @_guarded
+    def shows_nothing(self, setup: ChannelSetup) -> bool:
+        """Return whether a frame taken here is dark or empty."""
+        image, frame = self.snap(setup), FrameFormat.of(self.core)
+        quality = FrameQuality(image, bit_depth=frame.bit_depth, pixel_size_um=frame.pixel_size_um)
+        return quality.fault() in (ImageFault.DARK, ImageFault.EMPTY)
 
     @_guarded
     def sharper_z_um(self, setup: ChannelSetup, focus: FocusSettings) -> float | None:

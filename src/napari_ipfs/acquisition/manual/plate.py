@@ -87,7 +87,7 @@ class Plate:
                 raise InputError(
                     f"This place is {found_um / 1000:.1f} mm from well {self.name(other)}, but on "
                     f"a {self.kind.name} plate, well {self.name(well)} is {expected_um / 1000:.1f} "
-                    "mm from it. Check the kind of plate, and which well is in view."
+                    "mm from it. Move to that well first, or check the kind of plate."
                 )
         return replace(self, taught={**self.taught, well: place})
 

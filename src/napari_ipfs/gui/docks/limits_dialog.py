@@ -106,6 +106,11 @@ class LimitsDialog(Question):
             text += f" The {places} lie from {low:.1f} to {high:.1f} µm."
         else:
             text += " Your cells must be in focus now, and not the pen mark."
+        if also_um and (old := draft.focus.get("z_limits")):
+            text += (
+                f" A place at {also_um[0]:.1f} µm is outside the present limits of {old[0]:g} to "
+                f"{old[1]:g} µm, so wider ones are proposed."
+            )
         text += (
             " No move of this plugin ever leaves the limits. Choose them so that the objective "
             "cannot touch the slide."

@@ -8,8 +8,9 @@ import useq
 from qtpy.QtCore import QSignalBlocker, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QPushButton, QSizePolicy, QWidget
 
-from napari_ipfs.acquisition import ManualControl, Plate, Well, with_plate
+from napari_ipfs.acquisition import Plate, Well, with_plate
 from napari_ipfs.errors import InputError
+from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.position_actions import PositionActions
 from napari_ipfs.gui.widgets.basic import (
@@ -69,7 +70,7 @@ class PlatePanel(QWidget):
         fields = row("Fields in each well", self.rows, "×", self.columns)
         spacing = row(title := Text("The fields lie"), self.spacing, stretch=title)
         teaching = row("Well", self.well, self.virtual_button, self.set_button, stretch=self.well)
-        self.setLayout(column(self.wells, teaching, fields, spacing, stretch=self.wells))
+        self.setLayout(column(teaching, self.wells, fields, spacing, stretch=self.wells))
         self.wells.valueChanged.connect(self._select)
         session.state_changed.connect(self._show_state)
 
@@ -88,8 +89,8 @@ class PlatePanel(QWidget):
             return f"The plate's place and height are known from {known}. Choose the fields."
         text = f"Move to the centre of well {self.plate.name(well)}, focus on the cells, and press"
         if not known and (connection := self._setup.connection) and connection.virtual:
-            text = f"On this virtual plate, well {self.plate.name(well)} is in view now. Press"
-        return f"{text} Set here. Three wells give the place and the height of all." + (
+            text = f"On this virtual plate, well {self.plate.name(well)} is here. Focus, and press"
+        return f"{text} Set here. Three wells give the place and the tilt of the plate." + (
             f" Set so far: {known}." if known else ""
         )
 
@@ -131,12 +132,13 @@ class PlatePanel(QWidget):
             fov_height=apart_um,
         )
         fields = grid if grid.num_positions() > 1 else None
+        each = f", with {grid.rows} × {grid.columns} fields in each" if fields else ""
         try:
             draft = with_plate(setup.draft, self.plate, fields, setup.field_of_view_um)
         except InputError as error:
             self._session.devices.show_error(error)
             return False
-        self._session.change(draft, f"The positions are now {len(draft.positions)} wells.")
+        self._session.change(draft, f"The positions are now {len(draft.positions)} wells{each}.")
         return True
 
     def _select(self, plan: useq.WellPlatePlan) -> None:
@@ -148,9 +150,8 @@ class PlatePanel(QWidget):
     def _show(self) -> None:
         plate, wanted = self.plate, self.plate.next_to_teach()
         names = [plate.name(well) + " ✓" * (well in plate.taught) for well in plate.wells]
-        fill(
-            self.well, [(name, None) for name in names], plate.wells.index(wanted) if wanted else 0
-        )
+        kept = min(max(self.well.currentIndex(), 0), len(names) - 1)
+        fill(self.well, [(n, None) for n in names], plate.wells.index(wanted) if wanted else kept)
         self._show_state()
         self.changed.emit()
 
@@ -161,15 +162,15 @@ class PlatePanel(QWidget):
             control.setEnabled(can_set and bool(self.plate.wells))
 
     def _read(self) -> None:
-        check = partial(self._check, self.plate.wells[self.well.currentIndex()])
-        self._session.devices.submit("Reading the stage…", ManualControl.place, check)
+        self._actions.read(partial(self._check, self.plate.wells[self.well.currentIndex()]))
 
-    def _check(self, well: Well, place: StagePosition) -> None:
+    def _check(self, well: Well, place: StagePosition, image: Image | None) -> None:
         try:
             self.plate.with_taught(well, place)
         except InputError as error:
             self._session.devices.show_error(error)
         else:
+            self._actions.keep_thumbnail(place, image)
             self._actions.confirm_focus(place, partial(self._teach, self.plate.kind, well))
 
     def _teach(self, kind: useq.WellPlate, well: Well, place: StagePosition) -> None:

@@ -18,7 +18,7 @@ from napari_ipfs.acquisition import (
 )
 from napari_ipfs.analysis import shrink
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import Region
+from napari_ipfs.experiment import FocusSettings, Region
 from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.experiment_model import THUMBNAIL_REACH_UM
 from napari_ipfs.gui.controllers.session import Session
@@ -36,6 +36,8 @@ _SET_EXISTING, _ADD_ANOTHER = "Refocus it", "Add another"
 
 _USE_SHARPEST, _KEEP_Z = "Use the sharpest Z", "Keep my Z"
 
+_BLANK = "In {}, the image is dark or empty here. Check the light, and focus on the cells."
+_PARKED = " When the last run ended, the objective backed away from the slide."
 _Reading = tuple[StagePosition, Image | None]
 
 
@@ -79,20 +81,22 @@ class PositionActions(QObject):
             return read(control)
 
         def arrive(reading: _Reading) -> None:
-            self._keep_thumbnail(*reading)
+            self.keep_thumbnail(*reading)
             then()
 
         self.moves.move("Moving…", work, arrive)
 
     def add(self) -> None:
         """Record the stage's place as a new position, and ask first if one is there already."""
-        self._devices.submit("Reading the stage…", self._reader(), lambda found: self._add(*found))
+        self.read(self._add)
 
     def set(self, index: int) -> None:
         """Move a position to the stage's place, and ask first if that looks like a mistake."""
-        self._devices.submit(
-            "Reading the stage…", self._reader(), lambda found: self._set(index, *found)
-        )
+        self.read(partial(self._set, index))
+
+    def read(self, then: Callable[[StagePosition, Image | None], object]) -> None:
+        """Call `then` with the stage's place, and with a thumbnail if the live view is on."""
+        self._devices.submit("Reading the stage…", self._reader(), lambda found: then(*found))
 
     def remove(self, indices: Sequence[int]) -> None:
         """Leave positions out. In a run this cannot be undone, so it asks first."""
@@ -127,26 +131,30 @@ class PositionActions(QObject):
         self._session.change(draft, f'At position "{name}", {part} will be followed.')
 
     def confirm_focus(self, place: StagePosition, then: Callable[[StagePosition], object]) -> None:
-        """Call `then` with the stage's place, but ask first if another Z is sharper."""
-        draft, limits, channel = (
-            self._setup.draft,
-            self._setup.limits,
-            self._session.live.channel_setup,
-        )
+        """Call `then` with the stage's place, but ask first if the sample is not in focus."""
+        draft, limits = self._setup.draft, self._setup.limits
+        channel, window = self._session.live.channel_setup, self._session.window
         is_inside = limits is not None and limits.z_limits[0] <= place.z <= limits.z_limits[1]
         if not is_inside or draft.hardware.get("lock"):  # a move in Z would switch that lock off
             then(place)
             return
 
-        def offer(z_um: float | None) -> None:
+        def check(control: ManualControl, focus: FocusSettings) -> tuple[float | None, bool]:
+            z_um = control.sharper_z_um(channel, focus)
+            return z_um, z_um is None and control.shows_nothing(channel)
+
+        def offer(found: tuple[float | None, bool]) -> None:
+            z_um, is_blank = found
             if z_um is None:
-                then(place)
+                text = _BLANK.format(channel.name) + _PARKED * bool(self._session.state.outcome)
+                if not is_blank or ask(window, "Nothing in view?", text, _KEEP_Z, is_risky=True):
+                    then(place)
                 return
             text = (
                 f"In {channel.name}, the sample is sharpest at Z = {z_um:.1f} µm, which is "
                 f"{abs(z_um - place.z):.1f} µm from here. The run will image the Z that you choose."
             )
-            answer = ask(self._session.window, "Out of focus?", text, _USE_SHARPEST, _KEEP_Z)
+            answer = ask(window, "Out of focus?", text, _USE_SHARPEST, _KEEP_Z)
             if answer == _KEEP_Z:
                 then(place)
             elif answer:
@@ -155,9 +163,7 @@ class PositionActions(QObject):
                     "Moving…", lambda c, _: c.go_to(*better[:3]), lambda _: then(better)
                 )
 
-        self.moves.move(
-            "Checking the focus…", lambda c, focus: c.sharper_z_um(channel, focus), offer
-        )
+        self.moves.move("Checking the focus…", check, offer)
 
     def report_set(self, subject: str, place: StagePosition) -> None:
         """Say that a position or a well has been set, and offer new limits if it needs them."""
@@ -179,7 +185,7 @@ class PositionActions(QObject):
         if index is None or self._setup.thumbnail_of(sites[index]) is not None:
             return
         if sites[index].distances_um(place)[1] <= _SAME_PLANE_UM:
-            self._keep_thumbnail(place, shrink(frame, THUMBNAIL_PX))
+            self.keep_thumbnail(place, shrink(frame, THUMBNAIL_PX))
 
     def _add_to_run(self, place: StagePosition) -> None:
         position = new_position(self._running.used_names(), place)
@@ -234,7 +240,7 @@ class PositionActions(QObject):
             self._record(index, place, image)
 
     def _record(self, index: int, place: StagePosition, image: Image | None) -> None:
-        self._keep_thumbnail(place, image)
+        self.keep_thumbnail(place, image)
         self.confirm_focus(place, partial(self._store, index))
 
     def _store(self, index: int, place: StagePosition) -> None:
@@ -248,7 +254,8 @@ class PositionActions(QObject):
         self._setup.draft = with_position_at(self._setup.draft, index, place)
         self.report_set(f'Position "{self.sites[index].name}"', place)
 
-    def _keep_thumbnail(self, place: StagePosition, image: Image | None) -> None:
+    def keep_thumbnail(self, place: StagePosition, image: Image | None) -> None:
+        """Keep a picture, if there is one, for the position at a place."""
         if image is not None:
             self._setup.add_thumbnails({(place.x, place.y): image})
 

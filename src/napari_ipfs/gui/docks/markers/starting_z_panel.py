@@ -134,7 +134,7 @@ class StartingZPanel(QWidget):
 def _describe(heights: StartingHeights) -> str:
     count = heights.missing_count
     if heights.filled_um:
-        return " ".join([f"Z is filled in for {count}, shown with ≈.", *heights.warnings])
+        return "\n".join([f"Z is filled in for {count}, shown with ≈.", *heights.warnings])
     if heights.problem or not count:
         return " ".join(filter(None, [heights.problem, *heights.warnings]))
     return (
