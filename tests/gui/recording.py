@@ -123,7 +123,7 @@ class Recording:
         height_um = layout.planes_um[plane]
         texture = gaussian_filter(np.random.default_rng(0).random(FRAME), 1.2)  # not mere noise
         texture = (texture - texture.min()) / np.ptp(texture)
-        frame = (1000 + 9000 * texture / (1 + (height_um - focus_um) ** 2 / 4)).astype(np.uint16)
+        frame = (1000 + 9000 * texture / (1 + (height_um - focus_um) ** 2)).astype(np.uint16)
         frame[0, 0] = self.stamp(*index)
         where = 600.0 * time_point, 0.0, 0.0, layout.z_um + height_um + 0.5 * time_point
         self.writer.add_frame(FrameRow(*index, "", "", *where, 0, 0, 0, 0, "locked", 0), frame)

@@ -22,6 +22,7 @@ _LONGEST_LABEL = 1000  # characters; more than this scrolls
 _MARGIN_PX = 48  # for the frame and a scroll bar
 _HEADING_AND_BUTTONS_PX = 100
 _SHARE_OF_SCREEN = 0.9
+_SMALLEST_ROOM = QSize(1000, 600)
 
 
 class Question(QDialog):
@@ -92,7 +93,9 @@ class Question(QDialog):
     def _room(self) -> QSize:
         screen = self.screen()
         assert screen is not None
-        return screen.availableSize() * _SHARE_OF_SCREEN
+        room = screen.availableSize() * _SHARE_OF_SCREEN
+        window = (parent := self.parentWidget()) and parent.window()
+        return room.boundedTo(window.size().expandedTo(_SMALLEST_ROOM)) if window else room
 
     def _choose(self, choice: str) -> None:
         self.answer = choice

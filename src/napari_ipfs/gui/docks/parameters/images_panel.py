@@ -46,6 +46,7 @@ class ImagesPanel(QWidget):
         self.has_stack.setToolTip(tooltip("Image several planes around each position's Z."))
         self.planes = count_box(_USUAL_PLANES, 2, _MOST_PLANES, "The number of planes.")
         self.planes.setSuffix(" planes")
+        self.planes.setFixedWidth(122)
         self.spacing = length_box(1, 0.01, 1000, "The distance between the planes of the stack.")
         self._apart = Text("apart", wrap=False)
         self.details = Text()
