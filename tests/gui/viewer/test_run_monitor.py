@@ -60,6 +60,8 @@ def test_a_warning_about_its_images_marks_a_position_until_it_is_corrected(recor
     moved = PositionMoved(position=0, saved=(0, 0, 1400, None))
     run.notice(700, "info", "", moved.kind, moved.detail())
     run.time_point(2)
+    assert focus_of(reader) == [Focus.UNMEASURED, Focus.IN], "the sample is learnt again"
+    run.time_point(3)
     assert focus_of(reader) == [Focus.IN] * 2
 
 
