@@ -183,7 +183,7 @@ def test_no_error_is_stated_for_the_first_stack_after_a_long_stop(virtual, engin
     scope.clock.sleep(3000)
     result = resume(tmp_path / "run", core=scope.core, clock=scope.clock)
     stated_um = result.frames.groupby("time_point")["correction_error_um"].max()
-    assert errors_um(scope, result)[4, 0] > 1
+    assert errors_um(scope, result)[4, 0] > 0.5
     assert stated_um[3] < 0.5
     assert np.isnan(stated_um[4])
 

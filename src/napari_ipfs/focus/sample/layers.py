@@ -178,16 +178,7 @@ def _nulls(
     near, outer = energy.products(lag)[:, tiles], energy.products(2 * lag)[:, tiles]
     error = energy.signal_error[:, tiles]
     error1, error2, error3 = _triples(error, lag)
-    # If b is linear in z, the energy's second difference is half of |b₃ − b₁|², even with dust.
     change, dip = abs(e1 + e3 - 2 * outer) + 1e-30, e1 + e3 - 2 * e2
-    is_valid = (dip > change / 4) & (outer < np.minimum(e1, e3) - change / 4)
-    # The null may also be near an end of the stack. A known one may even be just beyond it.
-    for end, last in (0, e1[0]), (-1, e3[-1]):
-        is_valid[end] |= near[end] < -np.sqrt(last * e2[end]) / 2 - error2[end]
-        is_valid[end] |= is_known & (last < _FAINT * e2[end])
-    is_valid &= change > _SIGNIFICANCE * np.hypot(error1, error3)
-    # Far from focus there are false nulls, where the image changes less than it does elsewhere.
-    is_valid &= change > 0.6 * change.max(axis=0)
     # Each plane's projection on b₃ − b₁. The null is between the middle plane and one other.
     middle = near[lag:] - near[:-lag]
     is_below = middle > 0
@@ -199,6 +190,16 @@ def _nulls(
     left = np.maximum((1 - t) ** 2 * e2 + 2 * t * (1 - t) * cross + t**2 * far, 0)
     width_um = (z3 - z1) / 2 * np.sqrt(1 + 4 * left / change)
     error_um = abs(gap_um) * np.hypot(error1, error3) / span
+
+    # If b is linear in z, the energy's second difference is half of |b₃ − b₁|², even with dust.
+    is_valid = (dip > change / 4) & (outer < np.minimum(e1, e3) - change / 4)
+    # Planes that are far apart leave that range, but two of them have opposite contrast.
+    is_valid |= cross < -np.sqrt(e2 * far) / 2 - error2
+    for end, last in (0, e1[0]), (-1, e3[-1]):  # a known null may be just beyond the stack
+        is_valid[end] |= is_known & (last < _FAINT * e2[end])
+    is_valid &= change > _SIGNIFICANCE * np.hypot(error1, error3)
+    # Far from focus there are false nulls, where the image changes less than it does elsewhere.
+    is_valid &= change > 0.6 * change.max(axis=0)
     return _Heights(z2 + t * gap_um, error_um, width_um, is_valid)
 
 

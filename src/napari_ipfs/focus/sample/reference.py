@@ -300,7 +300,7 @@ def _layer_match(
     # A sample that has jumped is as thin as it was, unlike a second layer that grows over it.
     if (
         abs(layer.height_um - near_um) > model.width_um
-        and layer.uncertainty_um > model.width_um / 10
+        and layer.uncertainty_um > model.width_um / 5
     ):
         return None
     # Only a small layer has a place of its own. It is known to about a third of its radius.
