@@ -170,17 +170,24 @@ def visits_of(run):
     return frames.groupby(VISIT)[["state", "correction_x_um", "correction_z_um"]].last()
 
 
+def first_visit_sizes(run):
+    return run.frames.groupby(VISIT).size().groupby("position").first()
+
+
 def differences(whole, resumed):
     expected, found = visits_of(whole), visits_of(resumed)
     problems = lost_frames(resumed)
     if missing := expected.index.symmetric_difference(found.index).tolist():
         problems.append(f"visits {missing} are in only one of the runs")
     both = expected.join(found, how="inner", suffixes=("", "_resumed"))
+    # A kill within a position's first stack leaves its sample to be learnt a time point later.
+    is_learnt_later = first_visit_sizes(resumed).sub(first_visit_sizes(whole)) < 0
     for visit, row in both.iterrows():
+        allowed_um = 0.5 if is_learnt_later[visit[1]] else 0.25
         if row["state"] != row["state_resumed"]:
             problems.append(f"{visit} is {row['state_resumed']}, and not {row['state']}")
         for column in ("correction_x_um", "correction_z_um"):
-            if abs(off_um := row[f"{column}_resumed"] - row[column]) > 0.25:
+            if abs(off_um := row[f"{column}_resumed"] - row[column]) > allowed_um:
                 problems.append(f"{column} of {visit} is off by {off_um:.2f}")
     expected, found = warnings_of(whole), warnings_of(resumed)
     # A resume that measures the markers right after some frames shows that no jump spoilt them.
@@ -196,7 +203,7 @@ def differences(whole, resumed):
     return problems
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 8])
 def test_a_killed_run_resumes_as_if_it_had_never_stopped(seed, tmp_path, monkeypatch):
     story = Story.draw(seed)
     whole, copies = run_and_copy(story, tmp_path, monkeypatch, KILLS)
