@@ -13,6 +13,7 @@ import pytest
 import yaml
 
 import napari_ipfs
+from benchmarks import pages as benchmark_page
 from docs import reference
 from docs.pictures import frames, geometry, methods
 from napari_ipfs import Experiment, FocusEngine, analysis, simulation
@@ -141,6 +142,17 @@ def test_every_public_name_and_field_is_in_the_manual():
     ]:
         fields = [field.name for field in dataclasses.fields(record)]
         assert [name for name in fields if f"{name}`" not in text_of(f"docs/{page}.md")] == []
+
+
+def test_the_readmes_figures_are_those_of_the_benchmark():
+    kept = {}
+    for row in benchmark_page.blocks()["sample real"].splitlines():
+        if halves := re.findall(r"(\d+) \+ (\d+)", row):
+            kept[row.split("|")[1].strip()] = [int(one) + int(other) for one, other in halves]
+    rows = re.findall(r"^\| (.+?) \| (\d+) \| (\d+) \| (\d+) \|$", text_of("README.md"), re.M)
+    shown = {method: list(map(int, counts)) for method, *counts in rows}
+    best_other = max(kept.keys() - {"napari-ipfs"}, key=lambda method: sum(kept[method]))
+    assert shown == {name: kept[name] for name in ("napari-ipfs", best_other, "Doing nothing")}
 
 
 def test_every_picture_is_shown():
