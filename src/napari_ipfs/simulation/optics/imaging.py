@@ -59,7 +59,7 @@ class Grid:
     @property
     def centre_um(self) -> Floats:
         """The middle of the grid."""
-        return self.corner_um + self.axes @ self.shape[::-1] * self.pixel_um / 2
+        return np.asarray(self.corner_um + self.axes @ self.shape[::-1] * self.pixel_um / 2)
 
     @property
     def radius_um(self) -> float:
