@@ -85,7 +85,8 @@ def _is_exported(image: ExportedImage, path: Path) -> bool:
         with tifffile.TiffFile(path, is_ome=False) as tiff:
             description, expected = tiff.pages.first.description.encode(), _ome_xml(image)
             if description == expected and len(tiff.pages) == image.plane_count:
-                *_, (t, c, z) = [(0, 0, 0), *image.planes[["t", "c", "z"]].to_numpy().tolist()]
+                taken: list[list[int]] = image.planes[["t", "c", "z"]].to_numpy().tolist()
+                t, c, z = taken[-1] if taken else (0, 0, 0)
                 page = tiff.pages[int(np.ravel_multi_index((t, c, z), image.shape))]
                 return (plane := image.read((t, c, z))) is None or np.array_equal(
                     page.asarray(), plane
