@@ -70,8 +70,8 @@ def test_settings_are_checked_saved_loaded_and_remembered(user, viewer, tmp_path
     # Coordinates on one microscope mean nothing on another.
     broken = tmp_path / "broken.cfg"
     broken.write_text("Device,Camera,NoSuchAdapter,Cam\n", encoding="utf-8")
-    user.press(user.markers.source.load_button, broken)
-    assert "did not load" in user.markers.message.text()
+    user.press(user.markers.source.load_button, broken, "Cancel")
+    assert "did not load" in user.read[-1]
     assert user.markers.source.microscope.currentText() == "Virtual microscope"
     user.press(user.markers.source.load_button, CONFIG_FILE)
     assert user.markers.source.microscope.currentText() == "virtual.cfg"
