@@ -51,7 +51,9 @@ def test_a_search_goes_on_from_call_to_call(seconds):
     view, lock = learned(side=64)
     view.drift = (0, 0, 30)
     assert measure(view, lock, seconds=seconds).searching
-    assert search(view, lock, seconds).drift.z == pytest.approx(30, abs=0.05)
+    found = search(view, lock, seconds).drift
+    assert found.z == pytest.approx(30, abs=0.1)  # no time was left to centre the frames on it
+    assert measure(view, lock, found, seconds).drift.z == pytest.approx(30, abs=0.02)
 
 
 def test_with_one_triplet_at_a_time_the_search_passes_through_its_states():

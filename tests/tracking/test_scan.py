@@ -79,7 +79,9 @@ def test_every_metric_follows_the_mark(metric):
 
 
 def test_the_plain_scan_moves_in_whole_steps():
-    assert Bench(1.1, fit_peak=False).learn().measure().drift.z in (1.0, 1.5)
+    result = Bench(1.1, fit_peak=False).learn().measure()
+    assert result.drift.z % 0.5 == 0
+    assert abs(result.drift.z - 1.1) < 2 * result.z_uncertainty_um < 1
 
 
 def test_normalizing_removes_flicker():
