@@ -91,7 +91,7 @@ def check_marker(
     if any(problem.kind == "out_of_range" for problem in problems) and _is_at_z_limit(
         imager, marker, focus_settings, peak.z_um
     ):
-        message += " The search ended at one of the Z limits. Widen them only if that is safe."
+        message += " The search ended at one of the z_limits. Widen them only if that is safe."
     return MarkerCheck(
         good=not relevant,
         problems=tuple(problems),
