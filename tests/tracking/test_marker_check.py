@@ -67,7 +67,7 @@ def test_a_mark_whose_focus_is_out_of_bounds():
     result = check({"z": 1306.0}, {"max_drift": 4})
     assert kinds(result) == ["out_of_range"]
     assert "z_limits" not in result.message, "they are not the cause"
-    assert "Z limits" in check({"z": 1306.0}, {"z_limits": (1303, 1480)}).message
+    assert "z_limits" in check({"z": 1306.0}, {"z_limits": (1303, 1480)}).message
 
 
 @pytest.mark.parametrize(("method", "good"), [("lock", True), ("scan", False)])
