@@ -1,14 +1,16 @@
 """Random faults and kills, and a count of the frames lost, misfiled or out of focus unreported."""
 
 import argparse
+import itertools
 import json
 import logging
 import multiprocessing
+import os
 import random
+import signal
 import tempfile
 import time
 from collections import Counter
-from multiprocessing.synchronize import Event
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,8 @@ from tests.audit import lost_frames, misfiled_frames, unsafe_moves, with_truth
 WRONG = "lost", "misfiled", "spliced", "unsafe", "unreported"
 KILLS_PER_RUN = 5
 KILLED_TIME_POINTS = 15
+LATEST_KILL = 600
+_KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, nothing can catch SIGTERM
 LOCK_OFFSETS_UM = (0.0, 3.0, -1.5)
 # A hardware lock that stays on is left out, because it ends a run on purpose.
 LOCK_QUIRKS = ("offset_ignored", "offset_echoed", "stale_z", "stuck_status", "early_status")
@@ -134,17 +138,13 @@ def killed_run(seed: int, folder: Path, kills: int, tally: Counter[str]) -> None
     dice, log = random.Random(seed), folder.with_suffix(".truth")
     context = multiprocessing.get_context("spawn")
     for session in range(kills + 1):
-        ready = context.Event()
-        process = context.Process(target=_run_session, args=(seed, folder, log, ready))
+        last = dice.randrange(1, LATEST_KILL) if session < kills else None
+        process = context.Process(target=_run_session, args=(seed, folder, log, last))
         process.start()
-        if not ready.wait(120):
-            raise TimeoutError("The run did not start.")
-        process.join(dice.uniform(0, 2) if session < kills else None)
+        process.join()
         if process.exitcode == 0:
             break
-        tally["kills"] += process.is_alive()
-        process.kill()
-        process.join()
+        tally["kills"] += abs(process.exitcode) == _KILL
         if (folder / "run.json").exists():
             problems = lost_frames(open_run(folder), finished=False)
             tally["lost"] += len(problems)
@@ -155,8 +155,8 @@ def killed_run(seed: int, folder: Path, kills: int, tally: Counter[str]) -> None
     tally["spliced"] += int((stacks.nunique() > 1).sum())
 
 
-def _run_session(seed: int, folder: Path, log: Path, ready: Event) -> None:
-    """Start or resume a run, in a process that may be killed at any moment."""
+def _run_session(seed: int, folder: Path, log: Path, last: int | None) -> None:
+    """Start or resume a run, in a process that is killed after `last` moves and frames."""
     logging.getLogger("napari_ipfs").addHandler(logging.NullHandler())
     microscope, experiment = random_setup(seed, KILLED_TIME_POINTS)
     faults = microscope.faults
@@ -167,17 +167,21 @@ def _run_session(seed: int, folder: Path, log: Path, ready: Event) -> None:
         stage_um = tuple(moves.iloc[-1][["x_um", "y_um", "z_um"]])
         microscope = VirtualMicroscope(microscope.scene, seed=seed, clock=clock, stage_um=stage_um)
         microscope.faults = faults
-    _log_truth(microscope, log)
+    _log_truth(microscope, log, last)
     arguments: dict[str, Any] = {"core": microscope.core, "clock": microscope.clock}
-    ready.set()
     if not (folder / "run.json").exists():
         run(experiment, output=folder, **arguments)
     elif open_run(folder).summary.outcome != "completed":
         resume(folder, trust_coordinates=True, **arguments)
 
 
-def _log_truth(microscope: VirtualMicroscope, log: Path) -> None:
-    """Copy each line of the truth to a file as it is recorded, so that it outlives a kill."""
+def _log_truth(microscope: VirtualMicroscope, log: Path, last: int | None) -> None:
+    """Copy each line of the truth to a file as it is recorded, so that it outlives a kill.
+
+    The kill is counted in lines and not in seconds, so that a seed gives the same run on any
+    computer. The threads that write the frames are stopped wherever they are.
+    """
+    lines = itertools.count(1)
     truth, file, session = microscope.truth, log.open("ab", buffering=0), time.time_ns()
 
     def copy_after(method: str, table: str) -> None:
@@ -188,6 +192,8 @@ def _log_truth(microscope: VirtualMicroscope, log: Path) -> None:
             for row in getattr(truth, table).to_dict("records"):
                 file.write(json.dumps([table, row | {"session": str(session)}]).encode() + b"\n")
             truth.clear()
+            if next(lines) == last:
+                os.kill(os.getpid(), _KILL)
 
         setattr(truth, method, record_and_copy)
 
