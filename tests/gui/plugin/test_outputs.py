@@ -4,6 +4,7 @@ import av
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 from napari_ipfs import run
 from napari_ipfs.gui.viewer.run_layers import ShownRun
@@ -94,3 +95,32 @@ def test_an_export_has_what_was_chosen_and_never_replaces_another(
         user.press(outputs.export_button, choose, tmp_path, "Later")
         (path,) = (tmp_path / folder).glob("*.tif")
         assert np.array_equal(tifffile.imread(path).squeeze(), drifted.images(1)[2:, 1].compute())
+
+
+def test_a_montage_and_an_aligned_plate(user, viewer, until, virtual, tmp_path):
+    scope = virtual(xy_drift=(12, -9))
+    wells = [scope.truth.position(i)._asdict() | {"name": f"A{i + 1}"} for i in range(2)]
+    experiment = scope.experiment(
+        time_points=2, interval=1800, sequence={"stage_positions": wells}, method="none"
+    )
+    result = run(experiment, core=scope.core, output=tmp_path / "wells", clock=scope.clock)
+    outputs = open_in(viewer, until, result.path).outputs
+
+    def choose_all(answer):
+        def choose(dialog):
+            dialog.positions.selectAll()
+            dialog.aligned.setChecked(True)
+            return answer
+
+        return choose
+
+    user.press(outputs.movie_button, choose_all("Save…"), tmp_path / "montage", "Later")
+    with av.open(tmp_path / "montage.mp4") as movie:
+        frames = list(movie.decode(video=0))
+    assert (len(frames), frames[0].width > 1.5 * frames[0].height) == (2, True)
+
+    user.press(outputs.export_button, choose_all("As an OME-Zarr plate…"), tmp_path, "Later")
+    (path,) = tmp_path.glob("wells aligned*/**/A/2/0/0")
+    exported = zarr.open_array(path)[:].squeeze()
+    assert np.array_equal(exported, result.aligned_images(1).compute().squeeze())
+    assert not np.array_equal(exported, result.images(1).compute().squeeze())
