@@ -9,6 +9,9 @@ import numpy as np
 from npe2 import PluginManifest
 from qtpy.QtTest import QTest
 
+from napari_ipfs.gui.docks.markers.dock import MarkersDock
+from napari_ipfs.gui.plugin.launcher import SetUpLauncher
+
 PLUGIN = "napari-ipfs"
 
 
@@ -24,6 +27,11 @@ def wait_until(condition: Callable[[], object], what: str) -> None:
     print(f"{what} opened.")
 
 
+def shows_markers_dock() -> bool:
+    """Return whether the first dock of the set-up is open."""
+    return any(isinstance(each, MarkersDock) for each in viewer.window.dock_widgets.values())
+
+
 def shows_kymograph() -> bool:
     """Return whether the run's tables have been read and drawn."""
     return bool(np.isfinite(viewer.layers["Marker kymograph"].data).any())
@@ -36,7 +44,10 @@ try:
     contributions = PluginManifest.from_distribution(PLUGIN).contributions
     for widget in contributions.widgets:
         _, dock = viewer.window.add_plugin_dock_widget(PLUGIN, widget.display_name)
-        wait_until(lambda dock=dock: dock.session.devices.is_ready, widget.display_name)
+        if isinstance(dock, SetUpLauncher):  # it gives its place to the Markers dock
+            wait_until(shows_markers_dock, widget.display_name)
+        else:
+            wait_until(lambda dock=dock: dock.session.devices.is_ready, widget.display_name)
 
     viewer.open(sys.argv[1], plugin=PLUGIN)
     wait_until(shows_kymograph, "The run folder")
