@@ -47,7 +47,7 @@ try:
         if isinstance(dock, SetUpLauncher):  # it gives its place to the Markers dock
             wait_until(shows_markers_dock, widget.display_name)
         else:
-            wait_until(lambda dock=dock: dock.session.devices.is_ready, widget.display_name)
+            wait_until(lambda dock=dock: dock.session.state.can_use_devices, widget.display_name)
 
     viewer.open(sys.argv[1], plugin=PLUGIN)
     wait_until(shows_kymograph, "The run folder")
