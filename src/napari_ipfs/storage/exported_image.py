@@ -4,6 +4,7 @@ import logging
 import math
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ class ExportedImage:
         pixels = math.prod(self.layout.frame_shape)
         return pixels * np.dtype(self.layout.dtype).itemsize + _BYTES_PER_PLANE
 
-    @property
+    @cached_property
     def planes(self) -> pd.DataFrame:
         """The indices, time, exposure and stage position of each plane that was taken."""
         rows = self.selection.rows.reset_index()
