@@ -17,6 +17,7 @@ from napari_ipfs.acquisition.planning.revision import (
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Experiment, Stack, quoted, to_builtin
 from napari_ipfs.storage import PlanRevision, PositionLayout
+from napari_ipfs.wording import short_list
 
 _CHANGEABLE = {
     "sequence.time_plan",
@@ -49,9 +50,8 @@ def revision_for_edit(current: RevisablePlan, edited: Experiment, time_point: in
     new = sorted(set(range(len(after.positions))) - set(kept.values()))
     refused += _changed_positions(before, after, kept, removed, new)
     if refused:
-        more = f", and {len(refused) - _MOST_NAMED} more" if len(refused) > _MOST_NAMED else ""
         raise InputError(
-            f"A run that has begun cannot change {'; '.join(refused[:_MOST_NAMED])}{more}. Undo "
+            f"A run that has begun cannot change {short_list(refused, _MOST_NAMED, '; ')}. Undo "
             "that, and your other edits will be applied. The time plan, the channels' exposures "
             "and follow_sample can change, and positions can be added or removed. To move a "
             "position, pause the run."

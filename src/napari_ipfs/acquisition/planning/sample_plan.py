@@ -7,6 +7,7 @@ from napari_ipfs.acquisition.planning.plan import Plan
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import FollowSample, quoted
 from napari_ipfs.focus.sample import MIN_PLANES
+from napari_ipfs.wording import short_list
 
 
 class SampleImages(NamedTuple):
@@ -56,11 +57,11 @@ def plan_sample_images(plan: Plan, settings: FollowSample) -> list[SampleImages]
 def sample_warnings(plan: Plan, settings: FollowSample) -> list[str]:
     """Return a warning if the sample is to be followed at positions that give no images for it."""
     images = plan_sample_images(plan, settings)
-    names = [p.name for p, each in zip(plan.positions, images, strict=True) if not any(each)]
+    names = [f'"{p.name}"' for p, each in zip(plan.positions, images, strict=True) if not any(each)]
     if not names:
         return []
-    others = f" and {len(names) - 1} more" if len(names) > 1 else ""
     return [
-        f'The sample cannot be followed at position "{names[0]}"{others}: probes are switched off, '
-        f"and no visit takes a stack of at least {MIN_PLANES} planes. Add a stack, or allow probes."
+        f"The sample cannot be followed at position {short_list(names, 1)}: probes are switched "
+        f"off, and no visit takes a stack of at least {MIN_PLANES} planes. Add a stack, or allow "
+        "probes."
     ]

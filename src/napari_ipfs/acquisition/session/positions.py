@@ -14,6 +14,7 @@ from napari_ipfs.hardware import StagePosition
 from napari_ipfs.notices import NoticeKind, Notifier
 from napari_ipfs.storage import DriftMissed, Layout, PositionMoved, PositionsRefined
 from napari_ipfs.tracking import Carrier, FocusState, Shift, Tracker
+from napari_ipfs.wording import short_list
 
 # Warn when the first share of the room for drift is used. Warn again only after the drift has
 # fallen below the second.
@@ -230,13 +231,14 @@ class CorrectedPositions:
             "The drift is more than the limits allow. Positions that would pass them are imaged "
             'at the limit, and their frames are marked "at limit".',
         )
-        if outside := [index for index, estimate in estimates.items() if estimate.outside]:
-            others = f" and {len(outside) - 1} more" if len(outside) > 1 else ""
+        if outside := [
+            f'"{self.name(i)}"' for i, estimate in estimates.items() if estimate.outside
+        ]:
             self._notifier.warn_once(
                 True,
                 NoticeKind.COVERAGE,
                 None,
-                f"{self._label(outside[0])}{others}: far outside the markers, where a tilt or a "
+                f"Position {short_list(outside, 1)}: far outside the markers, where a tilt or a "
                 "bend of the slide is not followed. Place markers around the positions.",
             )
         for carrier in filter(None, dict.fromkeys(carriers)):

@@ -23,6 +23,7 @@ from napari_ipfs.hardware.watchdog import waiting_for
 from napari_ipfs.notices import Level, NoticeKind
 from napari_ipfs.storage import Run
 from napari_ipfs.storage.properties import PropertiesChanged, device_properties
+from napari_ipfs.wording import short_list
 
 PropertyRow = tuple[str, str, Kind, str]
 """A device, one of its properties, what that means, and its value."""
@@ -91,7 +92,8 @@ class PropertyLog:
             and (self._kinds[prop] != "other" or self._change_counts[prop] < _MOST_CHANGES)
         ]
         if changes:
-            message = _listed(f'{d}-{n} changed from "{a}" to "{b}"' for d, n, a, b in changes)
+            parts = (f'{d}-{n} changed from "{a}" to "{b}"' for d, n, a, b in changes)
+            message = short_list(parts, _MOST_NAMED, "; ")
             detail = PropertiesChanged(changes=changes).detail()
             is_optics = any(self._kinds[change[:2]] == "optics" for change in changes)
             level: Level = "warning" if is_optics else "info"
@@ -172,19 +174,14 @@ class PropertyLog:
         return different | dict.fromkeys(missing, "unknown")
 
     def _describe(self, different: Mapping[Property, str], verb: str = "is") -> str:
-        return _listed(
+        parts = (
             f'{"-".join(prop)} {verb} "{new}" and not "{self.values[prop]}"'
             for prop, new in different.items()
         )
+        return short_list(parts, _MOST_NAMED, "; ")
 
 
 def _with_labels(properties: Iterable[Property]) -> set[Property]:
     """Add the Label of each device whose State is among the properties."""
     properties = set(properties)
     return properties | {(device, "Label") for device, name in properties if name == "State"}
-
-
-def _listed(parts: Iterable[str]) -> str:
-    parts = list(parts)
-    more = len(parts) - _MOST_NAMED
-    return "; ".join(parts[:_MOST_NAMED]) + (f"; and {more} more" if more > 0 else "")
