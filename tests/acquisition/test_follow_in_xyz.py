@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks import real_samples
 from napari_ipfs import InputError, PlanChange, resume
 from napari_ipfs.analysis import RunAnalysis, focus_by_visit, verdict_of
 from tests.acquisition.mid_run import on_frame
@@ -62,6 +63,33 @@ def test_a_region_is_followed_across_a_resume_that_switches_xy_on(virtual, engin
     result = resume(engine.folder, core=scope.core, clock=scope.clock, change=change)
     assert last_errors_um(scope)[0] < 0.5
     assert result.sample_focus["note"].tolist() == ["learnt", *[""] * 5]
+
+
+class Microglia(real_samples.RealSample):
+    """The whole field of the time-lapse, with its own motion left in."""
+
+    frame_shape, step_planes, _middle_plane, _own_motion = (110, 191), 2, 37, np.zeros((1, 3))
+
+
+# The cell's path is that of its centre of mass above a threshold, in the whole stacks.
+@pytest.mark.parametrize(
+    ("region", "planes", "px"),
+    [((140, 37, 48, 48), -6, (-10, -32)), ((0, 10, 80, 96), 0, (0, 0))],
+    ids=["the cell", "the structure"],
+)
+def test_a_region_chooses_between_a_real_cell_and_what_it_passes(
+    real_data, engine_for, region, planes, px
+):
+    sample = Microglia("", real_samples.load("live_microglia").stacks, 0.5)
+    scope = real_samples.microscope_with(sample, "rests", seed=1)
+    regions = {"Pos0": dict(zip(("x", "y", "width", "height"), region, strict=True))}
+    settings = {"sequence": {"z_plan": {"range": 10, "step": 1}}, "time_points": 11, "positions": 1}
+    result = engine_for(scope, follow_sample={"xy": True, "regions": regions}, **settings).run()
+    last = result.sample_focus.iloc[-1]
+    assert 2 * last["offset_um"] == pytest.approx(planes, abs=1.5)
+    moved_px = np.hypot(last["offset_x_um"], last["offset_y_um"]) / real_samples.PIXEL_UM
+    assert moved_px == pytest.approx(np.hypot(*px), abs=6)
+    assert np.hypot(last["shift_row_px"], last["shift_column_px"]) < 48 / 4  # it is in view
 
 
 def test_a_region_needs_its_position(virtual, engine_for):

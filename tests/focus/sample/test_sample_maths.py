@@ -115,6 +115,21 @@ def test_a_region_stays_with_its_content(region, speed):
     assert looks[-1].offset_um == pytest.approx(1.4 * bool(speed), abs=0.15)
 
 
+def test_a_region_follows_a_cell_whose_outline_moves_while_its_parts_stay():
+    random, (rows, columns), frames = np.random.default_rng(0), np.indices((128, 128)), []
+    parts = ndimage.gaussian_filter(random.normal(size=(128, 128)), 1.5)
+    for column in range(36, 76, 4):
+        outline = np.exp(-((np.hypot(rows - 60, columns - column) / 16) ** 4))
+        frames.append(SampleStack([random.poisson(2000 * (1 + parts * outline))], [0], 65535))
+    _, looks = follow(*frames, region=(28, 4, 64, 64), source=FRAME)
+    assert looks[-1].place_px == pytest.approx((0, 36), abs=3)
+
+
+def test_an_object_that_has_left_its_stack_is_given_no_height():
+    _, (_, look) = follow(blobs((0, 60, 30, 1)), blobs((4, 60, 30, 2)), region=(36, 6, 48, 48))
+    assert np.isnan(look.offset_um)
+
+
 def test_a_small_object_far_away_counts_only_when_it_is_seen_again():
     here, there = blobs((0, 30, 30, 1)), blobs((1, 70, 60, 1))
     _, looks = follow(here, here, there, there)

@@ -1,11 +1,12 @@
 """Follows one position's sample in X, Y and Z.
 
-Each stack is measured in two ways, and each gives a value with a variance, or nothing.
+Each stack is measured in several ways, and each gives a value with a variance, or nothing.
 `registration` matches it to the first stack and to the latest ones. `layers` finds the height of a
-thin sample, which works even if all of its cells have changed. The weighted mean goes to a filter
-for each axis (`motion`), which predicts the next visit. A surprise must be confirmed. A small
-object far from the prediction may be debris, so it counts only if the next look finds it again. Any
-other jump is followed at once, and is taken back if the next look finds nothing.
+thin sample, which works even if all of its cells have changed. `centre` finds the object that a
+user's region holds. The weighted mean goes to a filter for each axis (`motion`), which predicts the
+next visit. A surprise must be confirmed. A small object far from the prediction may be debris, so
+it counts only if the next look finds it again. Any other jump is followed at once, and is taken
+back if the next look finds nothing.
 """
 
 import copy

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ipfs.focus.arrays import Floats
+from napari_ipfs.focus.sample.centre import centre_shift
 from napari_ipfs.focus.sample.energy import (
     TILE_STEP_PX,
     BandEnergy,
@@ -20,7 +21,7 @@ from napari_ipfs.focus.sample.energy import (
 )
 from napari_ipfs.focus.sample.layers import Contrast, end_nearer_focus, find_layers
 from napari_ipfs.focus.sample.registration import Detail, Match
-from napari_ipfs.focus.sample.stack import MIN_PLANES, SampleProblem, SampleStack
+from napari_ipfs.focus.sample.stack import MIN_PLANES, SMALL_RADIUS, SampleProblem, SampleStack
 
 type Pixels = tuple[float, float]
 """Rows and columns, in pixels of the run's full size."""
@@ -32,7 +33,6 @@ NOWHERE = math.nan, math.nan
 _BINNINGS = 1, 2, 4, 8
 _MIN_SHARE = 0.5  # of the tiles must be at one height, or the sample is not a layer
 _SHAPE_ERROR = 0.03  # of a layer's width. Its height depends a little on the shapes of its cells.
-_SMALL_RADIUS = 0.25  # of the field
 _NEW_KEY_BELOW = 0.8  # correlation
 _RECENT_KEYS = 2  # besides the first
 
@@ -154,7 +154,7 @@ class SampleReference:
         seen = list(self._matches(part, corner_px, expected))
 
         def trusted() -> list[Match]:
-            return [m for m in seen if m.radius > _SMALL_RADIUS or is_near(m)]
+            return [m for m in seen if m.radius > SMALL_RADIUS or is_near(m)]
 
         sharpest_um = math.nan
         if model and binning == model.binning:
@@ -205,9 +205,13 @@ class SampleReference:
         return cls(channel, window, centre, layer and LayerModel(*layer), sharpest_um, keys)
 
     def _matches(self, part: SampleStack, corner_px: Floats, expected: Reading) -> Iterator[Match]:
-        detail = self._detail(part, corner_px)
+        detail, expected_px = self._detail(part, corner_px), np.array(expected.shift_px)
+        # In a whole frame, nobody has said which object is the sample.
+        for key in self.keys[:1] if self.window else ():
+            if match := centre_shift(detail, key.detail, expected_px):
+                yield match
         for key in self.keys:
-            if match := detail.match(key.detail, np.array(expected.shift_px)):
+            if match := detail.match(key.detail, expected_px):
                 yield match._replace(
                     uncertainty_um=math.hypot(match.uncertainty_um, key.uncertainty_um),
                     xy_uncertainty_px=math.hypot(match.xy_uncertainty_px, key.xy_uncertainty_px),
@@ -308,7 +312,7 @@ def _layer_match(
     shift_px = _centre_px(layer.centre, energy, binning, corner_px) - (model.zero_px or NOWHERE)
     radius = layer.radius if model.zero_px else 1.0
     error_px = (radius * max(energy.band.shape[1:]) + TILE_STEP_PX) * binning / 3
-    error_px = error_px if radius <= _SMALL_RADIUS else math.nan
+    error_px = error_px if radius <= SMALL_RADIUS else math.nan
     return Match(0.0, radius, shift_px, error_px, layer.height_um - model.zero_um, error_um)
 
 

@@ -12,6 +12,8 @@ MIN_PLANES = 3
 """Fewer planes show only X and Y."""
 MAX_PLANES = 21
 """Of a longer stack, every second or third plane is enough. This bounds the memory."""
+SMALL_RADIUS = 0.25
+"""Something whose `radius_of` is under this is an object in the field, and does not fill it."""
 
 
 class SampleProblem(StrEnum):
