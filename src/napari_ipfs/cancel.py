@@ -1,5 +1,6 @@
 """Stops work that is under way on another thread, at a moment when stopping is safe."""
 
+import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -57,3 +58,21 @@ class CancelToken:
             yield
         finally:
             self._shields -= 1
+
+
+@contextmanager
+def handling_stop_signals(handler: Callable[[], None]) -> Iterator[None]:
+    """Call a handler for Ctrl-C, and for each other signal that asks a program to stop.
+
+    Those that nohup ignores stay ignored. Only the main thread can handle signals.
+    """
+    others = [getattr(signal, name) for name in ("SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    numbers += [each for each in others if signal.getsignal(each) != signal.SIG_IGN]
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {each: signal.signal(each, lambda *_: handler()) for each in numbers if is_main}
+    try:
+        yield
+    finally:
+        for each, old in previous.items():
+            signal.signal(each, old or signal.SIG_DFL)

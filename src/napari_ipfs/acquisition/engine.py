@@ -1,14 +1,13 @@
 """Runs an experiment on the core's MDA runner: the engine, and `run` and `resume`."""
 
 import logging
-import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from types import FrameType
 from typing import Any, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
@@ -22,16 +21,16 @@ from useq import CustomAction, MDAEvent, MDASequence
 
 from napari_ipfs.acquisition.planning.plan import Plan, PlannedFrame
 from napari_ipfs.acquisition.planning.revision import PlanChange
-from napari_ipfs.acquisition.session.callbacks import Callback, Callbacks, TimePointCallback
+from napari_ipfs.acquisition.session.callbacks import Callbacks, TimePointCallback
+from napari_ipfs.acquisition.session.edit_queue import MovePosition, ReplaceMarker
 from napari_ipfs.acquisition.session.frames import FrameBatch
-from napari_ipfs.acquisition.session.notice_log import NoticeSignal
-from napari_ipfs.acquisition.session.requests import MovePosition, ReplaceMarker
+from napari_ipfs.acquisition.session.notice_log import NoticeSignal, tell
 from napari_ipfs.acquisition.session.resume import check_coordinates, check_resumable
 from napari_ipfs.acquisition.session.run_session import RunSession
 from napari_ipfs.acquisition.session.state import Interruption
 from napari_ipfs.acquisition.status import Activity, Status
 from napari_ipfs.acquisition.time_lapse import TimeLapse
-from napari_ipfs.cancel import Canceled
+from napari_ipfs.cancel import Canceled, handling_stop_signals
 from napari_ipfs.clock import Clock, SystemClock
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Experiment, Marker
@@ -94,8 +93,8 @@ class FocusEngine(MDAEngine):
         before_time_point: TimePointCallback | None = None,
         after_time_point: TimePointCallback | None = None,
     ) -> None:
-        self._set_callbacks(before_time_point, after_time_point)
-        self._prepare(core, experiment, Path(output).expanduser().absolute(), clock, None)
+        callbacks = Callbacks(before_time_point, after_time_point)
+        self._prepare(core, clock, callbacks, experiment, Path(output).expanduser().absolute())
 
     @classmethod
     def resuming(
@@ -113,64 +112,39 @@ class FocusEngine(MDAEngine):
 
         Its parameters and its errors are those of `resume`.
         """
-        engine = cls.__new__(cls)
-        cls._set_callbacks(engine, before_time_point, after_time_point)
-        cls._prepare_resume(engine, core, open_run(folder), clock, trust_coordinates, change)
-        return engine
-
-    def _set_callbacks(
-        self, before: TimePointCallback | None, after: TimePointCallback | None
-    ) -> None:
-        self._callbacks = Callbacks(
-            Callback("before_time_point", before),
-            Callback("after_time_point", after),
-            self.time_point_stored.emit,
-        )
-
-    def _prepare_resume(
-        self,
-        core: CMMCorePlus,
-        stored: Run,
-        clock: Clock | None,
-        trust_coordinates: bool,
-        change: PlanChange | None,
-    ) -> None:
+        engine, callbacks = cls.__new__(cls), Callbacks(before_time_point, after_time_point)
+        prepare, stored = partial(cls._prepare, engine, core, clock, callbacks), open_run(folder)
         edited = edited_experiment(stored.path, stored.experiment)
         if edited and not has_begun(stored):  # nothing binds it to its first plan
-            self._prepare(core, edited, stored.path, clock, None)
-            self._session.editor.request(change, 0)
+            session = prepare(edited, stored.path)
+            session.editor.request(change, 0)
             # If no marker is where it was, the user has read the coordinates from the stage again.
             old, new = ({(m.x, m.y, m.z) for m in e.markers} for e in (stored.experiment, edited))
-            if not trust_coordinates and (old & new or not new):
-                check_coordinates(stored, self._session.microscope)
-            return
-        self._prepare(core, stored.first_experiment, stored.path, clock, stored)
-        editor, microscope = self._session.editor, self._session.microscope
-        editor.request(change, Interruption(stored).last + 1)
-        count = len(editor.pending_plan.times_s)
-        check_resumable(stored, microscope, count, trust_coordinates=trust_coordinates)
+            trust_coordinates = trust_coordinates or bool(new and not old & new)
+        else:
+            session = prepare(stored.first_experiment, stored.path, stored)
+            session.editor.request(change, Interruption(stored).last + 1)
+            check_resumable(stored, session.microscope, len(session.editor.draft.plan.times_s))
+        if not trust_coordinates:
+            check_coordinates(stored, session.microscope)
+        return engine
 
     def _prepare(
         self,
         core: CMMCorePlus,
+        clock: Clock | None,
+        callbacks: Callbacks,
         experiment: Experiment,
         folder: Path,
-        clock: Clock | None,
-        stored: Run | None,
-    ) -> None:
+        stored: Run | None = None,
+    ) -> RunSession:
         _require_idle(core)
         super().__init__(core, use_hardware_sequencing=experiment.hardware.sequencing)
         self._finishing = threading.Lock()
         listeners = cast(NoticeSignal, self.notified)
+        self._callbacks = callbacks
         self._session = RunSession(
-            core,
-            experiment,
-            folder,
-            clock or SystemClock(),
-            listeners,
-            self._callbacks,
-            self._finish,
-            stored,
+            core, experiment, folder, clock or SystemClock(), listeners, self._finish, stored
         )
         # One event stands for the whole run. Given the sequence itself, napari-micromanager would
         # keep a second copy of every frame.
@@ -178,6 +152,7 @@ class FocusEngine(MDAEngine):
         self._batch: tuple[MDAEvent, FrameBatch] | None = None
         self._error: BaseException | None = None
         self._is_used = self._is_complete = self._is_finished = self._was_interrupted = False
+        return self._session
 
     def run(self) -> Run:
         """Run to the end on this thread, and return the run folder.
@@ -188,7 +163,7 @@ class FocusEngine(MDAEngine):
         _require_idle(self.mmcore)
         previous = runner.set_engine(self)
         try:
-            with self._stopping_on_signals(), without_cancel_warning():
+            with handling_stop_signals(self._on_stop_signal), without_cancel_warning():
                 runner.run(self._whole_run)
         finally:
             self._finish()
@@ -208,9 +183,7 @@ class FocusEngine(MDAEngine):
     @property
     def status(self) -> Status:
         """A snapshot of the run."""
-        time_lapse = self._session.time_lapse
-        count = len(self._session.plan.times_s)
-        status = time_lapse.scheduler.status if time_lapse else Status(time_point_count=count)
+        status = self._session.status
         if self._is_finished:
             return replace(
                 status, activity=Activity.FINISHED, next_time_point_in_s=None, end_in_s=None
@@ -226,16 +199,14 @@ class FocusEngine(MDAEngine):
             Also move the objective to the Z limit that is farther from the sample, so that the
             slide can be taken off.
         """
-        requests = self._session.requests
         if retract:
-            requests.retract.set()
-        requests.pause.set()
+            self._session.control.retract.set()
+        self._session.control.pause.set()
 
     def proceed(self) -> None:
         """End a pause. The markers are measured before anything is imaged."""
-        requests = self._session.requests
-        requests.retract.clear()
-        requests.pause.clear()
+        self._session.control.retract.clear()
+        self._session.control.pause.clear()
         self.mmcore.mda.set_paused(False)
 
     def cancel(self) -> None:
@@ -350,16 +321,18 @@ class FocusEngine(MDAEngine):
 
     def event_iterator(self, events: Iterable[MDAEvent]) -> Iterator[MDAEvent]:
         """Yield each event when it is due, and measure the markers in the intervals."""
+        session = self._session
         with self._capture_stop_reason():
-            sequences = self._session.experiment.sequence, self._session.editor.experiment.sequence
+            sequences = session.experiment.sequence, session.editor.current.experiment.sequence
             if events is not self._whole_run and events not in sequences:
                 raise InputError(_WRONG_EVENTS)
-            time_lapse = self._session.watchdog.run(self._session.open)
+            on_stored = partial(tell, self.time_point_stored)
+            time_lapse = session.watchdog.run(partial(session.open, self._callbacks, on_stored))
             sequence = events if isinstance(events, MDASequence) else None
-            for batch in self._session.watchdog.iterate(time_lapse.batches()):
-                self._batch = _describe_batch(batch, self._session.plan, sequence), batch
+            for batch in session.watchdog.iterate(time_lapse.batches()):
+                self._batch = _describe_batch(batch, session.editor.current.plan, sequence), batch
                 yield self._batch[0]
-                self._session.cancel.raise_if_canceled()
+                session.cancel.raise_if_canceled()
             self._is_complete = True
         if not self._is_complete:
             # Unless an event follows a cancel, the runner reports the run as completed.
@@ -371,7 +344,7 @@ class FocusEngine(MDAEngine):
             self._error = InputError(_WRONG_EVENTS)
             raise self._error
         # A pause that starts just after an event was yielded is handled by the runner alone.
-        if (was_paused := self._session.requests.runner_was_paused).is_set():
+        if (was_paused := self._session.control.runner_was_paused).is_set():
             was_paused.clear()
             self._session.microscope.invalidate_cache()
 
@@ -413,7 +386,7 @@ class FocusEngine(MDAEngine):
 
     def _on_pause_toggled(self, is_paused: bool) -> None:
         if is_paused:
-            self._session.requests.runner_was_paused.set()
+            self._session.control.runner_was_paused.set()
 
     def _finish(self) -> None:
         with self._finishing:  # the watchdog calls this too
@@ -448,27 +421,14 @@ class FocusEngine(MDAEngine):
             self._error = error
             raise
 
-    @contextmanager
-    def _stopping_on_signals(self) -> Iterator[None]:
+    def _on_stop_signal(self) -> None:
         """Make Ctrl-C a cancel. An exception in the middle of a step would block the runner."""
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-
-        def stop(number: int, frame: FrameType | None) -> None:
-            is_repeated, self._was_interrupted = self._was_interrupted, True
-            self._session.cancel.cancel()
-            if is_repeated and self._callbacks.is_running:
-                raise KeyboardInterrupt  # it ends the user's function, and no step of ours
-            if self._is_finished and self._session.watchdog.abandoned_cause:
-                raise KeyboardInterrupt  # only a listener that does not return is left
-
-        previous = {each: signal.signal(each, stop) for each in _stop_signals()}
-        try:
-            yield
-        finally:
-            for each, handler in previous.items():
-                signal.signal(each, handler or signal.SIG_DFL)
+        is_repeated, self._was_interrupted = self._was_interrupted, True
+        self._session.cancel.cancel()
+        if is_repeated and self._callbacks.is_running:
+            raise KeyboardInterrupt  # it ends the user's function, and no step of ours
+        if self._is_finished and self._session.watchdog.abandoned_cause:
+            raise KeyboardInterrupt  # only a listener that does not return is left
 
 
 @runtime_checkable
@@ -482,15 +442,15 @@ class RunWatcher(Protocol):
 # These are not methods, because they are no part of the public interface.
 def pending_plan(engine: FocusEngine) -> Plan:
     """Return an engine's plan with the changes that wait for the end of the pause."""
-    return engine._session.editor.pending_plan  # noqa: SLF001
+    return engine._session.editor.draft.plan  # noqa: SLF001
 
 
 def current_places(engine: FocusEngine) -> list[StagePosition]:
     """Return where each position of `pending_plan` is. It reads the tables, which takes time."""
-    time_lapse, run = engine._session.time_lapse, open_run(engine.folder)  # noqa: SLF001
-    assert time_lapse is not None
+    session, run = engine._session, open_run(engine.folder)  # noqa: SLF001
+    assert session.time_lapse is not None
     layouts = run.layout.positions
-    targets = [time_lapse.positions.target(index) for index in range(len(layouts))]
+    targets = [session.time_lapse.positions.target(index) for index in range(len(layouts))]
     places = [target.place for target in targets]
     # The latest frame also has what a hardware lock or the sample added, unless it was moved since.
     for last in run.frames.drop_duplicates("position", keep="last").to_dict("records"):
@@ -505,17 +465,17 @@ def current_places(engine: FocusEngine) -> list[StagePosition]:
             places[last["position"]] = imaged
     waiting = pending_plan(engine).positions[len(places) :]
     places += [StagePosition(each.x_um, each.y_um, each.z_um) for each in waiting]
-    moves = dict(edit for edit in time_lapse.editor.pending if isinstance(edit, MovePosition))
+    moves = dict(edit for edit in session.editor.pending if isinstance(edit, MovePosition))
     return [moves.get(index, place) for index, place in enumerate(places)]
 
 
 def marker_place(engine: FocusEngine, index: int) -> StagePosition:
     """Return where a marker was last measured, or where its waiting replacement is."""
-    time_lapse = engine._session.time_lapse  # noqa: SLF001
-    assert time_lapse is not None
-    tracked = time_lapse.tracker.markers[index]
+    session = engine._session  # noqa: SLF001
+    assert session.time_lapse is not None
+    tracked = session.time_lapse.tracker.markers[index]
     marker, drift = tracked.marker, tracked.drift.minus(tracked.prior_drift)
-    for edit in time_lapse.editor.pending:
+    for edit in session.editor.pending:
         if isinstance(edit, ReplaceMarker) and edit.old == index:
             return StagePosition(edit.marker.x, edit.marker.y, edit.marker.z)
     return StagePosition(marker.x + drift.x, marker.y + drift.y, marker.z + drift.z)
@@ -678,13 +638,6 @@ _WRONG_EVENTS = (
     "A FocusEngine runs only its own experiment. Give the runner experiment.sequence itself, or "
     "call the engine's run()."
 )
-
-
-def _stop_signals() -> list[int]:
-    """Return the signals that ask a program to stop. Those that nohup ignores stay ignored."""
-    others = [getattr(signal, name) for name in ("SIGHUP", "SIGBREAK") if hasattr(signal, name)]
-    handled = [each for each in others if signal.getsignal(each) != signal.SIG_IGN]
-    return [signal.SIGINT, signal.SIGTERM, *handled]
 
 
 def _require_idle(core: CMMCorePlus) -> None:

@@ -15,14 +15,15 @@ from useq import MDASequence
 
 from napari_ipfs.acquisition.planning.checks import check_experiment
 from napari_ipfs.acquisition.planning.setup_checks import check_setup
+from napari_ipfs.acquisition.session.notice_log import NoticeLog, NoticeSignal
 from napari_ipfs.acquisition.session.positions import correction_room_um, drift_to_correct
 from napari_ipfs.clock import Clock, RunClock, SystemClock
 from napari_ipfs.errors import InputError, LimitError
 from napari_ipfs.experiment import FocusSettings, HardwareSettings, Marker, Region, parse_experiment
 from napari_ipfs.focus.sample import FRAME, MIN_PLANES, STACK, SampleFollower, SampleStack
-from napari_ipfs.hardware import CAMERA, Borrow, ChannelSetup, Microscope, watchdog
+from napari_ipfs.hardware import CAMERA, Borrow, ChannelSetup, Microscope
 from napari_ipfs.hardware.lights import Lit
-from napari_ipfs.notices import Detail, Finding, Level, Notice, NoticeKind, Notifier
+from napari_ipfs.notices import Finding, Notice, NoticeKind
 from napari_ipfs.tracking import (
     Base,
     FocusState,
@@ -110,7 +111,10 @@ class FocusTracker:
             self._warnings.append("A FocusTracker leaves hardware.properties to the script.")
         self._core = core
         self._clock = RunClock(clock or SystemClock())
-        self._notifier = _ScriptNotifier(self._clock, on_notice)
+        listeners = NoticeSignal((Notice,))
+        if on_notice:  # in a lambda, since psygnal would not keep a method's object alive
+            listeners.connect(lambda notice: on_notice(notice))
+        self._notifier = NoticeLog(self._clock, listeners)
         self._tracker: Tracker | None = None
         self._is_used = False
         self._samples: dict[tuple[float, float, float], _Sample] = {}
@@ -371,30 +375,6 @@ def _other_setups(microscope: Microscope, group: str) -> Iterator[ChannelSetup]:
 def _preset_cameras(core: CMMCorePlus, group: str) -> list[str]:
     presets = (ChannelSetup((group, preset)) for preset in core.getAvailableConfigs(group))
     return [camera for preset in presets if (camera := preset.values(core).get(CAMERA))]
-
-
-class _ScriptNotifier(Notifier):
-    """Logs each notice, and passes it to the script."""
-
-    def __init__(self, clock: Clock, listener: Callable[[Notice], object] | None) -> None:
-        super().__init__()
-        self._clock = clock
-        self._listener = listener
-
-    def emit(
-        self, level: Level, kind: NoticeKind, message: str, detail: Detail | None = None
-    ) -> None:
-        super().emit(level, kind, message)
-        watchdog.call_on_run_thread(
-            partial(self._tell, Notice(self._clock.now(), level, kind, message, detail or {}))
-        )
-
-    def _tell(self, notice: Notice) -> None:
-        try:
-            if self._listener:
-                self._listener(notice)
-        except Exception:  # a broken alert must not interrupt a measurement
-            _logger.exception("A listener to the tracker's notices failed.")
 
 
 class _NoRecord:

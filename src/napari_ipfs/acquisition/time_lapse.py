@@ -1,31 +1,33 @@
 """The loop of a run: measure the markers, correct the positions, and image them."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
-from napari_ipfs.acquisition.planning.plan import Plan, Visit
-from napari_ipfs.acquisition.session.callbacks import Callback, Callbacks
+from napari_ipfs.acquisition.planning.plan import Visit
+from napari_ipfs.acquisition.planning.refinement import Refinement
+from napari_ipfs.acquisition.session.callbacks import AFTER, BEFORE, Callbacks
+from napari_ipfs.acquisition.session.edit_queue import MovePosition, ReplaceMarker
 from napari_ipfs.acquisition.session.frames import FrameAcquirer, FrameBatch, VisitState
+from napari_ipfs.acquisition.session.hardware_lock_policy import HardwareLockPolicy
+from napari_ipfs.acquisition.session.image_checks import ImageChecks
 from napari_ipfs.acquisition.session.marker_log import MarkerLog
-from napari_ipfs.acquisition.session.notice_log import NoticeLog
-from napari_ipfs.acquisition.session.pause import PauseHandler
 from napari_ipfs.acquisition.session.positions import CorrectedPositions, drift_to_correct
-from napari_ipfs.acquisition.session.requests import EditQueue, MovePosition, ReplaceMarker
+from napari_ipfs.acquisition.session.property_log import PropertyLog
 from napari_ipfs.acquisition.session.sample_focus import SampleFocus
 from napari_ipfs.acquisition.session.schedule import Scheduler
 from napari_ipfs.acquisition.session.state import Interruption, RunState
 from napari_ipfs.acquisition.session.xy_drift import XYDriftCheck
 from napari_ipfs.acquisition.session.z_refiner import ZRefiner
-from napari_ipfs.acquisition.status import Activity
-from napari_ipfs.clock import Clock
+from napari_ipfs.acquisition.status import Activity, Status
 from napari_ipfs.errors import MarkerError
 from napari_ipfs.experiment import Marker
-from napari_ipfs.hardware import DeviceFault, Microscope, StagePosition
+from napari_ipfs.hardware import DeviceFault, StagePosition
 from napari_ipfs.notices import NoticeKind
-from napari_ipfs.storage import RunWriter, TimePointRow, format_duration
-from napari_ipfs.tracking import Tracker
+from napari_ipfs.storage import TimePointRow, format_duration
 
 _logger = logging.getLogger(__name__)
 
@@ -33,56 +35,67 @@ _LATE_S = 5.0
 _DROPPED = "The position was dropped before this frame was taken."
 
 
-@dataclass(kw_only=True)
 class TimeLapse:
-    """The loop, and the parts that it drives. `RunSession` puts them together."""
+    """The loop, and the parts that it drives. Their threads end when `resources` is closed."""
 
-    state: RunState
-    editor: EditQueue
-    clock: Clock
-    microscope: Microscope
-    callbacks: Callbacks
-    tracker: Tracker
-    positions: CorrectedPositions
-    sample_focus: SampleFocus
-    xy_drift: XYDriftCheck
-    acquirer: FrameAcquirer
-    scheduler: Scheduler
-    pauses: PauseHandler
-    writer: RunWriter
-    marker_log: MarkerLog
-    notice_log: NoticeLog
-    z_refiner: ZRefiner | None
-    _imaged_positions: frozenset[int] | None = None
-    """On a resume, the positions that the interrupted time point has imaged already."""
-    _approached: VisitState | None = None
-    _called_before: int = -1
-
-    def __post_init__(self) -> None:
-        self.pauses.before_continuing = self._apply_edits
-        self.scheduler.after_round = self.positions.take_back_missed_drift
-
-    @property
-    def plan(self) -> Plan:
-        """The plan in force, which the user may change in a pause."""
-        return self.editor.plan
+    def __init__(
+        self,
+        run: RunState,
+        callbacks: Callbacks,
+        on_stored: Callable[[int, Status], None],
+        properties: PropertyLog,
+        refinement: Refinement | None,
+        resources: ExitStack,
+    ) -> None:
+        self._run, self._control, self._writer = run, run.control, run.writer
+        self._callbacks, self._on_stored = callbacks, on_stored
+        self._marker_log = MarkerLog(run)
+        self.tracker = tracker = self._marker_log.tracker
+        self.positions = positions = CorrectedPositions(run, tracker)
+        self.scheduler = scheduler = Scheduler(run, tracker, positions, properties)
+        worker = resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs sample"))
+        self.sample_focus = SampleFocus(
+            run.plan,
+            run.focus,
+            run.microscope,
+            tracker,
+            positions,
+            run,
+            run.writer,
+            run.notifier,
+            worker,
+        )
+        run.control.begin(self._apply_edits)
+        checker = resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs images"))
+        self._image_checks = ImageChecks(run, checker)
+        hardware_lock = HardwareLockPolicy(run, positions)
+        self.acquirer = FrameAcquirer(run, hardware_lock, self.sample_focus, self._image_checks)
+        self._xy_drift = XYDriftCheck(run, tracker, positions)
+        self._z_refiner = ZRefiner(run, refinement, positions, scheduler) if refinement else None
+        run.parts += self._marker_log, positions, hardware_lock, self.sample_focus, scheduler.jumps
+        run.parts += scheduler, self._xy_drift, self._image_checks, properties, self
+        run.parts += [self._z_refiner] if self._z_refiner else []
+        self._imaged_positions: frozenset[int] | None = None
+        """On a resume, the positions that the interrupted time point has imaged already."""
+        self._approached: VisitState | None = None
+        self._called_before = -1
 
     def apply(self, record: object) -> None:
         """Note where a run was interrupted."""
         if isinstance(record, Interruption):
             self._imaged_positions = frozenset(record.begun)
-            self.notice_log.time_point = record.last + record.is_finished
+            self._run.notifier.time_point = record.last + record.is_finished
 
     def batches(self) -> Iterator[FrameBatch]:
         """Yield each batch of frames when it is time to take it."""
-        is_resumed = self._imaged_positions is not None
-        self.pauses.retry_after_pause(partial(self.scheduler.learn_markers, is_resumed=is_resumed))
+        learn = partial(self.scheduler.learn_markers, is_resumed=self._imaged_positions is not None)
+        self._control.retry_after_pause(learn)
         self._revise_plan()
-        if self.z_refiner and not self.scheduler.next_time_point:
-            self.z_refiner.run()
-        self.pauses.retry_after_pause(self._map_stage)
-        while (time_point := self.scheduler.time_points_done) < len(self.plan.times_s):
-            self.notice_log.time_point = time_point
+        if self._z_refiner and not self.scheduler.next_time_point:
+            self._z_refiner.run()
+        self._control.retry_after_pause(self._map_stage)
+        while (time_point := self.scheduler.time_points_done) < len(self._run.plan.times_s):
+            self._run.notifier.time_point = time_point
             if not self._measure(time_point):
                 break
             for visit in self._remaining_visits(time_point):
@@ -93,29 +106,29 @@ class TimeLapse:
 
     def _map_stage(self) -> None:
         """Measure the camera against the stage once, if the run corrects drift or has tiles."""
-        plan, tracker = self.plan, self.tracker
+        plan, tracker = self._run.plan, self.tracker
         has_tiles = any(frame.useq_index.get("g") for frame in plan.frames)
-        is_needed = tracker.markers or self.editor.experiment.focus.follow_sample or has_tiles
+        is_needed = tracker.markers or self._run.focus.follow_sample or has_tiles
         if tracker.stage_map or not plan.frames or not is_needed:
             return
         targets = [self.positions.target(visit.position).place for visit in plan.visits(None)]
         tracker.map_stage(plan.setups[0], [Marker(x=x, y=y, z=z) for x, y, z, _ in targets])
         if tracker.stage_map:
-            self.writer.add_stage_map(tracker.stage_map)
+            self._writer.add_stage_map(tracker.stage_map)
 
     def _measure(self, time_point: int) -> bool:
         """Measure the markers until a time point starts. Return False if the user took it out."""
 
         def measure_and_wait() -> TimePointRow | None:
-            if time_point >= len(self.plan.times_s):
+            if time_point >= len(self._run.plan.times_s):
                 return None
             self._call_before(time_point)
             self.scheduler.measure_until_due(time_point)
-            self._approach_first(time_point, self.plan.visits(time_point))
+            self._approach_first(time_point, self._run.plan.visits(time_point))
             return self.scheduler.wait_until_due(time_point)
 
         if time_point >= self.scheduler.next_time_point:  # a resume may continue one that started
-            if (start := self.pauses.retry_after_pause(measure_and_wait)) is None:
+            if (start := self._control.retry_after_pause(measure_and_wait)) is None:
                 return False
             self._imaged_positions = None
             self._record_start(start)
@@ -127,54 +140,55 @@ class TimeLapse:
         if approached:
             return approached
         if visit.between_stacks:
-            self.pauses.retry_after_pause(self.scheduler.measure_between_positions)
+            self._control.retry_after_pause(self.scheduler.measure_between_positions)
         return self._visit_state(time_point, visit)
 
     def _image(self, state: VisitState, visit: Visit) -> Iterator[FrameBatch]:
         """Yield the frames of one position, which the engine then takes."""
         for batch in self.acquirer.batches(state, visit.frames):
-            if self.pauses.wait_if_runner_paused():
+            if self._control.wait_if_runner_paused():
                 state = self._visit_state(state.time_point, visit)
-            if self.plan.positions[visit.position].dropped_at is not None:
-                self.acquirer.skip(batch, _DROPPED)
+            if self._run.plan.positions[visit.position].dropped_at is not None:
+                self.acquirer.skip(state.time_point, batch.frames, _DROPPED)
                 continue
             state.lateness_s = self.scheduler.lateness_s
-            self.scheduler.activity = Activity.IMAGING
+            self._control.activity = Activity.IMAGING
             yield replace(batch, visit=state)
         self.sample_focus.finish_visit()
 
     def _call_before(self, time_point: int) -> None:
-        before = self.callbacks.before
-        if before and self._called_before < time_point:  # a pause must not repeat it
+        # A pause must not repeat it.
+        if BEFORE in self._callbacks.functions and self._called_before < time_point:
             self.scheduler.measure_until_callback(time_point)
             self._called_before = time_point
-            self._call(before, time_point)
-            self.scheduler.callback_s = before.allowance_s
+            self._call(BEFORE, time_point)
+            self.scheduler.callback_s = self._callbacks.allowance_s(BEFORE)
 
     def _call_after(self, time_point: int) -> None:
-        on_stored = partial(self.callbacks.report_stored, time_point, self.scheduler.status)
-        self.writer.when_written(on_stored)
-        if self.callbacks.after:
-            self.microscope.camera.light_off_or_warn()
-            self.writer.wait()  # the function may read the frames
-            self._call(self.callbacks.after, time_point)
+        self._writer.when_written(partial(self._on_stored, time_point, self.scheduler.status))
+        if AFTER in self._callbacks.functions:
+            self._run.microscope.camera.light_off_or_warn()
+            self._writer.wait()  # the function may read the frames
+            self._call(AFTER, time_point)
 
-    def _call(self, callback: Callback, time_point: int) -> None:
-        self.scheduler.activity = Activity.WAITING
-        callback.call(time_point, self.microscope, self.notice_log)
+    def _call(self, name: str, time_point: int) -> None:
+        self._control.activity = Activity.WAITING
+        self._callbacks.call(name, time_point, self._run.microscope)
         self.scheduler.was_disturbed = True
-        self.pauses.pause_if_objective_changed()
+        self._control.pause_if_objective_changed()
 
     def _remaining_visits(self, time_point: int) -> list[Visit]:
         imaged = self._imaged_positions or frozenset()
-        return [visit for visit in self.plan.visits(time_point) if visit.position not in imaged]
+        return [
+            visit for visit in self._run.plan.visits(time_point) if visit.position not in imaged
+        ]
 
     def _apply_edits(self, search_timeout_s: float) -> None:
         """End a pause. Measure first, so that the edits are corrected only for later drift."""
-        editor = self.editor
+        editor = self._run.editor
         self.tracker.learn()
         if any(isinstance(edit, ReplaceMarker) for edit in editor.pending):
-            search_timeout_s = editor.experiment.focus.max_delay
+            search_timeout_s = self._run.focus.max_delay
         self.scheduler.measure_now(search_timeout_s)
         self.sample_focus.after_pause()
         for edit in [each for each in editor.pending if isinstance(each, tuple)]:
@@ -190,22 +204,23 @@ class TimeLapse:
         try:
             self.tracker.replace_marker(*edit)
         except (MarkerError, DeviceFault) as error:
-            self.notice_log.emit("warning", NoticeKind.MARKER, f"{error} The old marker is kept.")
+            self._run.notifier.emit(
+                "warning", NoticeKind.MARKER, f"{error} The old marker is kept."
+            )
 
     def _revise_plan(self) -> None:
         """Apply the changes of the plan. The markers were just measured, so the drift is known."""
-        editor, first_new = self.editor, len(self.plan.positions)
-        if self.writer.is_experiment_file_touched():
-            editor.request_edited_file(self.scheduler.next_time_point, self.notice_log)
-        drift_at = partial(drift_to_correct, self.tracker, editor.experiment.focus)
-        revisions = editor.revise(self.writer, self.notice_log, lambda *at: drift_at(*at)[0])
-        if not revisions:
+        run, first_new = self._run, len(self._run.plan.positions)
+        if self._writer.is_experiment_file_touched():
+            run.editor.request_edited_file(self.scheduler.next_time_point)
+        drift_at = partial(drift_to_correct, self.tracker, run.focus)
+        if not (revisions := run.editor.revise(self._writer, lambda *at: drift_at(*at)[0])):
             return
-        layout = self.writer.manifest.layout
-        self.positions.set_plan(self.plan, layout)
-        self.acquirer.set_plan(self.plan, layout)
-        self.sample_focus.set_plan(self.plan, editor.experiment.focus.follow_sample)
-        self.scheduler.set_times(self.plan.times_s)
+        self.positions.add_new()
+        self.acquirer.index_plan()
+        self._image_checks.add_new()
+        self.sample_focus.set_plan(run.plan, run.focus.follow_sample)
+        self.scheduler.set_times(run.plan.times_s)
         for index, new in enumerate((a for each in revisions for a in each.added), first_new):
             if new.drift_um is None and self.positions.is_held(index):  # it is in focus now
                 self.positions.move(index, StagePosition(*new.given_um))
@@ -227,25 +242,26 @@ class TimeLapse:
 
     def _record_start(self, start: TimePointRow) -> None:
         time_point, lateness_s = start.time_point, start.lateness_s
-        frame_count = sum(len(visit.frames) for visit in self.plan.visits(time_point))
-        self.writer.require_space(frame_count * self.acquirer.frame_bytes)
-        self.state.record(start)
-        self.notice_log.warn_once(
-            lateness_s > _LATE_S and self.plan.times_s[-1] > 0,
+        frame_count = sum(len(visit.frames) for visit in self._run.plan.visits(time_point))
+        self._writer.require_space(frame_count * self.acquirer.frame_bytes)
+        self._run.record(start)
+        self._run.notifier.warn_once(
+            lateness_s > _LATE_S and self._run.plan.times_s[-1] > 0,
             NoticeKind.LATE,
             None,
             f"Time point {time_point} began {format_duration(lateness_s)} late. No time point is "
             "dropped, and the tables hold the true times.",
         )
-        self.marker_log.store_images(self.tracker.markers, time_point)
+        self._marker_log.store_images(time_point)
 
     def _finish(self, time_point: int) -> None:
         self.scheduler.time_points_done = time_point + 1
         self.positions.warn()
-        is_last = time_point + 1 == len(self.plan.times_s)
+        is_last = time_point + 1 == len(self._run.plan.times_s)
         if is_last:
-            self.scheduler.check_last_frames()
-        self.acquirer.image_checks.finish_time_point(is_last=is_last)
+            self._control.activity = Activity.MEASURING
+            self.scheduler.jumps.check_last_frames(self._run.clock.now())
+        self._image_checks.finish_time_point(is_last=is_last)
         self.sample_focus.finish_time_point()
-        self.xy_drift.warn()
-        self.writer.sync()
+        self._xy_drift.warn()
+        self._writer.sync()

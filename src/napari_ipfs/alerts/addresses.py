@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import Self
 
 import requests
 from apprise import Apprise, AppriseAsset, NotifyFormat, NotifyType, URLBase
@@ -22,6 +22,7 @@ from apprise.attachment.memory import AttachMemory
 
 from napari_ipfs.errors import AlertError, InputError
 from napari_ipfs.notices import Level
+from napari_ipfs.wording import printable
 
 _LIBRARIES = "apprise", "urllib3", "requests", "requests_oauthlib", "oauthlib"
 _TYPES = {"info": NotifyType.INFO, "warning": NotifyType.WARNING, "error": NotifyType.FAILURE}
@@ -118,20 +119,10 @@ class Message:
 
 
 def _plain(text: str) -> str:
-    text = "".join(each if each.isprintable() else " " for each in text)
+    text = printable(text)
     if len(text) > _MAX_LINE_LENGTH:
         text = f"{text[: _MAX_LINE_LENGTH // 2]}…{text[-_MAX_LINE_LENGTH // 2 :]}"
     return _ACTIVE.sub("\\g<0>\N{ZERO WIDTH SPACE}", text)
-
-
-class Address(Protocol):
-    """Somewhere to send a message."""
-
-    label: str
-    """What to call it. This holds no part of the URL."""
-
-    def send(self, message: Message) -> None:
-        """Deliver a message, or raise `AlertError`."""
 
 
 def split_urls(text: str) -> list[str]:
@@ -235,6 +226,10 @@ class Heartbeat:
         except Exception as error:  # its message quotes the URL
             cause = _cause_of(_Trace(errors=[error]))
         raise _failure(self.label, cause)
+
+
+type Address = Service | Heartbeat
+"""Somewhere to send a message. Its `label` holds no part of the URL."""
 
 
 def _failure(label: str, cause: str) -> AlertError:

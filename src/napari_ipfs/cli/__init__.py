@@ -12,8 +12,8 @@ from typing import Annotated
 
 import typer
 
-from napari_ipfs.cli.text import printable
 from napari_ipfs.errors import CoordinatesError, InputError, IPFSError
+from napari_ipfs.wording import printable
 
 app = typer.Typer(
     help="Keep a long microscope time-lapse in focus by following a pen mark.",
@@ -182,21 +182,23 @@ def resume(
     heartbeat: Heartbeat = None,
 ) -> None:
     """Continue a run that stopped, with any change to its plan."""
-    from napari_ipfs import Alerts, FocusEngine, open_run
+    from napari_ipfs import Alerts, FocusEngine, PlanChange, open_run
+    from napari_ipfs.cli import resuming
     from napari_ipfs.cli.progress import run_with_progress
-    from napari_ipfs.cli.resuming import plan_change, showing_how_to_resume
+    from napari_ipfs.experiment import errors_prefixed_with, parse_seconds
     from napari_ipfs.hardware import load_microscope
 
     alerts = Alerts.from_environment(notify or (), heartbeat=heartbeat)
     stored = open_run(folder)
-    change = plan_change(
-        stored.layout,
-        add_time_points,
-        interval,
-        add_position or (),
-        drop_position or (),
-        exposure or (),
-        follow_sample,
+    with errors_prefixed_with("--interval"):
+        interval_s = None if interval is None else parse_seconds(interval)
+    change = PlanChange(
+        add_time_points=add_time_points,
+        interval=interval_s,
+        add_positions=[resuming.read_position(text) for text in add_position or ()],
+        drop_positions=[resuming.read_index_or_name(t, stored.layout) for t in drop_position or ()],
+        exposures=dict(map(resuming.read_exposure, exposure or ())),
+        follow_sample=follow_sample,
     )
     core = load_microscope(config)
     try:
@@ -209,7 +211,7 @@ def resume(
         if not typer.confirm(f"{error}\nAre the coordinates still valid?"):
             raise typer.Exit(2) from error
         engine = FocusEngine.resuming(core, stored.path, trust_coordinates=True, change=change)
-    with showing_how_to_resume(folder, config, has_urls=bool(notify or heartbeat)):
+    with resuming.showing_how_to_resume(folder, config, has_urls=bool(notify or heartbeat)):
         run_with_progress(engine, alerts)
 
 

@@ -1,23 +1,19 @@
 """The `calibrate` command."""
 
 import os
-import signal
 import tempfile
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import typer
 import yaml
 
 from napari_ipfs.acquisition import calibrate
-from napari_ipfs.cancel import Canceled, CancelToken
-from napari_ipfs.cli.text import printable
+from napari_ipfs.cancel import Canceled, CancelToken, handling_stop_signals
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Experiment
 from napari_ipfs.hardware import load_microscope
 from napari_ipfs.tracking.calibration import MEASURED_SETTINGS, plot_format
+from napari_ipfs.wording import printable
 
 
 def calibrate_and_report(
@@ -31,14 +27,16 @@ def calibrate_and_report(
         _require_new_file(path)
     if output and plots and output.resolve() == plots.resolve():
         raise InputError("--output and --plots name the same file. Give each its own.")
-    core = load_microscope(config)
-    with _canceled_by_ctrl_c() as cancel:
-        found = calibrate(
-            experiment,
-            core=core,
-            on_progress=lambda done, step: typer.echo(f"{done:4.0%}  {step}"),
-            cancel=cancel,
-        )
+    core, cancel = load_microscope(config), CancelToken()
+
+    def show(done: float, step: str) -> None:
+        typer.echo(f"{done:4.0%}  {step}")
+
+    try:
+        with handling_stop_signals(cancel.cancel):  # a second Ctrl-C must not interrupt the parking
+            found = calibrate(experiment, core=core, on_progress=show, cancel=cancel)
+    except Canceled:
+        raise KeyboardInterrupt from None
 
     typer.echo(f"\n{found.verdict}\n")
     for finding in found.findings:
@@ -68,21 +66,3 @@ def _require_new_file(path: Path) -> None:
         raise InputError(
             f'"{path}" cannot be written ({error.strerror}). Choose another folder.'
         ) from error
-
-
-@contextmanager
-def _canceled_by_ctrl_c() -> Iterator[CancelToken]:
-    """Make Ctrl-C a cancel, so that a second one cannot interrupt the parking."""
-    cancel = CancelToken()
-    if threading.current_thread() is not threading.main_thread():
-        yield cancel
-        return
-    numbers = signal.SIGINT, signal.SIGTERM
-    previous = {each: signal.signal(each, lambda *_: cancel.cancel()) for each in numbers}
-    try:
-        yield cancel
-    except Canceled:
-        raise KeyboardInterrupt from None
-    finally:
-        for each, handler in previous.items():
-            signal.signal(each, handler or signal.SIG_DFL)

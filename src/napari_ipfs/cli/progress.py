@@ -13,9 +13,9 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from napari_ipfs.acquisition import Activity, FocusEngine, Status
-from napari_ipfs.cli.text import printable
 from napari_ipfs.notices import Notice
 from napari_ipfs.storage import Run, format_duration
+from napari_ipfs.wording import printable
 
 if TYPE_CHECKING:
     from napari_ipfs.alerts import Alerts

@@ -1,4 +1,4 @@
-"""What the `resume` command needs: its options as a change of plan, and its own command line."""
+"""What the `resume` command needs: readers of its options, and its own command line."""
 
 import os
 import re
@@ -10,33 +10,10 @@ from pathlib import Path
 
 import typer
 
-from napari_ipfs.acquisition import PlanChange
-from napari_ipfs.cli.text import printable
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import errors_prefixed_with, parse_seconds, quoted
+from napari_ipfs.experiment import quoted
 from napari_ipfs.storage import MANIFEST, Layout
-
-
-def plan_change(
-    layout: Layout,
-    add_time_points: int,
-    interval: str | None,
-    add_positions: Sequence[str],
-    drop_positions: Sequence[str],
-    exposures: Sequence[str] = (),
-    follow_sample: bool | None = None,
-) -> PlanChange:
-    """Return the change that the options ask for."""
-    with errors_prefixed_with("--interval"):
-        interval_s = None if interval is None else parse_seconds(interval)
-    return PlanChange(
-        add_time_points=add_time_points,
-        interval=interval_s,
-        add_positions=[_new_position(text) for text in add_positions],
-        drop_positions=[_index_or_name(text, layout) for text in drop_positions],
-        exposures=dict(map(_exposure, exposures)),
-        follow_sample=follow_sample,
-    )
+from napari_ipfs.wording import printable
 
 
 @contextmanager
@@ -68,7 +45,8 @@ def command_line(words: Sequence[str], *, windows: bool) -> str:
     )
 
 
-def _new_position(text: str) -> dict[str, object]:
+def read_position(text: str) -> dict[str, object]:
+    """Read a value of --add-position."""
     number = r"\s*([+-]?\d+(?:\.\d*)?)\s*"
     if not (match := re.fullmatch(rf"(?:(.*)=)?{number},{number},{number}", text)):
         raise InputError(
@@ -79,13 +57,15 @@ def _new_position(text: str) -> dict[str, object]:
     return {"name": name or None, "x": float(x), "y": float(y), "z": float(z)}
 
 
-def _exposure(text: str) -> tuple[str, float]:
+def read_exposure(text: str) -> tuple[str, float]:
+    """Read a value of --exposure."""
     if not (match := re.fullmatch(r"(.+)=\s*(\d+(?:\.\d*)?)\s*(?:ms)?", text)):
         raise InputError(f"--exposure: {quoted(text)} is not CHANNEL=MS, such as GFP=20.")
     return match[1], float(match[2])
 
 
-def _index_or_name(text: str, layout: Layout) -> int | str:
+def read_index_or_name(text: str, layout: Layout) -> int | str:
+    """Read a value of --drop-position."""
     names = [position.name for position in layout.positions]
     if not re.fullmatch(r"0|[1-9][0-9]*", text) or int(text) >= len(names):
         return text

@@ -6,9 +6,9 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 
 from napari_ipfs.analysis import RunStatus
-from napari_ipfs.cli.text import printable
 from napari_ipfs.experiment import quoted
 from napari_ipfs.storage import format_duration
+from napari_ipfs.wording import printable
 
 _EXPLANATIONS = {
     "stalled": "It has not ended, but it makes no progress. Check the microscope.",

@@ -8,7 +8,7 @@ the devices declare, and `lag` tests the camera.
 """
 
 from napari_ipfs.hardware import watchdog
-from napari_ipfs.hardware.borrow import Borrow, UnattendedRun
+from napari_ipfs.hardware.borrow import Borrow
 from napari_ipfs.hardware.camera import Frame, FrameFormat, allowed_binnings
 from napari_ipfs.hardware.connect import (
     AdapterError,
@@ -23,6 +23,7 @@ from napari_ipfs.hardware.discovery import (
     find_drives,
     objective_in_place,
     read_microscope_info,
+    require_camera,
     require_name,
     toward_sample_sign,
 )
@@ -47,7 +48,6 @@ __all__ = [
     "SavedSettings",
     "Settling",
     "StagePosition",
-    "UnattendedRun",
     "allowed_binnings",
     "configured_direction",
     "explain_load_failure",
@@ -57,6 +57,7 @@ __all__ = [
     "objective_in_place",
     "read_microscope_info",
     "remember_adapters",
+    "require_camera",
     "require_name",
     "settling_of",
     "toward_sample_sign",

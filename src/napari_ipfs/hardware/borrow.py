@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import wait
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 
 from napari_ipfs.clock import Clock
@@ -25,18 +24,6 @@ _ADVICE = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class UnattendedRun:
-    """What a borrow needs of a run, which waits for a stall to end because nobody is there."""
-
-    is_paused: Callable[[], bool]
-    must_stop: Callable[[], bool]
-    write_under_way: Callable[[], object]
-    stop: Callable[[], None]
-    warn: Callable[[str], None]
-    """Tells the user of a stall, from any thread and without blocking."""
-
-
 class Borrow:
     """The guard around all work on a microscope: `take` it, `run` each step, and `give_back`.
 
@@ -45,7 +32,7 @@ class Borrow:
     """
 
     def __init__(
-        self, microscope: Microscope, clock: Clock, unattended: UnattendedRun | None = None
+        self, microscope: Microscope, clock: Clock, unattended: watchdog.Supervisor | None = None
     ) -> None:
         self.microscope = microscope
         self.lock_offset: float | None = None
@@ -56,7 +43,8 @@ class Borrow:
         self._lock_was_on: bool | None = None
         self._stall = ""
         self._is_disk_reported = False
-        self.watchdog = watchdog.Watchdog(clock, self._supervisor())
+        supervisor = unattended or watchdog.Supervisor(must_stop=lambda: bool(self._stall))
+        self.watchdog = watchdog.Watchdog(clock, supervisor, self._on_stall, self._on_recovery)
 
     def run[T](self, step: Callable[[], T]) -> T:
         """Do a step under the watchdog, and return its result."""
@@ -167,42 +155,28 @@ class Borrow:
         if self._lock_was_on and not self.microscope.hardware.park_distance:
             lock.engage()
 
-    def _supervisor(self) -> watchdog.Supervisor:
-        if (run := self._unattended) is None:
-            return watchdog.Supervisor(self._end_after_stall, must_stop=lambda: bool(self._stall))
-        return watchdog.Supervisor(
-            partial(self._warn_of_stall, run),
-            must_stop=run.must_stop,
-            on_recovery=self._tell_of_recovery,
-            is_paused=run.is_paused,
-            write_under_way=run.write_under_way,
-            stop=run.stop,
-        )
-
-    def _end_after_stall(self, cause: str, stops_the_work: bool) -> None:
-        light = self._light_off_in_stall()
-        if cause != watchdog.LISTENER:  # a listener may take its time, in the dark
-            self._stall = (
-                f"{_overdue(cause)}, so the work was ended. {light}{_DEVICE_ADVICE}, and start the "
-                "program again."
+    def _on_stall(self, cause: str, stops_the_work: bool) -> None:
+        overdue = f"{cause} for {watchdog.STALL_AFTER_S:g} s longer than expected"
+        light = self._light_off_in_stall() if stops_the_work else ""
+        if self._unattended is None:
+            if cause != watchdog.LISTENER:  # a listener may take its time, in the dark
+                self._stall = (
+                    f"{overdue}, so the work was ended. {light}{_DEVICE_ADVICE}, and start the "
+                    "program again."
+                )
+        elif not (cause == watchdog.DISK and self._is_disk_reported):
+            self._is_disk_reported |= cause == watchdog.DISK
+            self._unattended.warn(
+                f"{overdue}. {light}{_ADVICE.get(cause, _DEVICE_ADVICE)}. The run continues when "
+                "the wait ends. You can also stop it, and resume it later."
             )
 
-    def _warn_of_stall(self, run: UnattendedRun, cause: str, stops_the_work: bool) -> None:
-        light = self._light_off_in_stall() if stops_the_work else ""
-        if cause == watchdog.DISK:
-            if self._is_disk_reported:
-                return
-            self._is_disk_reported = True
-        run.warn(
-            f"{_overdue(cause)}. {light}{_ADVICE.get(cause, _DEVICE_ADVICE)}. The run continues "
-            "when the wait ends. You can also stop it, and resume it later."
-        )
-
-    def _tell_of_recovery(self, cause: str) -> None:
+    def _on_recovery(self, cause: str) -> None:
         if cause == watchdog.DISK:
             self._is_disk_reported = False
-        message = "The wait has ended. The run continues."
-        self.microscope.notifier.emit("info", NoticeKind.STALL, message)
+        if self._unattended:
+            message = "The wait has ended. The run continues."
+            self.microscope.notifier.emit("info", NoticeKind.STALL, message)
 
     def _light_off_in_stall(self) -> str:
         """Close the shutter from the watchdog's thread, and say in a sentence whether it closed."""
@@ -212,7 +186,3 @@ class Borrow:
         if not (wait(closing, _SHUTTER_S).not_done or any(each.exception() for each in closing)):
             return "The light is off. "
         return "The shutter does not answer, so the light may still be on: switch it off by hand. "
-
-
-def _overdue(cause: str) -> str:
-    return f"{cause} for {watchdog.STALL_AFTER_S:g} s longer than expected"

@@ -136,7 +136,6 @@ class Camera:
         self._has_noise: bool | None = None
         self._scale_checked: set[tuple[str, int]] = set()
         self._last_samples: dict[int, NDArray[Any]] = {}
-        self._is_switching = False
         self._closing: list[Future[None]] = []
         """The watchdog's commands to switch the lights off, until the next `light_on`."""
         self.has_shutter = bool(core.getShutterDevice())
@@ -151,8 +150,7 @@ class Camera:
         lit = self.lights.needed
         self.has_shutter = bool(lit)
         if lit:
-            with self._switching():
-                self.lights.switch_on(lit)
+            self.lights.switch_on(lit)
             wait_s = self.lamp_waits_s.get(self._core.getShutterDevice(), 0.0)
             self._retry.sleep(self._lamp_settle_time_s + wait_s)
         self._lit = True
@@ -160,7 +158,7 @@ class Camera:
     def light_off(self, *, essential: bool = True) -> None:
         """Switch off every light that may be on. A cancel does not prevent it."""
         self._lit = False
-        with self._retry.cancel.shielded(), self._switching():
+        with self._retry.cancel.shielded():
             self.lights.switch_off(essential=essential)
 
     def light_off_or_warn(self) -> None:
@@ -410,16 +408,8 @@ class Camera:
     def _levels(self, is_lit: bool) -> list[float]:
         return [mean_level(image) for image in self._test_images(is_lit=is_lit)]
 
-    @contextmanager
-    def _switching(self) -> Iterator[None]:
-        self._is_switching = True
-        try:
-            yield
-        finally:
-            self._is_switching = False
-
     def _light_off_for_wait(self) -> None:
-        if self._lit and not self._is_switching:
+        if self._lit:  # never while a light is being switched
             self.light_off_or_warn()
 
     def _reject_if_darkened(self) -> None:

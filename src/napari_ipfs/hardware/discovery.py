@@ -38,6 +38,12 @@ def require_name(what: str, name: str, known: Iterable[str]) -> None:
     raise InputError(f'The microscope has no {what} "{name}". {advice}')
 
 
+def require_camera(core: CMMCorePlus) -> None:
+    """Raise unless a camera is selected."""
+    if not core.getCameraDevice():
+        raise InputError("The microscope has no camera. Load a configuration that selects one.")
+
+
 def find_drives(core: CMMCorePlus, hardware: HardwareSettings) -> Drives:
     """Return the drives that these settings use."""
     focus_drive = hardware.focus_drive or core.getFocusDevice()
@@ -128,8 +134,7 @@ class MicroscopeInfo:
 
 def read_microscope_info(core: CMMCorePlus) -> MicroscopeInfo:
     """Ask the microscope. Changes nothing."""
-    if not core.getCameraDevice():
-        raise InputError("The microscope has no camera. Load a configuration that selects one.")
+    require_camera(core)
     preferred = [core.getChannelGroup(), *core.getOrGuessChannelGroup()]
     groups = [str(group) for group in core.getAvailableConfigGroups()]
     presets = {

@@ -18,9 +18,8 @@ from napari_ipfs.hardware.light_path import LightPath
 from napari_ipfs.hardware.lights import Lights
 from napari_ipfs.hardware.retry import BadResponseError, DeviceFault, RetryPolicy
 from napari_ipfs.hardware.settling import LampTimer
-from napari_ipfs.hardware.stage_move import StageMove
+from napari_ipfs.hardware.stage_move import complete_move
 from napari_ipfs.hardware.travel import declared_travel_um
-from napari_ipfs.hardware.watchdog import WatchedClock
 from napari_ipfs.notices import NoticeKind, Notifier
 
 _logger = logging.getLogger(__name__)
@@ -67,7 +66,7 @@ class Microscope:
         self.hardware = hardware = hardware or HardwareSettings()
         self.drives = find_drives(core, hardware)
         self.toward_sample = toward_sample_sign(core, self.drives.focus_drive, toward_sample)
-        self.clock: Clock = WatchedClock(clock or SystemClock())
+        self.clock: Clock = clock or SystemClock()
         self.notifier = notifier = notifier or Notifier()
         self.retry = RetryPolicy(hardware, self.clock, cancel or CancelToken(), notifier)
         self.lights = Lights(core, hardware, self.retry, notifier)
@@ -213,7 +212,7 @@ class Microscope:
                 if abs(self._read(drive) - was_um) > LEAST_MOVE_UM:
                     lock.defect = f'"{device}" moves "{drive}". Name that in hardware.stack_drive.'
                     self.release_hardware_lock()
-                    self._move_drive(drive, was_um)
+                    self._move(drive, was_um)
                     raise DeviceFault(device, lock.defect)
         raise DeviceFault(
             device, f'"{device}" says that it holds, but does not move the objective.'
@@ -304,7 +303,8 @@ class Microscope:
             self.camera.light_off()
         self._retreat(here if self._z is None else self._z, low_point, self._stack_position())
         if crosses:
-            self._move_xy(x, y)
+            self._xy = None
+            self._move(self.drives.xy_stage, x, y)
         self._xy = x, y
         if self._z != z:
             self._move_focus_drive(z)
@@ -351,7 +351,7 @@ class Microscope:
     def _move_focus_drive(self, z: float) -> None:
         z = self._checked_z(z, self._stack_position())
         self._z = None
-        self._move_drive(self.drives.focus_drive, z)
+        self._move(self.drives.focus_drive, z)
 
     def _rest_stack_drive(self) -> None:
         if self.drives.stack_drive:
@@ -367,37 +367,29 @@ class Microscope:
         self._checked_z(z, target_um)
         self.release_hardware_lock()
         self._stack_um = None
-        self._move_drive(self.drives.stack_drive, target_um)
+        self._move(self.drives.stack_drive, target_um)
         self._stack_um = target_um
 
-    def _move_drive(self, drive: str, target_um: float) -> None:
-        core, hardware = self.core, self.hardware
-        move = StageMove(
-            device=drive,
-            send=lambda: core.setPosition(drive, target_um),
-            read=lambda: (core.getPosition(drive),),
-            target_um=(target_um,),
-            tolerance_um=hardware.z_tolerance,
-            settle_time_s=hardware.z_settle_time,
-        )
-        self._make(move, f"reach Z = {target_um:.2f}")
+    def _move(self, stage: str, *target_um: float) -> None:
+        """Move a drive to a Z that was checked against the limits, or the XY stage to X and Y."""
+        core, hardware, retry, is_xy = self.core, self.hardware, self.retry, len(target_um) == 2
 
-    def _move_xy(self, x: float, y: float) -> None:
-        core, hardware, stage = self.core, self.hardware, self.drives.xy_stage
-        move = StageMove(
-            device=stage,
-            send=lambda: core.setXYPosition(stage, x, y),
-            read=lambda: core.getXYPosition(stage),
-            target_um=(x, y),
-            tolerance_um=hardware.xy_tolerance,
-            settle_time_s=hardware.xy_settle_time,
-        )
-        self._xy = None
-        self._make(move, f"reach ({x:.1f}, {y:.1f})")
+        def send() -> None:
+            (core.setXYPosition if is_xy else core.setPosition)(stage, *target_um)
+            retry.wait_for(lambda: not core.deviceBusy(stage), "still busy")
 
-    def _make(self, move: StageMove, task: str) -> None:
+        def distance_um() -> float:
+            place_um = core.getXYPosition(stage) if is_xy else [core.getPosition(stage)]
+            return math.dist(place_um, target_um)
+
+        def move() -> None:
+            tolerance_um = hardware.xy_tolerance if is_xy else hardware.z_tolerance
+            complete_move(send, distance_um, tolerance_um, retry)
+            retry.sleep(hardware.xy_settle_time if is_xy else hardware.z_settle_time)
+
         self.has_moved = True
-        self.retry.call(move.device, task, lambda: move.make(self.core, self.retry))
+        task = "reach ({:.1f}, {:.1f})" if is_xy else "reach Z = {:.2f}"
+        retry.call(stage, task.format(*target_um), move)
 
     def release_hardware_lock(self) -> None:
         """Switch any hardware lock off, so that nothing but us moves the objective."""

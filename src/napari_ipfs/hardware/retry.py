@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
-from typing import NamedTuple
 
 from napari_ipfs.cancel import CancelToken, Interruption
 from napari_ipfs.clock import Clock
@@ -58,12 +57,6 @@ def is_device_failure(error: Exception) -> bool:
     return any(in_core) and not in_core[-1]
 
 
-class _Call(NamedTuple):
-    device: str
-    task: str
-    began_s: float
-
-
 class RetryPolicy:
     """Decides how long to wait for a device, and how often to try a failed call again."""
 
@@ -76,7 +69,8 @@ class RetryPolicy:
         self._notifier = notifier
         self._retries = hardware.retries
         self._faults_in_a_row: Counter[str] = Counter()
-        self._call: _Call | None = None
+        self._call: tuple[str, str, float] | None = None
+        """The device, the task and the starting time of the call that is under way."""
         self.on_long_wait: Callable[[], None] = lambda: None
         """Called, again and again, while a device keeps us waiting."""
 
@@ -94,7 +88,8 @@ class RetryPolicy:
         end = self.clock.now() + seconds
         while (remaining := end - self.clock.now()) > 1e-6:
             self.cancel.raise_if_canceled()
-            self.clock.sleep(remaining)
+            with watchdog.waiting_for(expected_s=remaining):
+                self.clock.sleep(remaining)
 
     def wait_for(
         self, condition: Callable[[], bool], failure: str, timeout_s: float | None = None
@@ -119,7 +114,7 @@ class RetryPolicy:
 
         Raises DeviceFault if it never works, and DeviceError if an essential device seems dead.
         """
-        outer, self._call = self._call, _Call(device, task, self.clock.now())
+        outer, self._call = self._call, (device, task, self.clock.now())
         cause = f'"{device}" has not answered the command to {task}'
         # Some adapters return from a move only when it has ended.
         expected_s = max(self._hardware.move_timeout - watchdog.STALL_AFTER_S, 0.0)

@@ -43,22 +43,20 @@ class Abandoned(Canceled):
         self.cause = cause
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Supervisor:
-    """What a watchdog asks and tells. These are called on the watchdog's thread, unless noted."""
+    """What a watchdog asks of the work. These are called on the watchdog's thread."""
 
-    on_stall: Callable[[str, bool], None]
-    """Takes the cause and whether it stops the work, and makes the microscope safe."""
     must_stop: Callable[[], bool]
     """Whether a stalled step is to be abandoned."""
-    on_recovery: Callable[[str], None] = lambda cause: None
-    """Told, on the worker thread, that a stall is over."""
     is_paused: Callable[[], bool] = lambda: True
     """Whether the work may stand still between two steps."""
     write_under_way: Callable[[], object] = lambda: None
     """Something that identifies the present write to the disk, or None."""
     stop: Callable[[], None] = lambda: None
     """Ends the work in place of its own thread, which is held by a listener."""
+    warn: Callable[[str], None] = lambda message: None
+    """Tells the user of a stall that is waited for. It must not block."""
 
 
 def is_watched() -> bool:
@@ -110,38 +108,28 @@ def in_background[T](action: Callable[[], T]) -> Future[T]:
     return done
 
 
-class WatchedClock:
-    """A clock whose sleeps are not taken for stalls."""
-
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
-
-    def now(self) -> float:
-        """Return seconds from any origin."""
-        return self._clock.now()
-
-    def utc(self) -> float:
-        """Return seconds since 1970."""
-        return self._clock.utc()
-
-    def sleep(self, seconds: float) -> None:
-        """Let time pass."""
-        with waiting_for(expected_s=seconds):
-            self._clock.sleep(seconds)
-
-
 class Watchdog:
     """Does the steps of a run, and watches them and the listeners between them.
 
     A stalled step is waited for, since it may still return. If the user stops the run meanwhile,
     the step is abandoned. Should it return after all, its next heartbeat ends it.
+
+    `on_stall` takes the cause and whether it stops the work, and makes the microscope safe.
+    `on_recovery` is told, on the worker thread, that a stall is over.
     """
 
-    def __init__(self, clock: Clock, run: Supervisor) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        run: Supervisor,
+        on_stall: Callable[[str, bool], None],
+        on_recovery: Callable[[str], None],
+    ) -> None:
         self.abandoned_cause = ""
         """Why a step was abandoned, if one was."""
         self._clock = clock
         self._run = run
+        self._on_stall, self._on_recovery = on_stall, on_recovery
         self._worker: _Worker | None = None
         self._patience_s: float | None = None
 
@@ -176,7 +164,7 @@ class Watchdog:
     def _do[T](self, step: Callable[[], T]) -> T:
         worker = self._worker
         if worker is None or worker.is_retired.is_set():
-            worker = self._worker = _Worker(self._clock, self._run.on_recovery)
+            worker = self._worker = _Worker(self._clock, self._on_recovery)
             worker.start()
             threading.Thread(
                 target=self._watch, args=(worker,), name="napari-ipfs watchdog", daemon=True
@@ -208,7 +196,7 @@ class Watchdog:
             job = self._run.write_under_way()
             if job is not None and write.seconds_of(job) > STALL_AFTER_S:
                 if not is_disk_stalled:
-                    self._run.on_stall(DISK, False)
+                    self._on_stall(DISK, False)
                 is_disk_stalled = True
             elif is_disk_stalled:
                 is_disk_stalled, worker.recovered_cause = False, DISK
@@ -227,7 +215,7 @@ class Watchdog:
         cause = DISK if present.cause == _UNKNOWN and _is_in_storage(worker) else present.cause
         if worker.stalled is not present and not self.abandoned_cause:
             worker.stalled = present
-            self._run.on_stall(cause, True)
+            self._on_stall(cause, True)
             if not is_disk_stalled:
                 worker.recovered_cause = cause
         elif has_no_patience or self._run.must_stop():

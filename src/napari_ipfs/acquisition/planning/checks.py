@@ -29,6 +29,7 @@ from napari_ipfs.hardware import (
     Microscope,
     configured_direction,
     find_drives,
+    require_camera,
     require_name,
     toward_sample_sign,
 )
@@ -82,7 +83,8 @@ def check_experiment(
     result = CheckResult()
     microscope = frame_format = None
     with result.collecting():
-        frame_format = _check_camera(core)
+        require_camera(core)
+        frame_format = FrameFormat.of(core)
         field_um = field_um or field_of_view_um(experiment, frame_format)
     with result.collecting():
         focus, drive = experiment.focus, find_drives(core, experiment.hardware).focus_drive
@@ -178,12 +180,6 @@ def set_opening_state(microscope: Microscope, setups: Sequence[ChannelSetup]) ->
     require_values(microscope.core, values)
     microscope.light_path.select(opening)
     microscope.lights.common = microscope.light_path.lit_by(setups)
-
-
-def _check_camera(core: CMMCorePlus) -> FrameFormat:
-    if not core.getCameraDevice():
-        raise InputError("The microscope has no camera. Load a configuration that selects one.")
-    return FrameFormat.of(core)
 
 
 def _check_setup_event(experiment: Experiment) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from napari_ipfs.acquisition.planning.plan import Plan
 from napari_ipfs.acquisition.planning.refinement import MEASURE_AFTER_S, plan_refinement
 from napari_ipfs.acquisition.planning.sample_plan import plan_sample_images
-from napari_ipfs.experiment import Experiment, FocusSettings, fastest_drift_um_per_s
+from napari_ipfs.experiment import Experiment, fastest_drift_um_per_s
 from napari_ipfs.hardware import ChannelSetup, FrameFormat
 from napari_ipfs.storage import counted, format_duration
 from napari_ipfs.tracking import PROBE_FRAMES, PROBE_LEARNING_FRAMES, scan_plane_count
@@ -25,11 +25,6 @@ _LOCK_FRAMES = 3
 _LOCK_LEARNING_FRAMES = 70
 _LARGEST_REGION_PX = 512
 _BYTES_PER_ROW = 150
-
-
-def frames_per_measurement(focus: FocusSettings) -> int:
-    """Return how many frames one marker usually takes."""
-    return {"lock": _LOCK_FRAMES, "scan": scan_plane_count(focus), "none": 0}[focus.method]
 
 
 @dataclass(frozen=True)
@@ -129,7 +124,7 @@ def estimate_run(
     probe_frames = PROBE_LEARNING_FRAMES + (count - 1) * PROBE_FRAMES if probed else 0
     marker_exposure_s = (focus.channel.exposure or current_exposure_ms) / 1000
     time_point_s = probe_s + sum(frame_s(planned.setup.exposure_ms) for planned in plan.frames)
-    marker_frames = frames_per_measurement(focus)
+    marker_frames = {"lock": _LOCK_FRAMES, "scan": scan_plane_count(focus), "none": 0}[focus.method]
     marker_count = len(experiment.followed_markers)
     measurement_s = marker_count * marker_frames * frame_s(focus.channel.exposure)
     intervals_s = [later - earlier for earlier, later in pairwise(plan.times_s)]

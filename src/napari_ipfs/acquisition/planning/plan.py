@@ -86,6 +86,11 @@ class Plan:
         return indices
 
     @property
+    def names(self) -> list[str]:
+        """The name of each position."""
+        return [position.name for position in self.positions]
+
+    @property
     def setups(self) -> list[ChannelSetup]:
         """The distinct channel setups."""
         return list(dict.fromkeys(frame.setup for frame in self.frames))
@@ -122,6 +127,14 @@ class Plan:
         return visits
 
 
+def frames_by_position(plan: Plan) -> dict[int, list[PlannedFrame]]:
+    """Return the frames of each position, in order."""
+    frames: dict[int, list[PlannedFrame]] = {}
+    for frame in plan.frames:
+        frames.setdefault(frame.position, []).append(frame)
+    return frames
+
+
 def plan_experiment(
     experiment: Experiment, field_um: tuple[float, float] | None, *, has_xy_stage: bool = True
 ) -> Plan:
@@ -140,8 +153,7 @@ def plan_experiment(
             f"binning names the channel {quoted(unknown[0])}, which the sequence does not have. "
             f"Its channels are {', '.join(map(quoted, sorted(channels)))}."
         )
-    names = [position.name for position in plan.positions]
-    plan = replace(plan, carriers=chosen_carriers(names, experiment.position_carriers or {}))
+    plan = replace(plan, carriers=chosen_carriers(plan.names, experiment.position_carriers or {}))
     if not fills_z:
         return plan
     by_carrier = plan.positions_by_carrier(experiment.markers)

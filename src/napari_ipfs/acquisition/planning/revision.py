@@ -3,10 +3,9 @@
 import itertools
 import logging
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from operator import attrgetter
 from typing import Any
 
 import useq
@@ -15,8 +14,8 @@ from napari_ipfs.acquisition.planning.plan import (
     MAX_FRAMES_PER_TIME_POINT,
     MAX_TIME_POINTS,
     Plan,
-    PlannedFrame,
     axis_order,
+    frames_by_position,
     make_plan,
     plan_experiment,
     planned_times_s,
@@ -84,7 +83,7 @@ class RevisablePlan:
         plan = _with_exposures(plan, revision.exposures_ms)
         frames, order = list(plan.frames), axis_order(experiment.sequence)
         entry = max((frame.useq_index["p"] for frame in frames), default=-1)
-        by_position = {p: list(group) for p, group in _by_position(plan)}
+        by_position = frames_by_position(plan)
         for number, added in enumerate(revision.added):
             frames += [
                 frame._replace(
@@ -191,7 +190,7 @@ class RevisablePlan:
         if after and after != (before + _intervals_s(before_s, 0)[-1:] * len(after))[: len(after)]:
             intervals = ", then ".join(format_duration(s) for s, _ in itertools.groupby(after))
             parts.append(f"the interval is {intervals}")
-        names = [p.name for p in self.plan.positions] + [p.name for p in added]
+        names = self.plan.names + [p.name for p in added]
         new = range(len(self.plan.positions), len(names))
         for indices, what in (new, "added"), (dropped, "dropped"):
             if indices:
@@ -326,15 +325,11 @@ def coordinates(position: PositionLayout) -> tuple[float, float, float]:
 
 def imaging_methods(plan: Plan) -> list[Hashable]:
     """Return, for each position, a value that is equal where the frames are taken alike."""
-    setups = {
-        p: frozenset((f.channel, f.setup) for f in frames) for p, frames in _by_position(plan)
-    }
-    return [(each.planes_um, each.channels, setups[p]) for p, each in enumerate(plan.positions)]
-
-
-def _by_position(plan: Plan) -> Iterator[tuple[int, Iterator[PlannedFrame]]]:
-    position = attrgetter("position")
-    return itertools.groupby(sorted(plan.frames, key=position), key=position)
+    frames = frames_by_position(plan)
+    return [
+        (each.planes_um, each.channels, frozenset((f.channel, f.setup) for f in frames[p]))
+        for p, each in enumerate(plan.positions)
+    ]
 
 
 def _with_exposures(plan: Plan, exposures_ms: Mapping[str, float]) -> Plan:

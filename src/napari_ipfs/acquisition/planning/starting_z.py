@@ -1,18 +1,11 @@
 """Gives wells and tiles their Z, from a surface through the points that the user has focused."""
 
 from collections.abc import Iterator, Mapping, Sequence, Set
-from typing import NamedTuple
 
 import numpy as np
 
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import (
-    Experiment,
-    FocusedPoint,
-    FocusSettings,
-    enclosing_names,
-    quoted,
-)
+from napari_ipfs.experiment import Experiment, FocusedPoint, enclosing_names, quoted
 from napari_ipfs.experiment.carriers import carrier_of
 from napari_ipfs.focus import Floats, HeightFit, fit_heights, spans_places
 from napari_ipfs.storage import PositionLayout
@@ -25,38 +18,6 @@ _POOR_FIT = 0.4
 _MAX_FLAT_SPAN_UM = 10_000.0
 _MAX_SLOPE = 0.02
 _REMEDY = "Focus more points."
-
-
-class FilledZ(NamedTuple):
-    """The starting Z of some places, and the quality of the fit that gave them."""
-
-    z_um: list[float]
-    error_um: list[float]
-    """One standard deviation. NaN if there are too few points to tell."""
-    warnings: list[str]
-
-
-def fill_z(
-    points_um: Sequence[Point], place_xy_um: Sequence[tuple[float, float]], focus: FocusSettings
-) -> FilledZ:
-    """Return the Z of places on one carrier, from a surface through focused points (X, Y, Z).
-
-    Raises an InputError if the points do not fix a surface under the places.
-    """
-    points, places = np.reshape(points_um, (-1, 3)), np.reshape(place_xy_um, (-1, 2))
-    if len(points) < 3:
-        raise InputError(
-            f"A surface needs three or more focused points, and there are {len(points)}. Focus on "
-            "wells or tiles near the corners."
-        )
-    if not spans_places(points[:, :2], places):
-        raise InputError(
-            "The focused points lie nearly in one line or place, so the slope under the positions "
-            "is unknown. Focus on wells or tiles near the corners."
-        )
-    fit = fit_heights(points, places, _FOCUSING_ERROR * focus.z_range)
-    warnings = list(_fit_warnings(points, places, fit, _POOR_FIT * focus.z_range))
-    return FilledZ(fit.z_um.round(3).tolist(), fit.error_um.tolist(), warnings)
 
 
 def with_starting_z(
@@ -74,7 +35,7 @@ def with_starting_z(
     assert experiment.starting_z is not None
     given = _points_by_carrier(experiment.starting_z.points, saved, experiment)
     positions, warnings = list(saved), []
-    is_used = False
+    is_used, z_range_um = False, experiment.focus.z_range
     for carrier, indices in by_carrier.items():
         anchors = {i: anchor for i in indices if (anchor := focused_at[i])}
         places = {i: (positions[i].x_um, positions[i].y_um) for i in indices}
@@ -86,21 +47,36 @@ def with_starting_z(
         is_used = True
         prefix = f"Starting Z on carrier {quoted(carrier)}: " if carrier else "Starting Z: "
         wanted = list(dict.fromkeys([*open_places.values(), *anchors.values()]))
-        try:
-            filled = fill_z(points, wanted, experiment.focus)
-        except InputError as error:
-            raise InputError(f"{prefix}{error}") from None
-        surface = dict(zip(wanted, filled.z_um, strict=True))
+        if problem := _surface_problem(points, wanted):
+            raise InputError(prefix + problem)
+        fit = fit_heights(np.array(points), np.array(wanted), _FOCUSING_ERROR * z_range_um)
+        surface = dict(zip(wanted, fit.z_um.round(3).tolist(), strict=True))
         for i, xy in open_places.items():
             offset_um = positions[i].z_um - surface[anchors[i]] if i in anchors else 0.0
             positions[i] = positions[i].model_copy(update={"z_um": surface[xy] + offset_um})
-        warnings += [prefix + warning for warning in filled.warnings]
+        found = _fit_warnings(np.array(points), np.array(wanted), fit, _POOR_FIT * z_range_um)
+        warnings += [prefix + warning for warning in found]
     if given and not is_used:
         raise InputError(
             "starting_z.points would change nothing, because every position has its own Z or an "
             "absolute Z plan. Use a relative Z plan and leave out the positions' Z."
         )
     return tuple(positions), tuple(warnings)
+
+
+def _surface_problem(points_um: Sequence[Point], place_xy_um: Sequence[tuple[float, float]]) -> str:
+    """Return why focused points (X, Y, Z) do not fix a surface under some places, or nothing."""
+    if len(points_um) < 3:
+        return (
+            f"A surface needs three or more focused points, and there are {len(points_um)}. Focus "
+            "on wells or tiles near the corners."
+        )
+    if not _spans(points_um, place_xy_um):
+        return (
+            "The focused points lie nearly in one line or place, so the slope under the positions "
+            "is unknown. Focus on wells or tiles near the corners."
+        )
+    return ""
 
 
 def _spans(points_um: Sequence[Point], place_xy_um: Sequence[tuple[float, float]]) -> bool:

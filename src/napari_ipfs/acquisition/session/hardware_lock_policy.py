@@ -3,9 +3,9 @@
 import math
 
 from napari_ipfs.acquisition.session.positions import CorrectedPositions, Target
-from napari_ipfs.acquisition.session.state import is_handover
-from napari_ipfs.hardware import DeviceFault, Microscope, StagePosition
-from napari_ipfs.notices import NoticeKind, Notifier
+from napari_ipfs.acquisition.session.state import RunState, is_handover
+from napari_ipfs.hardware import DeviceFault, StagePosition
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.tracking import FocusState
 from napari_ipfs.tracking.calibration import offset_moves_objective
 
@@ -16,17 +16,9 @@ _DISAGREEMENT_UM = 0.7
 class HardwareLockPolicy:
     """Lets the hardware lock start from the markers' correction, and checks where it ends."""
 
-    def __init__(
-        self,
-        microscope: Microscope,
-        positions: CorrectedPositions,
-        notifier: Notifier,
-        largest_step_um: float,
-    ) -> None:
-        self._microscope = microscope
-        self._positions = positions
-        self._notifier = notifier
-        self._largest_step_um = largest_step_um
+    def __init__(self, run: RunState, positions: CorrectedPositions) -> None:
+        self._run, self._positions = run, positions
+        self._microscope, self._notifier = run.microscope, run.notifier
         self._last_difference_um: dict[int, float] = {}
         """By position, how far the hardware lock last was from the markers' correction."""
         self._checked: set[int] = set()
@@ -88,7 +80,7 @@ class HardwareLockPolicy:
         if markers_locked and not target.at_limit:
             # A slide bends slowly, so a step that the markers did not see is another surface.
             step_um = abs(difference_um - self._last_difference_um.get(position, difference_um))
-            if step_um > self._largest_step_um:
+            if step_um > self._run.focus.z_range:
                 message = f'"{device}" has stepped by {step_um:.1f} µm against the markers.'
                 raise DeviceFault(device, message)
             self._last_difference_um[position] = difference_um

@@ -5,7 +5,8 @@ from collections import Counter, defaultdict, deque
 from concurrent.futures import Executor, Future
 from typing import Any, cast
 
-from napari_ipfs.acquisition.planning.plan import Plan, PlannedFrame
+from napari_ipfs.acquisition.planning.plan import PlannedFrame
+from napari_ipfs.acquisition.session.state import RunState
 from napari_ipfs.focus import (
     Image,
     ImageFault,
@@ -14,8 +15,7 @@ from napari_ipfs.focus import (
     describe_findings,
     distinct_names,
 )
-from napari_ipfs.notices import Notice, NoticeKind, Notifier
-from napari_ipfs.storage import Layout
+from napari_ipfs.notices import Notice, NoticeKind
 
 _logger = logging.getLogger(__name__)
 
@@ -37,19 +37,18 @@ class ImageChecks:
     light on or delays the next frame. Warnings are given on the caller's thread.
     """
 
-    def __init__(self, plan: Plan, layout: Layout, notifier: Notifier, worker: Executor) -> None:
-        self._notifier, self._worker = notifier, worker
+    def __init__(self, run: RunState, worker: Executor) -> None:
+        self._run, self._worker = run, worker
         self._unchecked: deque[Future[None]] = deque()
         self._finished: list[int] = []
         """The positions whose last frame was added, and whose findings are not collected yet."""
-        self._full_width_px, size_um = layout.frame_shape[1], layout.pixel_size_um
+        layout, size_um = run.layout, run.layout.pixel_size_um
         self._inspector = ImageInspector(
-            [position.place for position in plan.positions],
+            [position.place for position in run.plan.positions],
             bit_depth=layout.bit_depth,
             pixel_size_um=size_um,
             field_um=size_um and size_um * min(layout.frame_shape),
         )
-        self._index_plan(plan)
         self._good_visits: dict[tuple[int, str], dict[ImageFault, int]] = defaultdict(dict)
         self._waiting: dict[_Group, list[ImageFinding]] = defaultdict(list)
         self._warned_now: set[_Group] = set()
@@ -57,11 +56,10 @@ class ImageChecks:
         self._positions_named: Counter[_Group] = Counter()
         self._has_failed = False
 
-    def set_plan(self, plan: Plan) -> None:
-        """Follow a revised plan, which may have more positions."""
+    def add_new(self) -> None:
+        """Take in the plan's new positions."""
         self.warn_of_finished()
-        self._index_plan(plan)
-        self._inspector.set_places([position.place for position in plan.positions])
+        self._inspector.set_places([position.place for position in self._run.plan.positions])
 
     def apply(self, record: object) -> None:
         """Note the faults that were warned of. A channel with a new exposure is judged afresh."""
@@ -78,19 +76,12 @@ class ImageChecks:
                 known = self._good_visits[each["position"], each["channel"]]
                 known.setdefault(_family(ImageFault(each["fault"])), 0)
 
-    def _index_plan(self, plan: Plan) -> None:
-        self._plan = plan
-        self._names = [position.name for position in plan.positions]
-        self._frames: dict[int, list[PlannedFrame]] = defaultdict(list)
-        for frame in plan.frames:
-            self._frames[frame.position].append(frame)
-
     def add_image(self, planned: PlannedFrame, image: Image) -> None:
         """Start to check an image, which must not change afterwards."""
-        position = self._plan.positions[planned.position]
+        position = self._run.plan.positions[planned.position]
         channel = distinct_names([each.name for each in position.channels])[planned.channel]
         is_main = planned.plane == position.main_plane(planned.channel)
-        binning = round(self._full_width_px / image.shape[1])
+        binning = round(self._run.layout.frame_shape[1] / image.shape[1])
         self._wait_for_checks(_MOST_UNCHECKED)
         self._unchecked.append(
             self._worker.submit(
@@ -103,24 +94,22 @@ class ImageChecks:
             )
         )
 
-    def finish_frame(self, time_point: int, planned: PlannedFrame) -> None:
-        """Note that a frame was taken or skipped, which may complete its position."""
-        due = (f for f in reversed(self._frames[planned.position]) if time_point % f.every == 0)
-        if planned[:3] == next(due)[:3]:
-            self._finished.append(planned.position)
+    def finish_position(self, position: int) -> None:
+        """Note that a position's last frame of the time point was taken or skipped."""
+        self._finished.append(position)
 
     def warn_of_finished(self) -> None:
         """Wait for the checks of the completed positions, if any, and warn of their faults."""
         while self._finished:
             self._wait_for_checks()
-            self._finish_position(self._finished.pop(0))
+            self._collect(self._finished.pop(0))
 
     def finish_time_point(self, *, is_last: bool) -> None:
         """Warn of the positions that share a fault with the first one."""
         self.warn_of_finished()
         self._wait_for_checks()
         for position in self._inspector.unfinished:
-            self._finish_position(position)
+            self._collect(position)
         for group, findings in list(self._waiting.items()):
             if is_last or self._is_prompt(group) or len(findings) >= self._positions_named[group]:
                 self._warn(group)
@@ -135,9 +124,9 @@ class ImageChecks:
                 if not self._has_failed:
                     self._has_failed = True
                     message = "Some images could not be checked. Look at them yourself."
-                    self._notifier.emit("warning", NoticeKind.IMAGE, message)
+                    self._run.notifier.emit("warning", NoticeKind.IMAGE, message)
 
-    def _finish_position(self, position: int) -> None:
+    def _collect(self, position: int) -> None:
         for finding in self._inspector.finish(position):
             known = self._good_visits[position, finding.channel]
             if finding.fault is None:
@@ -161,8 +150,8 @@ class ImageChecks:
         findings = self._waiting.pop(group)
         self._warned_now.add(group)
         detail = {"findings": [finding._asdict() for finding in findings]}
-        message = describe_findings(findings, self._names)
-        self._notifier.emit("warning", NoticeKind.IMAGE, message, detail)
+        message = describe_findings(findings, self._run.plan.names)
+        self._run.notifier.emit("warning", NoticeKind.IMAGE, message, detail)
 
 
 def _family(fault: ImageFault) -> ImageFault:

@@ -1,11 +1,16 @@
 """Tells the user of a sudden move of the slide that frames may have missed."""
 
+import logging
 from typing import NamedTuple
 
-from napari_ipfs.acquisition.session.state import MarkerRound, is_handover
-from napari_ipfs.notices import Notice, NoticeKind, Notifier
+from napari_ipfs.acquisition.session.state import MarkerRound, RunState, is_handover
+from napari_ipfs.cancel import PauseRequested
+from napari_ipfs.errors import DeviceError
+from napari_ipfs.notices import Notice, NoticeKind
 from napari_ipfs.storage import TimePointRow, format_duration
 from napari_ipfs.tracking import Tracker
+
+_logger = logging.getLogger(__name__)
 
 # A scan reaches about 2.5 depths of field, so this share of z_range is about half of one.
 NOTICEABLE_SHARE = 0.2
@@ -28,10 +33,9 @@ class JumpCheck:
     A jump with no frame between its two measurements does no harm, and is not reported.
     """
 
-    def __init__(self, tracker: Tracker, notifier: Notifier, z_range_um: float) -> None:
-        self._tracker = tracker
-        self._notifier = notifier
-        self._least_um = NOTICEABLE_SHARE * z_range_um
+    def __init__(self, run: RunState, tracker: Tracker) -> None:
+        self._tracker, self._notifier = tracker, run.notifier
+        self._least_um = NOTICEABLE_SHARE * run.focus.z_range
         self._before: dict[int, _Before] = {}
         self._jumps: list[tuple[float, float, int, int]] = []
         """The size, duration, time point and marker of each jump that is not reported yet."""
@@ -65,8 +69,11 @@ class JumpCheck:
 
     def check_last_frames(self, now_s: float) -> None:
         """Look at the markers once more, because no measurement follows the run's last frames."""
-        if self._before:
-            self._check(now_s, self._tracker.verify())
+        try:
+            if self._before:
+                self._check(now_s, self._tracker.verify())
+        except (DeviceError, PauseRequested) as error:  # nothing here may fail the run
+            _logger.info("The markers were not measured after the last time point: %r", error)
 
     def _compare(self, now_s: float, drifts_um: dict[int, float]) -> None:
         for index, drift_um in drifts_um.items():

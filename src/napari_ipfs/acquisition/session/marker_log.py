@@ -1,22 +1,18 @@
 """Stores the tracker's results in the run folder, and gives stored ones back to a tracker."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ipfs.acquisition.session.notice_log import NoticeLog
-from napari_ipfs.acquisition.session.state import Interruption, MarkerRound
-from napari_ipfs.clock import Clock
+from napari_ipfs.acquisition.session.state import Interruption, MarkerRound, RunState
 from napari_ipfs.notices import Notice, NoticeKind
 from napari_ipfs.storage import (
     CurveRow,
     DriftRow,
     MarkerReplaced,
     Run,
-    RunWriter,
     generation_count,
     read_reference,
     read_stage_map,
@@ -25,15 +21,20 @@ from napari_ipfs.tracking import FocusState, Measurement, Shift, TrackedMarker, 
 
 
 class MarkerLog:
-    """The `TrackerListener` of a run: writes measurements, references and marker images."""
+    """Makes a run's `tracker`, and writes its measurements, references and marker images."""
 
-    def __init__(self, writer: RunWriter, notice_log: NoticeLog, clock: Clock) -> None:
-        self._writer = writer
-        self._notice_log = notice_log
-        self._clock = clock
+    def __init__(self, run: RunState) -> None:
+        self._writer, self._notice_log, self._clock = run.writer, run.notifier, run.clock
         self._measurement_count = 0
-        self._tracker: Tracker | None = None
         self._unstored_images: dict[int, NDArray[Any]] = {}
+        markers, stored = run.editor.current.experiment.followed_markers, Run(run.writer.folder)
+        self.tracker = tracker = Tracker(
+            markers, run.focus, run.microscope, run.notifier, self, run.control.raise_if_paused
+        )
+        tracker.stage_map = read_stage_map(stored)
+        for index, marker in enumerate(markers):
+            if generation_count(stored, index):
+                tracker.use_reference(index, marker, 0, read_reference(stored, index, 0))
 
     def marker_learnt(self, tracked: TrackedMarker) -> None:
         """Store a new reference, and wait for the disk: a resume could not work without it."""
@@ -94,24 +95,15 @@ class MarkerLog:
         if result.renewed:
             self._writer.add_reference(tracked.index, tracked.generation, tracked.reference())
 
-    def store_images(self, markers: Sequence[TrackedMarker], time_point: int) -> None:
+    def store_images(self, time_point: int) -> None:
         """Store each marker's image from its latest measurement, if that is not stored yet."""
-        for tracked in markers:
+        for tracked in self.tracker.markers:
             if (image := self._unstored_images.pop(tracked.index, None)) is not None:
                 self._writer.add_marker_image(tracked.index, tracked.generation, time_point, image)
 
-    def attach(self, tracker: Tracker) -> None:
-        """Apply records to this tracker, and give it the references that the folder has."""
-        self._tracker, run = tracker, Run(self._writer.folder)
-        tracker.stage_map = read_stage_map(run)
-        for index, tracked in enumerate(tracker.markers):
-            if generation_count(run, index):
-                tracker.use_reference(index, tracked.marker, 0, read_reference(run, index, 0))
-
     def apply(self, record: object) -> None:
         """Give the tracker a stored round or replacement. It applies a new one as it reports it."""
-        tracker = self._tracker
-        assert tracker is not None
+        tracker = self.tracker
         if isinstance(record, MarkerRound):
             self._measurement_count = record.rows[-1].measurement + 1
             tracker.round_number = record.rows[0].round

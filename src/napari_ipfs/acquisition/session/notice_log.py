@@ -54,7 +54,7 @@ class NoticeSignal(SignalInstance):
 
 
 class NoticeLog(Notifier):
-    """Sends each notice to the run folder, to Python's logging and to the listeners."""
+    """Sends each notice to any run folder, to Python's logging and to the listeners."""
 
     def __init__(self, clock: Clock, listeners: NoticeSignal) -> None:
         super().__init__()
@@ -86,7 +86,7 @@ class NoticeLog(Notifier):
         self._store()
         self.on_recorded(notice)
         super().emit(level, kind, message)
-        call_on_run_thread(partial(_tell, self._listeners, notice))
+        call_on_run_thread(partial(tell, self._listeners, notice))
 
     def emit_urgently(
         self, level: Level, kind: NoticeKind, message: str, detail: Detail | None = None
@@ -96,7 +96,7 @@ class NoticeLog(Notifier):
         deliveries: list[Callable[[], None]] = [
             self._store,
             partial(super().emit, level, kind, message),
-            *(partial(_tell, alone, notice) for alone in self._listeners.each_listener),
+            *(partial(tell, alone, notice) for alone in self._listeners.each_listener),
         ]
         wait([in_background(delivery) for delivery in deliveries], _URGENT_WAIT_S)
 
@@ -139,8 +139,9 @@ class NoticeLog(Notifier):
                 self._writer.add_log(log_line)
 
 
-def _tell(listeners: SignalInstance, notice: Notice) -> None:
+def tell(listeners: SignalInstance, *values: object) -> None:
+    """Emit a signal. A listener that fails, such as a broken alert, must not end the run."""
     try:
-        listeners.emit(notice)
-    except Exception:  # a broken alert must not end the run
+        listeners.emit(*values)
+    except Exception:
         _logger.exception("A listener to the run's notices failed.")

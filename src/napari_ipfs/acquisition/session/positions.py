@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_ipfs.acquisition.planning.plan import Plan
 from napari_ipfs.acquisition.session.jumps import NOTICEABLE_SHARE
+from napari_ipfs.acquisition.session.state import RunState
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import FocusSettings
 from napari_ipfs.focus import Floats, name_positions
 from napari_ipfs.hardware import StagePosition
-from napari_ipfs.notices import NoticeKind, Notifier
-from napari_ipfs.storage import DriftMissed, Layout, PositionMoved, PositionsRefined
+from napari_ipfs.notices import NoticeKind
+from napari_ipfs.storage import DriftMissed, PositionMoved, PositionsRefined
 from napari_ipfs.tracking import Carrier, FocusState, Shift, Tracker
 from napari_ipfs.wording import short_list
 
@@ -59,19 +59,9 @@ def correction_room_um(
 class CorrectedPositions:
     """The positions of one run, with the user's changes to them."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        layout: Layout,
-        focus: FocusSettings,
-        z_bounds: tuple[float, float],
-        tracker: Tracker,
-        notifier: Notifier,
-    ) -> None:
-        self._focus = focus
-        self._z_bounds = z_bounds
-        self._tracker = tracker
-        self._notifier = notifier
+    def __init__(self, run: RunState, tracker: Tracker) -> None:
+        self._run, self._tracker = run, tracker
+        self._focus, self._notifier = run.focus, run.notifier
         self.start_lock_offset: float | None = None
         """For positions with no offset, once another position's offset could reach them."""
         self._saved: list[StagePosition] = []
@@ -80,16 +70,16 @@ class CorrectedPositions:
         """For positions that the user focused while their markers were lost, the drift then."""
         self._missed_um: dict[int, Shift] = {}
         """For those positions, the drift that the markers showed when they returned."""
-        self.set_plan(plan, layout)
+        self.add_new()
 
     @property
     def lock_offsets(self) -> list[float | None]:
         """Each position's offset of the hardware lock."""
         return [place.lock_offset for place in self._saved]
 
-    def set_plan(self, plan: Plan, layout: Layout) -> None:
-        """Follow a revised plan. The layout has its new positions with the drift taken out."""
-        self._plan = plan
+    def add_new(self) -> None:
+        """Take in the plan's new positions, which the layout has with the drift taken out."""
+        plan, layout = self._run.plan, self._run.layout
         for index in range(len(self._saved), len(plan.positions)):
             new, offset = layout.positions[index], plan.lock_offsets[index]
             self._saved.append(StagePosition(new.x_um, new.y_um, new.z_um, offset))
@@ -175,7 +165,7 @@ class CorrectedPositions:
 
     def is_settled(self, position: int) -> bool:
         """Tell whether the user has moved or dropped a position in this run."""
-        return position in self._moved or self._plan.positions[position].dropped_at is not None
+        return position in self._moved or self._run.plan.positions[position].dropped_at is not None
 
     def take_back_missed_drift(self) -> None:
         """When markers return, keep the positions that were focused without them where they are."""
@@ -187,7 +177,7 @@ class CorrectedPositions:
         if not missed_um:
             return
         largest_um = max(abs(each.z) for each in missed_um.values())
-        names = name_positions(sorted(missed_um), [each.name for each in self._plan.positions])
+        names = name_positions(sorted(missed_um), self._run.plan.names)
         self._notifier.emit(
             "warning" if largest_um > NOTICEABLE_SHARE * self._focus.z_range else "info",
             DriftMissed.kind,
@@ -199,7 +189,7 @@ class CorrectedPositions:
 
     def warn(self) -> None:
         """Tell the user when the drift nears a limit, or the markers cannot follow the slide."""
-        focus, layouts = self._focus, self._plan.positions
+        focus, layouts = self._focus, self._run.plan.positions
         carriers = [
             None if p.dropped_at is not None else self.carrier(i) for i, p in enumerate(layouts)
         ]
@@ -231,9 +221,7 @@ class CorrectedPositions:
             "The drift is more than the limits allow. Positions that would pass them are imaged "
             'at the limit, and their frames are marked "at limit".',
         )
-        if outside := [
-            f'"{self.name(i)}"' for i, estimate in estimates.items() if estimate.outside
-        ]:
+        if outside := [f'"{self.name(i)}"' for i, each in estimates.items() if each.outside]:
             self._notifier.warn_once(
                 True,
                 NoticeKind.COVERAGE,
@@ -274,7 +262,7 @@ class CorrectedPositions:
         return abs(dz) / max(high - z if dz > 0 else z - low, 1e-9)
 
     def _chosen_carrier(self, position: int) -> str | None:
-        return self._plan.carriers.get(self.name(position))
+        return self._run.plan.carriers.get(self.name(position))
 
     def _drift(self, position: int, place: StagePosition) -> tuple[Shift, float]:
         carrier = self._chosen_carrier(position)
@@ -282,12 +270,13 @@ class CorrectedPositions:
 
     def z_range_um(self, position: int) -> tuple[float, float]:
         """Return the lowest and highest Z at which all of a position's planes are allowed."""
-        below, above = self._plan.reach_um(position)
-        return self._z_bounds[0] - min(below, 0), self._z_bounds[1] - max(above, 0)
+        below, above = self._run.plan.reach_um(position)
+        low, high = self._run.microscope.z_bounds
+        return low - min(below, 0), high - max(above, 0)
 
     def name(self, position: int) -> str:
         """Return the name of a position."""
-        return self._plan.positions[position].name
+        return self._run.plan.positions[position].name
 
     def _label(self, position: int) -> str:
         return f'Position "{self.name(position)}"'

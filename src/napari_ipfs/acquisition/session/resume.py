@@ -42,9 +42,7 @@ def elapsed_s(run: Run, utc_s: float) -> float:
     return max(utc_s - run.started.timestamp(), latest_s)
 
 
-def check_resumable(
-    run: Run, microscope: Microscope, time_point_count: int, *, trust_coordinates: bool
-) -> None:
+def check_resumable(run: Run, microscope: Microscope, time_point_count: int) -> None:
     """Raise unless the run is unfinished and the microscope looks as the run left it."""
     if run.summary.outcome == "completed" and time_point_count <= run.layout.time_point_count:
         raise InputError(
@@ -59,8 +57,6 @@ def check_resumable(
                 "in place. Select the run's, then resume."
             )
     PropertyLog(microscope, run).require_same_optics()
-    if not trust_coordinates:
-        check_coordinates(run, microscope)
 
 
 def check_coordinates(run: Run, microscope: Microscope) -> None:

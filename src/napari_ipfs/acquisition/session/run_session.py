@@ -11,10 +11,9 @@ from pathlib import Path
 
 import wakepy
 import yaml
-from pymmcore_plus import CMMCorePlus
+from pymmcore_plus import CMMCorePlus, mda
 
 from napari_ipfs.acquisition.planning.checks import (
-    CheckResult,
     all_setups,
     check_experiment,
     field_of_view_um,
@@ -22,29 +21,19 @@ from napari_ipfs.acquisition.planning.checks import (
     set_opening_state,
 )
 from napari_ipfs.acquisition.planning.layout import probe_layout
-from napari_ipfs.acquisition.planning.plan import Plan
 from napari_ipfs.acquisition.planning.refinement import plan_refinement
 from napari_ipfs.acquisition.planning.revision import RevisablePlan
 from napari_ipfs.acquisition.session import resume
 from napari_ipfs.acquisition.session.callbacks import Callbacks
-from napari_ipfs.acquisition.session.frames import FrameAcquirer
-from napari_ipfs.acquisition.session.hardware_lock_policy import HardwareLockPolicy
-from napari_ipfs.acquisition.session.jumps import JumpCheck
-from napari_ipfs.acquisition.session.marker_log import MarkerLog
+from napari_ipfs.acquisition.session.edit_queue import EditQueue
 from napari_ipfs.acquisition.session.notice_log import NoticeLog, NoticeSignal
-from napari_ipfs.acquisition.session.pause import PauseHandler
-from napari_ipfs.acquisition.session.positions import CorrectedPositions
+from napari_ipfs.acquisition.session.pause import RunControl
 from napari_ipfs.acquisition.session.property_log import PropertyLog
-from napari_ipfs.acquisition.session.requests import EditQueue, RunRequests
 from napari_ipfs.acquisition.session.resume import MicroscopeRecord
-from napari_ipfs.acquisition.session.sample_focus import SampleFocus
-from napari_ipfs.acquisition.session.schedule import Scheduler
-from napari_ipfs.acquisition.session.state import Part, RunState
-from napari_ipfs.acquisition.session.xy_drift import XYDriftCheck
-from napari_ipfs.acquisition.session.z_refiner import ZRefiner
+from napari_ipfs.acquisition.session.state import RunState
 from napari_ipfs.acquisition.status import Status
 from napari_ipfs.acquisition.time_lapse import TimeLapse
-from napari_ipfs.cancel import CancelToken
+from napari_ipfs.cancel import Canceled, CancelToken
 from napari_ipfs.clock import Clock, RunClock
 from napari_ipfs.core_shutdown import disconnect_at_exit
 from napari_ipfs.errors import DeviceError, InputError, IPFSError, StorageError
@@ -55,11 +44,10 @@ from napari_ipfs.hardware import (
     DeviceFault,
     FrameFormat,
     Microscope,
-    UnattendedRun,
 )
 from napari_ipfs.hardware.core_logging import limit_core_logging
-from napari_ipfs.hardware.watchdog import DISK, Abandoned, heartbeat
-from napari_ipfs.notices import Finding, NoticeKind
+from napari_ipfs.hardware.watchdog import DISK, Abandoned, Supervisor, heartbeat
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import (
     UNLISTED,
     Layout,
@@ -68,19 +56,12 @@ from napari_ipfs.storage import (
     ProgressFile,
     Run,
     RunWriter,
-    format_duration,
 )
-from napari_ipfs.tracking import Tracker
 
 _DISK_ABANDONED = (
     "The disk has not answered, so the run was stopped without storing its last frames. "
     "Check the disk, start this program again, and resume the run."
 )
-_SLEPT = (
-    "The computer slept for {gap}, and nothing was imaged or measured meanwhile. The run "
-    "continues. Switch sleep off in the computer's power settings."
-)
-_UNCOUNTED = " The times in the tables leave that gap out. A change of the date looks the same."
 _ONE_MARKER = (
     "Only one marker is measured on a slide or dish, and not the sample. Bending and movement of "
     "the sample are not included, so the focus error at the sample is unknown."
@@ -101,14 +82,12 @@ class RunSession:
         folder: Path,
         clock: Clock,
         listeners: NoticeSignal,
-        callbacks: Callbacks,
         stop: Callable[[], None],
         stored: Run | None = None,
     ) -> None:
         self.experiment = experiment
         self.folder = folder
-        self._callbacks = callbacks
-        self.requests = RunRequests(core.mda)
+        self._core = core
         self._writer: RunWriter | None = None
         self.cancel = CancelToken(self._raise_if_stopped)
         self.time_lapse: TimeLapse | None = None
@@ -128,12 +107,10 @@ class RunSession:
         )
         result.raise_first()
         assert result.plan is not None
-        self._core = core
         field_um = record.field_um if record else field_of_view_um(experiment, FrameFormat.of(core))
         current = RevisablePlan(experiment, result.plan, field_um, bool(core.getXYStageDevice()))
         for revision in stored.manifest.revisions if stored else ():
             current = current.revised(revision)
-        self.editor = EditQueue(current, folder, self._check_revised)
         self._warnings = result.warnings
         self._refinement = plan_refinement(experiment, result.plan)  # not of added positions
         focus = experiment.focus
@@ -148,13 +125,15 @@ class RunSession:
         )
         if record:
             self.microscope.stack_rest_um = record.stack_rest_um
+        self.editor = EditQueue(current, folder, self.microscope)
+        self.control = RunControl(self.microscope, focus.max_delay)
         self._marker_setup = ChannelSetup.for_markers(focus.channel)
         self._property_log = PropertyLog(self.microscope, stored)
         self._is_recording = False
         self._resources = ExitStack()
         self._is_closing = False
-        run = UnattendedRun(
-            is_paused=self.requests.is_runner_paused,
+        run = Supervisor(
+            is_paused=core.mda.is_paused,
             must_stop=self._must_stop,
             write_under_way=lambda: self._writer and self._writer.job_under_way,
             stop=stop,
@@ -165,11 +144,13 @@ class RunSession:
         self.notice_log.is_stalled = lambda: bool(self.watchdog.abandoned_cause)
 
     @property
-    def plan(self) -> Plan:
-        """The plan in force."""
-        return self.editor.plan
+    def status(self) -> Status:
+        """A snapshot, which is safe to take from any thread."""
+        if self.time_lapse:
+            return self.time_lapse.scheduler.status
+        return Status(time_point_count=len(self.editor.current.plan.times_s))
 
-    def open(self) -> TimeLapse:
+    def open(self, callbacks: Callbacks, on_stored: Callable[[int, Status], None]) -> TimeLapse:
         """Take over the microscope and open the folder. No stage moves yet."""
         microscope, stored = self.microscope, self._stored
         if stored:  # first of all, because another program may be running it on this microscope
@@ -183,18 +164,20 @@ class RunSession:
         started = datetime.fromtimestamp(self._clock.utc(), UTC)
         with microscope.retry.extra_retries():
             record = self._take_over()
-            layout = probe_layout(microscope, self.plan)
+            layout = probe_layout(microscope, self.editor.current.plan)
         if stored:
             resume.check_same_frames(stored.layout, layout)
-            layout = stored.layout
         writer = self._writer = self._writer or self._create_folder(started, layout, record)
         self.notice_log.store_in(writer)
         self._is_recording = True
         self._resources.callback(ProgressFile(self.folder, self._times_left_s).close)
-        time_lapse = self._build_time_lapse(layout, writer)
+        run = RunState(self.editor, self.control, microscope, self._clock, writer, self.notice_log)
+        time_lapse = TimeLapse(
+            run, callbacks, on_stored, self._property_log, self._refinement, self._resources
+        )
         time_lapse.positions.start_lock_offset = record.lock_offset
         if stored:
-            time_lapse.state.replay(stored, self._clock.now())
+            run.replay(stored, self._clock.now())
             time_lapse.sample_focus.catch_up(stored)
         self._announce_start(writer)
         if not self.experiment.followed_markers:  # otherwise this is done at the first marker
@@ -207,8 +190,10 @@ class RunSession:
         self._is_closing = True
         try:
             try:
-                if outcome == "completed" and not error:
-                    self._record_last_changes()
+                if outcome == "completed" and self.time_lapse and not error:
+                    with suppress(Exception):  # nothing may keep the microscope from the user
+                        self.watchdog.clean_up(self.time_lapse.scheduler.warn_if_slept)
+                        self.watchdog.clean_up(self._property_log.check)
                 for problem in self._borrow.give_back(park=True):
                     self.notice_log.emit("warning", NoticeKind.PARKING, problem)
             finally:
@@ -221,21 +206,6 @@ class RunSession:
         finally:
             self.watchdog.close()
         return error
-
-    def _record_last_changes(self) -> None:
-        with suppress(Exception):  # nothing may keep the microscope from being given back
-            self.watchdog.clean_up(self._warn_if_slept)
-            self.watchdog.clean_up(self._property_log.check)
-
-    def _warn_if_slept(self) -> bool:
-        counted_s, uncounted_s = self._clock.take_gaps_s()
-        if gap_s := counted_s + uncounted_s:
-            wording = _SLEPT + _UNCOUNTED * bool(uncounted_s)
-            values = {"gap_s": gap_s, "uncounted_s": uncounted_s, "gap": format_duration(gap_s)}
-            self.notice_log.report(
-                "warning", NoticeKind.SLEEP, Finding("slept", wording, "", values)
-            )
-        return bool(counted_s)
 
     def _close_folder(self, outcome: Outcome, error: BaseException | None) -> BaseException | None:
         writer = self._writer
@@ -253,39 +223,36 @@ class RunSession:
                 self._require_frames(outcome)
             except IPFSError as late_error:
                 error = error or late_error
-            self.editor.warn_of_unapplied(writer, self.notice_log)
+            self.editor.warn_of_unapplied(writer)
             self._log_summary("errored" if error else outcome, error)
         if error is None:
             writer.raise_if_failed()
         return error
 
     def _times_left_s(self) -> tuple[float | None, float | None]:
-        status = self.time_lapse.scheduler.status if self.time_lapse else Status()
+        status = self.status
         return status.next_time_point_in_s, status.end_in_s
 
     def _must_stop(self) -> bool:
         # The runner's phase at any end is the same as after a cancel.
-        by_runner = not self._is_closing and self.requests.is_runner_canceled()
+        by_runner = not self._is_closing and self._is_runner_canceled()
         return by_runner or self.cancel.is_requested
 
-    def _check_revised(self, experiment: Experiment, plan: Plan, checks_space: bool) -> CheckResult:
-        return check_experiment(
-            experiment,
-            self._core,
-            self.folder if checks_space else None,
-            stack_rest_um=self.microscope.stack_rest_um,
-            revised=plan,
-        )
+    def _is_runner_canceled(self) -> bool:
+        status = self._core.mda.status
+        # Between events, only the phase shows a cancel.
+        return status.cancel_requested or status.phase == mda.RunState.FINISHING
 
     def _raise_if_stopped(self) -> None:
         heartbeat()
         if self._writer:
             self._writer.raise_if_failed()
-        self.requests.raise_if_runner_canceled()
+        if self._is_runner_canceled():
+            raise Canceled
 
     def _take_over(self) -> MicroscopeRecord:
         microscope, experiment = self.microscope, self.experiment
-        light_path, setups = microscope.light_path, all_setups(experiment, self.plan)
+        light_path, setups = microscope.light_path, all_setups(experiment, self.editor.current.plan)
         self._borrow.take(setups)
         self._borrow.save_hardware_lock()
         field_um = field_of_view_um(experiment, FrameFormat.of(microscope.core))
@@ -308,7 +275,7 @@ class RunSession:
                 stack_rest_um=microscope.stack_rest_um,
                 stage_um=microscope.position(),
                 lock_offset=self._borrow.lock_offset,
-                properties=log.begin([self._marker_setup, *self.plan.setups]),
+                properties=log.begin([self._marker_setup, *self.editor.current.plan.setups]),
                 lights_found_on=list(microscope.lights.found_on.items()),
             )
         light_path.set_baseline(record.settings, self._marker_setup)
@@ -327,70 +294,6 @@ class RunSession:
         )
         return RunWriter.create(self.folder, manifest, text)
 
-    def _build_time_lapse(self, layout: Layout, writer: RunWriter) -> TimeLapse:
-        plan, microscope, requests = self.plan, self.microscope, self.requests
-        focus, notice_log = self.experiment.focus, self.notice_log
-        state = RunState(writer, notice_log)
-        marker_log = MarkerLog(writer, notice_log, self._clock)
-        markers = self.experiment.followed_markers
-        tracker = Tracker(
-            markers, focus, microscope, notice_log, marker_log, requests.raise_if_paused
-        )
-        marker_log.attach(tracker)
-        positions = CorrectedPositions(
-            plan, layout, focus, microscope.z_bounds, tracker, notice_log
-        )
-        hardware_lock = HardwareLockPolicy(microscope, positions, notice_log, focus.z_range)
-        worker = self._resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs sample"))
-        sample_focus = SampleFocus(
-            plan, focus, microscope, tracker, positions, state, writer, notice_log, worker
-        )
-        jumps = JumpCheck(tracker, notice_log, focus.z_range)
-        xy_drift = XYDriftCheck(
-            lambda: writer.manifest.layout, focus, tracker, positions, notice_log
-        )
-        checker = self._resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs images"))
-        scheduler = Scheduler(plan.times_s, focus, microscope, tracker, requests, jumps)
-        scheduler.read_properties = self._property_log.check
-        scheduler.has_slept = self._warn_if_slept
-        pauses = PauseHandler(microscope, scheduler, requests, notice_log, focus.max_delay)
-        z_refiner = None
-        if self._refinement:
-            z_refiner = ZRefiner(
-                refinement=self._refinement,
-                focus=focus,
-                microscope=microscope,
-                positions=positions,
-                scheduler=scheduler,
-                pauses=pauses,
-                requests=requests,
-                notifier=notice_log,
-            )
-        time_lapse = TimeLapse(
-            state=state,
-            z_refiner=z_refiner,
-            editor=self.editor,
-            microscope=microscope,
-            callbacks=self._callbacks,
-            clock=self._clock,
-            tracker=tracker,
-            positions=positions,
-            sample_focus=sample_focus,
-            xy_drift=xy_drift,
-            acquirer=FrameAcquirer(
-                plan, layout, microscope, hardware_lock, sample_focus, writer, notice_log, checker
-            ),
-            scheduler=scheduler,
-            pauses=pauses,
-            writer=writer,
-            marker_log=marker_log,
-            notice_log=notice_log,
-        )
-        parts: list[Part | None] = [marker_log, positions, z_refiner, hardware_lock, sample_focus]
-        parts += jumps, scheduler, xy_drift, time_lapse.acquirer.image_checks, self._property_log
-        state.parts += [*filter(None, parts), time_lapse]
-        return time_lapse
-
     def _announce_start(self, writer: RunWriter) -> None:
         emit = self.notice_log.emit
         kind = NoticeKind.RESUMED if self._stored else NoticeKind.STARTED
@@ -405,7 +308,7 @@ class RunSession:
         for warning in self._warnings:
             emit("warning", NoticeKind.CHECK, warning)
         carriers = markers_by_carrier(self.experiment.followed_markers).values()
-        if 1 in map(len, carriers) and not self.experiment.focus.follow_sample:
+        if 1 in map(len, carriers) and not self.editor.current.experiment.focus.follow_sample:
             emit("info", NoticeKind.BENDING, _ONE_MARKER)
         if not self._keep_awake():
             emit("info", NoticeKind.SLEEP, "This computer could not be told to stay awake.")

@@ -1,6 +1,5 @@
 """Decides when each time point starts, and when the markers are measured."""
 
-import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -8,25 +7,24 @@ from contextlib import contextmanager
 from statistics import median
 
 from napari_ipfs.acquisition.session.jumps import JumpCheck
-from napari_ipfs.acquisition.session.property_log import READING_S
-from napari_ipfs.acquisition.session.requests import RunRequests
-from napari_ipfs.acquisition.session.state import Interruption, MarkerRound
+from napari_ipfs.acquisition.session.pause import SEARCH_AFTER_GAP_S
+from napari_ipfs.acquisition.session.positions import CorrectedPositions
+from napari_ipfs.acquisition.session.property_log import READING_S, PropertyLog
+from napari_ipfs.acquisition.session.state import Interruption, MarkerRound, RunState
 from napari_ipfs.acquisition.status import Activity, Status
-from napari_ipfs.cancel import PauseRequested
-from napari_ipfs.errors import DeviceError
-from napari_ipfs.experiment import FocusSettings
-from napari_ipfs.hardware import Microscope
-from napari_ipfs.storage import TimePointRow
+from napari_ipfs.hardware.watchdog import waiting_for
+from napari_ipfs.notices import Finding, NoticeKind
+from napari_ipfs.storage import TimePointRow, format_duration
 from napari_ipfs.tracking import FocusState, Tracker
-
-_logger = logging.getLogger(__name__)
-
-SEARCH_AFTER_GAP_S = 600.0
-"""After a resume, or with the slide put back, finding the markers matters more than the time."""
 
 _SHORTEST_WATCH_INTERVAL_S = 0.01
 _SHUTTER_RETRY_S = 2.0
 _LEAST_READING_S = 0.005
+_SLEPT = (
+    "The computer slept for {gap}, and nothing was imaged or measured meanwhile. The run "
+    "continues. Switch sleep off in the computer's power settings."
+)
+_UNCOUNTED = " The times in the tables leave that gap out. A change of the date looks the same."
 
 
 class Scheduler:
@@ -38,14 +36,11 @@ class Scheduler:
 
     def __init__(
         self,
-        times_s: Sequence[float],
-        focus: FocusSettings,
-        microscope: Microscope,
+        run: RunState,
         tracker: Tracker,
-        requests: RunRequests,
-        jumps: JumpCheck,
+        positions: CorrectedPositions,
+        properties: PropertyLog,
     ) -> None:
-        self.activity = Activity.PREPARING
         self.next_time_point = 0
         """The first time point that has not started."""
         self.time_points_done = 0
@@ -55,18 +50,10 @@ class Scheduler:
         """The time to allow for the user's function before each time point."""
         self.was_disturbed = False
         """The user's function has been called since the markers were measured."""
-        self._times_s = times_s
-        self._focus = focus
-        self._microscope = microscope
-        self._clock = microscope.clock
-        self._tracker = tracker
-        self._requests = requests
-        self._jumps = jumps
-        self.after_round: Callable[[], None] = lambda: None
-        self.read_properties: Callable[[float], None] = lambda budget_s: None
-        """Called late in each interval, with the time that it may take."""
-        self.has_slept: Callable[[], bool] = lambda: False
-        """Tells, once, that the computer has slept."""
+        self.jumps = JumpCheck(run, tracker)
+        self._run, self._clock, self._control = run, run.clock, run.control
+        self._tracker, self._positions, self._properties = tracker, positions, properties
+        self._times_s, self._focus = run.plan.times_s, run.focus
         self._origin_s: float | None = None
         self._latest_start: tuple[int, float] | None = None
         """The latest time point that has started, and when it was due."""
@@ -86,7 +73,7 @@ class Scheduler:
             return max(origin_s + times_s[time_point] - now, 0.0)
 
         return Status(
-            activity=self.activity,
+            activity=self._control.activity,
             state=self._tracker.state,
             time_points_done=self.time_points_done,
             time_point_count=count,
@@ -111,7 +98,7 @@ class Scheduler:
             self._latest_start = record.time_point, record.due_s
             self.set_due(*self._latest_start)
             self.next_time_point, self.lateness_s = record.time_point + 1, record.lateness_s
-            self._jumps.expect_frames(record.time_point, self._measured_at_s)
+            self.jumps.expect_frames(record.time_point, self._measured_at_s)
         elif isinstance(record, MarkerRound):
             self._measured_at_s = record.rows[-1].time_s
         elif isinstance(record, Interruption):
@@ -136,7 +123,7 @@ class Scheduler:
 
     def learn_markers(self, *, is_resumed: bool) -> None:
         """Learn the markers, and on a resume find those that were learnt before."""
-        self.activity = Activity.MEASURING
+        self._control.activity = Activity.MEASURING
         began_s = self._clock.now()
         self._tracker.learn()
         self._measured_at_s = self._clock.now()
@@ -147,16 +134,16 @@ class Scheduler:
 
     def measure_until_callback(self, time_point: int) -> None:
         """Measure the markers now and then, until it is time for the user's function."""
-        self._requests.raise_if_paused()
+        self._control.raise_if_paused()
         if self._origin_s is not None:
             self._watch_until(lambda: self.due_s(time_point) - self._lead_s - self.callback_s)
 
     def measure_until_due(self, time_point: int) -> None:
         """Measure the markers now and then in the interval, and last just before the time point."""
-        self._requests.raise_if_paused()
+        self._control.raise_if_paused()
         if self._origin_s is None:
             if self.was_disturbed:
-                self.read_properties(_LEAST_READING_S)
+                self._properties.check(_LEAST_READING_S)
                 self.measure_now(self._focus.max_delay)
             return
         due_s = self.due_s(time_point)
@@ -172,7 +159,7 @@ class Scheduler:
 
     def measure_between_positions(self) -> None:
         """Measure the markers if the last measurement is older than the settings allow."""
-        self._requests.raise_if_paused()
+        self._control.raise_if_paused()
         oldest_s = self._focus.between_positions
         if oldest_s is not None and self._clock.now() - self._measured_at_s >= oldest_s:
             is_locked = self._tracker.state == FocusState.LOCKED
@@ -184,13 +171,14 @@ class Scheduler:
             now = self._clock.now()
             self._measure(now, now + search_timeout_s)
 
-    def check_last_frames(self) -> None:
-        """Warn if the slide jumped during the last time point. Nothing here may fail the run."""
-        self.activity = Activity.MEASURING
-        try:
-            self._jumps.check_last_frames(self._clock.now())
-        except (DeviceError, PauseRequested) as error:
-            _logger.info("The markers were not measured after the last time point: %r", error)
+    def warn_if_slept(self) -> bool:
+        """Warn, once, that the computer has slept. Return whether the clock counted that time."""
+        counted_s, uncounted_s = self._clock.take_gaps_s()
+        if gap_s := counted_s + uncounted_s:
+            values = {"gap_s": gap_s, "uncounted_s": uncounted_s, "gap": format_duration(gap_s)}
+            finding = Finding("slept", _SLEPT + _UNCOUNTED * bool(uncounted_s), "", values)
+            self._run.notifier.report("warning", NoticeKind.SLEEP, finding)
+        return bool(counted_s)
 
     @contextmanager
     def timing_approach(self) -> Iterator[None]:
@@ -224,38 +212,39 @@ class Scheduler:
             self._wait_until(start_s)
             self._measure(latest_end_s, latest_end_s)
         self._wait_until(end_s() - 2 * READING_S)
-        self.read_properties(max((end_s() - self._clock.now()) / 2, _LEAST_READING_S))
+        self._properties.check(max((end_s() - self._clock.now()) / 2, _LEAST_READING_S))
         self._wait_until(end_s())
         return end_s()
 
     def _measure(self, soft_deadline_s: float, hard_deadline_s: float) -> None:
-        self.activity = Activity.MEASURING
+        self._control.activity = Activity.MEASURING
         began_s = self._clock.now()
         self._tracker.measure(soft_deadline_s, hard_deadline_s)
         self.was_disturbed = False
         self._measured_at_s = self._clock.now()
         if not self._tracker.is_searching:
             self._measuring.add(self._measured_at_s - began_s)
-        self._jumps.check(self._measured_at_s)
-        self.after_round()
+        self.jumps.check(self._measured_at_s)
+        self._positions.take_back_missed_drift()
         if self.time_points_done < self.next_time_point:
-            self._jumps.expect_frames(self.time_points_done, self._measured_at_s)
+            self.jumps.expect_frames(self.time_points_done, self._measured_at_s)
 
     def _wait_until(self, time_s: float) -> None:
-        self.activity = Activity.WAITING
-        microscope = self._microscope
+        self._control.activity = Activity.WAITING
+        microscope = self._run.microscope
         if time_s - self._clock.now() > _SHUTTER_RETRY_S:  # something may have switched a light on
             microscope.lights.invalidate_cache(by_user=False)
             microscope.camera.light_off_or_warn()
         while (remaining_s := time_s - self._clock.now()) > 1e-6:
             microscope.retry.cancel.raise_if_canceled()
-            self._requests.raise_if_paused()
+            self._control.raise_if_paused()
             if microscope.lights.maybe_on:
                 microscope.camera.light_off_or_warn()
                 microscope.retry.sleep(min(_SHUTTER_RETRY_S, time_s - self._clock.now()))
             else:
-                self._clock.sleep(remaining_s)
-        if self.has_slept():
+                with waiting_for(expected_s=remaining_s):
+                    self._clock.sleep(remaining_s)
+        if self.warn_if_slept():
             self.reschedule_if_overdue()
 
 

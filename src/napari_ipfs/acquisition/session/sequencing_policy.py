@@ -1,12 +1,13 @@
 """Decides which stacks the hardware may step through by itself."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 
 from napari_ipfs.acquisition.planning.plan import PlannedFrame
 from napari_ipfs.focus import Floats, Image
-from napari_ipfs.hardware import Microscope
-from napari_ipfs.notices import NoticeKind, Notifier
+from napari_ipfs.hardware import DeviceFault, Microscope, is_device_failure
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.tracking.calibration import (
     SEQUENCING_ADVICE,
     SequencingVerdict,
@@ -31,9 +32,9 @@ class SequencingPolicy:
     trigger mode and exposure.
     """
 
-    def __init__(self, microscope: Microscope, notifier: Notifier) -> None:
+    def __init__(self, microscope: Microscope) -> None:
         self._microscope = microscope
-        self._notifier = notifier
+        self._notifier = microscope.notifier
         self._drive = microscope.drives.stack_drive or microscope.drives.focus_drive
         self._trusted: set[Hashable] = set()
         self._unclear_tests: Counter[Hashable] = Counter()
@@ -89,14 +90,20 @@ class SequencingPolicy:
         self._variations[_place(frames)] = variation
         return True
 
-    def record_failure(self, error: Exception) -> None:
+    @contextmanager
+    def noting_failure(self) -> Iterator[None]:
         """Warn of a sequence that a device did not complete, and give up after several."""
-        message = f"A hardware sequence failed ({error}), so its frames are taken one by one."
-        self._failures += 1
-        if self._failures == _FAILURES_IN_A_ROW:
-            self._is_given_up = True
-            message += " All later stacks are taken frame by frame too."
-        self._notifier.emit("warning", NoticeKind.DEVICE, message)
+        try:
+            yield
+        except Exception as error:
+            if not (is_device_failure(error) or isinstance(error, DeviceFault)):
+                raise
+            message = f"A hardware sequence failed ({error}), so its frames are taken one by one."
+            self._failures += 1
+            if self._failures == _FAILURES_IN_A_ROW:
+                self._is_given_up = True
+                message += " All later stacks are taken frame by frame too."
+            self._notifier.emit("warning", NoticeKind.DEVICE, message)
 
     def _is_possible(self, frames: Sequence[PlannedFrame]) -> bool:
         if len(frames) == 1 or self._is_given_up:

@@ -6,12 +6,19 @@ as it stores it, and a resume applies them all again in the order of their times
 
 import json
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
+from napari_ipfs.acquisition.planning.plan import Plan
+from napari_ipfs.acquisition.session.edit_queue import EditQueue
 from napari_ipfs.acquisition.session.notice_log import NoticeLog
+from napari_ipfs.acquisition.session.pause import RunControl
+from napari_ipfs.clock import RunClock
+from napari_ipfs.experiment import FocusSettings
+from napari_ipfs.hardware import Microscope
 from napari_ipfs.notices import Notice, NoticeKind
 from napari_ipfs.storage import (
     FRAME_INDEX,
@@ -48,18 +55,39 @@ class MarkerRound(NamedTuple):
     """It learnt markers, and so corrected nothing."""
 
 
+@dataclass
 class RunState:
-    """Stores each record of a run, and applies it to the `parts`."""
+    """What the parts of a run share. It stores each record, and applies it to the `parts`."""
 
-    def __init__(self, writer: RunWriter, notice_log: NoticeLog) -> None:
-        self.folder = writer.folder
-        self.parts: list[Part] = [notice_log]
-        self._writer = writer
-        notice_log.on_recorded = self._apply
+    editor: EditQueue
+    control: RunControl
+    microscope: Microscope
+    clock: RunClock
+    writer: RunWriter
+    notifier: NoticeLog
+
+    def __post_init__(self) -> None:
+        self.parts: list[Part] = [self.notifier]
+        self.notifier.on_recorded = self._apply
+
+    @property
+    def plan(self) -> Plan:
+        """The plan in force, which the user may change in a pause."""
+        return self.editor.current.plan
+
+    @property
+    def focus(self) -> FocusSettings:
+        """The focus settings in force."""
+        return self.editor.current.experiment.focus
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of the stored images."""
+        return self.writer.manifest.layout
 
     def record(self, row: Row) -> None:
         """Store a row and apply it. A notice or an edit takes the same way when it is emitted."""
-        self._writer.add_rows([row])
+        self.writer.add_rows([row])
         self._apply(row)
 
     def replay(self, run: Run, time_s: float) -> None:
@@ -67,7 +95,7 @@ class RunState:
         for record in _stored_records(run):
             self._apply(record)
         stop = Interruption(run)
-        self._writer.add_rows(stop.skipped_rows(time_s))
+        self.writer.add_rows(stop.skipped_rows(time_s))
         self._apply(stop)
 
     def _apply(self, record: object) -> None:

@@ -2,14 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
 
 import numpy as np
 
 from napari_ipfs.acquisition.session.positions import CorrectedPositions
-from napari_ipfs.experiment import FocusSettings
+from napari_ipfs.acquisition.session.state import RunState
 from napari_ipfs.focus import Floats, name_positions
-from napari_ipfs.notices import Finding, NoticeKind, Notifier
+from napari_ipfs.notices import Finding, NoticeKind
 from napari_ipfs.storage import Layout, PositionMoved, SampleFocusRow, TimePointRow
 from napari_ipfs.tracking import Tracker
 
@@ -30,23 +29,8 @@ class XYDriftCheck:
     markers since.
     """
 
-    def __init__(
-        self,
-        layout: Callable[[], Layout],
-        focus: FocusSettings,
-        tracker: Tracker,
-        positions: CorrectedPositions,
-        notifier: Notifier,
-    ) -> None:
-        self._layout = layout
-        self._tracker = tracker
-        self._positions = positions
-        self._notifier = notifier
-        self._is_followed = bool(focus.follow_sample and focus.follow_sample.xy)
-        setting = "xy in follow_sample" if focus.follow_sample else "correct_xy"
-        self._advice = f"To avoid this in a later run, switch on {setting}."
-        if self._is_followed:
-            self._advice = "It may move too fast for the interval, or have reached max_xy_offset."
+    def __init__(self, run: RunState, tracker: Tracker, positions: CorrectedPositions) -> None:
+        self._run, self._tracker, self._positions = run, tracker, positions
         self._centred_at_um: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(2))
         """By position, the uncorrected drift at which its sample would be in its place."""
 
@@ -58,13 +42,13 @@ class XYDriftCheck:
             x_um = record.offset_x_um - record.applied_x_um
             self._note(record.position, (x_um, record.offset_y_um - record.applied_y_um))
         elif isinstance(record, TimePointRow):
-            for index, position in enumerate(self._layout().positions):
+            for index, position in enumerate(self._run.layout.positions):
                 if position.added_at == record.time_point > 0:
                     self._note(index)
 
     def warn(self) -> None:
         """Warn when the first sample passes each level."""
-        layout = self._layout()
+        layout, follow = self._run.layout, self._run.focus.follow_sample
         distances_um = {
             index: math.dist(self._positions.uncorrected_xy_um(index), self._centred_at_um[index])
             for index, position in enumerate(layout.positions)
@@ -72,15 +56,19 @@ class XYDriftCheck:
         }
         if not (distances_um and (field_um := self._field_um(layout))):
             return
-        names = [position.name for position in layout.positions]
+        setting, early = "xy in follow_sample" if follow else "correct_xy", _EARLY
+        advice, names = f"To avoid this in a later run, switch on {setting}.", self._run.plan.names
+        if follow and follow.xy:
+            advice = "It may move too fast for the interval, or have reached max_xy_offset."
+            early = _EARLY_IF_FOLLOWED
         um, worst = max((um, index) for index, um in distances_um.items())
-        for level in (_EARLY_IF_FOLLOWED if self._is_followed else _EARLY, _LATE):
+        for level in early, _LATE:
             beyond = [index for index, each in distances_um.items() if each > level * field_um]
             if beyond or um < _WELL_CLEAR * level * field_um:
                 values = {"um": um, "share": um / field_um, "positions": beyond}
-                words = {"where": name_positions(beyond, names), "advice": self._advice}
+                words = {"where": name_positions(beyond, names), "advice": advice}
                 finding = Finding("xy drift", _DRIFTED, names[worst], {**values, **words})
-                self._notifier.warn_once(bool(beyond), NoticeKind.XY_DRIFT, level, finding)
+                self._run.notifier.warn_once(bool(beyond), NoticeKind.XY_DRIFT, level, finding)
 
     def _note(self, position: int, seen_um: tuple[float, float] = (0.0, 0.0)) -> None:
         self._centred_at_um[position] = self._positions.uncorrected_xy_um(position) - seen_um
@@ -89,7 +77,6 @@ class XYDriftCheck:
         """Return the shorter side of the field. The measured scale is preferred to the stated."""
         pixel_um = layout.pixel_size_um
         if stage_map := self._tracker.stage_map:
-            pixel_um = 1 / float(
-                np.linalg.norm(stage_map.for_shape(layout.frame_shape).px_per_um, 2)
-            )
+            px_per_um = stage_map.for_shape(layout.frame_shape).px_per_um
+            pixel_um = 1 / float(np.linalg.norm(px_per_um, 2))
         return pixel_um and pixel_um * min(layout.frame_shape)

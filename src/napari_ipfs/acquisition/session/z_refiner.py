@@ -2,20 +2,18 @@
 
 import logging
 from collections import defaultdict, deque
-from dataclasses import dataclass, field
 from functools import partial
 
 from napari_ipfs.acquisition.planning.refinement import MEASURE_AFTER_S, Refinement
-from napari_ipfs.acquisition.session.pause import PauseHandler
 from napari_ipfs.acquisition.session.positions import CorrectedPositions
-from napari_ipfs.acquisition.session.requests import RunRequests
 from napari_ipfs.acquisition.session.schedule import Scheduler
+from napari_ipfs.acquisition.session.state import RunState
 from napari_ipfs.acquisition.status import Activity
-from napari_ipfs.experiment import FocusSettings, Marker
+from napari_ipfs.experiment import Marker
 from napari_ipfs.focus import name_positions
 from napari_ipfs.focus.sample import SampleProblem
-from napari_ipfs.hardware import DeviceFault, Microscope
-from napari_ipfs.notices import NoticeKind, Notifier
+from napari_ipfs.hardware import DeviceFault
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import PositionsRefined
 from napari_ipfs.tracking import MicroscopeImager, find_sample
 
@@ -33,7 +31,6 @@ _CAUSES = {
 }
 
 
-@dataclass(kw_only=True)
 class ZRefiner:
     """The pass over the positions.
 
@@ -41,16 +38,17 @@ class ZRefiner:
     taken out. The results are stored as they come, and a resume continues with the rest.
     """
 
-    refinement: Refinement
-    focus: FocusSettings
-    microscope: Microscope
-    positions: CorrectedPositions
-    scheduler: Scheduler
-    pauses: PauseHandler
-    requests: RunRequests
-    notifier: Notifier
-    _results: dict[int, float | str] = field(default_factory=dict)
-    """For each position that was searched, its saved Z or the problem."""
+    def __init__(
+        self,
+        run: RunState,
+        refinement: Refinement,
+        positions: CorrectedPositions,
+        scheduler: Scheduler,
+    ) -> None:
+        self._run, self._refinement = run, refinement
+        self._positions, self._scheduler = positions, scheduler
+        self._results: dict[int, float | str] = {}
+        """For each position that was searched, its saved Z or the problem."""
 
     def apply(self, record: object) -> None:
         """Note the positions that were searched."""
@@ -59,28 +57,30 @@ class ZRefiner:
 
     def run(self) -> None:
         """Search at the remaining positions, and end with a measurement of the markers."""
-        remaining = deque(index for index in self.refinement.lights if index not in self._results)
+        clock, control = self._run.clock, self._run.control
+        remaining = deque(index for index in self._refinement.lights if index not in self._results)
         if remaining:
             self._measure_markers()  # learning them took long enough for some drift
         while remaining:
-            end_s = self.microscope.clock.now() + MEASURE_AFTER_S
+            end_s = clock.now() + MEASURE_AFTER_S
             searched: dict[int, float | str | None] = {}
-            while remaining and (not searched or self.microscope.clock.now() < end_s):
+            while remaining and (not searched or clock.now() < end_s):
                 position = remaining.popleft()
-                searched[position] = self.pauses.retry_after_pause(partial(self._refine, position))
+                searched[position] = control.retry_after_pause(partial(self._refine, position))
             self._store(searched)
             if not remaining:
                 self._warn_of_problems()
             self._measure_markers()
 
     def _measure_markers(self) -> None:
-        self.pauses.retry_after_pause(partial(self.scheduler.measure_now, self.focus.max_delay))
+        measure = partial(self._scheduler.measure_now, self._run.focus.max_delay)
+        self._run.control.retry_after_pause(measure)
 
     def _refine(self, position: int) -> float | str | None:
-        self.requests.raise_if_paused()
-        if self.positions.is_settled(position):
+        self._run.control.raise_if_paused()
+        if self._positions.is_settled(position):
             return None
-        self.scheduler.activity = Activity.PREPARING
+        self._run.control.activity = Activity.PREPARING
         try:
             return self._search(position)
         except DeviceFault as fault:
@@ -89,23 +89,20 @@ class ZRefiner:
 
     def _search(self, position: int) -> float | str:
         """Return the position's Z with the drift taken out, or the problem."""
-        if self.positions.is_held(position):
+        if self._positions.is_held(position):
             return _NO_MARKER
-        target, light = self.positions.target(position), self.refinement.lights[position]
+        target, light = self._positions.target(position), self._refinement.lights[position]
         saved_um = target.place.z - target.correction.z
         site = Marker(x=target.place.x, y=target.place.y, z=saved_um + light.z_offset_um)
+        focus, check = self._run.focus, self._run.control.raise_if_paused
         imager = MicroscopeImager(
-            self.microscope,
-            site,
-            self.focus,
-            setup=light.setup,
-            before_frame=self.requests.raise_if_paused,
+            self._run.microscope, site, focus, setup=light.setup, before_frame=check
         )
         expected_um = site.z + target.drift_um
-        found = find_sample(imager, expected_um, self.refinement.reach_um, self.focus.z_range)
+        found = find_sample(imager, expected_um, self._refinement.reach_um, focus.z_range)
         if found is None or isinstance(found, SampleProblem):
             return found or _NO_ROOM
-        low_um, high_um = self.positions.z_range_um(position)
+        low_um, high_um = self._positions.z_range_um(position)
         if not low_um <= found - light.z_offset_um <= high_um:
             return _NO_ROOM
         return round(float(saved_um + found - expected_um), 3)
@@ -119,19 +116,22 @@ class ZRefiner:
             not isinstance(result, str) for result in self._results.values()
         )
         message = (
-            f"Refining Z: {max(results) + 1} of {len(self.refinement.lights)} positions are done, "
+            f"Refining Z: {max(results) + 1} of {len(self._refinement.lights)} positions are done, "
             f"and the sample was found at {found}."
         )
-        self.notifier.emit("info", edit.kind, message, edit.detail())
+        self._run.notifier.emit("info", edit.kind, message, edit.detail())
 
     def _warn_of_problems(self) -> None:
-        names, failed = [self.positions.name(i) for i in self.refinement.lights], defaultdict(list)
+        names, failed = (
+            [self._positions.name(i) for i in self._refinement.lights],
+            defaultdict(list),
+        )
         for position, result in self._results.items():
-            if isinstance(result, str) and not self.positions.is_settled(position):
+            if isinstance(result, str) and not self._positions.is_settled(position):
                 failed[result].append(position)
         for problem, own in failed.items():
             listed = name_positions(own, names, _NAMES_IN_A_WARNING)
-            self.notifier.emit(
+            self._run.notifier.emit(
                 "warning",
                 NoticeKind.SAMPLE,
                 f"No sample was found at {listed}. {_CAUSES[problem]}. The starting Z is kept "

@@ -1,4 +1,4 @@
-"""What the user asks of a run from another thread: to pause, to stop, and to change it."""
+"""Holds the changes that the user asks of a run, from another thread, until they can be made."""
 
 import threading
 from collections.abc import Callable
@@ -6,26 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from pymmcore_plus.mda import MDARunner, RunState
-
-from napari_ipfs.acquisition.planning.checks import CheckResult
+from napari_ipfs.acquisition.planning.checks import CheckResult, check_experiment
 from napari_ipfs.acquisition.planning.edited_file import revision_for_edit
 from napari_ipfs.acquisition.planning.plan import Plan
 from napari_ipfs.acquisition.planning.revision import PlanChange, RevisablePlan
-from napari_ipfs.cancel import Canceled, PauseRequested
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Experiment, Marker, errors_in_file
-from napari_ipfs.hardware import StagePosition
-from napari_ipfs.notices import NoticeKind, Notifier
-from napari_ipfs.storage import (
-    EXPERIMENT,
-    PlanRevision,
-    RunWriter,
-    edited_experiment,
-)
+from napari_ipfs.hardware import Microscope, StagePosition
+from napari_ipfs.notices import NoticeKind
+from napari_ipfs.storage import EXPERIMENT, PlanRevision, RunWriter, edited_experiment
 
-Check = Callable[[Experiment, Plan, bool], CheckResult]
-"""Checks a plan against the microscope, and if asked to, against the free space."""
 DriftAt = Callable[[float, float, str | None], tuple[float, float, float]]
 """Returns the drift now at an X and a Y, given the carrier that the user chose, if any."""
 
@@ -49,69 +39,22 @@ class ReplaceMarker(NamedTuple):
     marker: Marker
 
 
-class RunRequests:
-    """Requests that the run follows at its next safe moment, from us or from the core's runner."""
-
-    def __init__(self, runner: MDARunner) -> None:
-        self._runner = runner
-        self.pause = threading.Event()
-        self.retract = threading.Event()
-        self.runner_was_paused = threading.Event()
-        """The runner has been paused since the state of the devices was last known."""
-
-    def raise_if_runner_canceled(self) -> None:
-        """Raise `Canceled` if the run was canceled through the core's runner."""
-        if self.is_runner_canceled():
-            raise Canceled
-
-    def is_runner_canceled(self) -> bool:
-        """Return whether the run was canceled through the core's runner."""
-        status = self._runner.status
-        # Between events, only the phase shows a cancel.
-        return status.cancel_requested or status.phase == RunState.FINISHING
-
-    def raise_if_paused(self) -> None:
-        """Raise `PauseRequested` if the run should pause."""
-        if self.wants_pause():
-            raise PauseRequested
-
-    def wants_pause(self) -> bool:
-        """Return whether the run should pause."""
-        return self.pause.is_set() or self.is_runner_paused()
-
-    def is_runner_paused(self) -> bool:
-        """Return whether the core's runner is paused. It does not wait for a stack to end."""
-        return self._runner.is_paused()
-
-
 class EditQueue:
     """Holds the plan of a run, and the user's edits that wait until the markers are measured."""
 
-    def __init__(self, current: RevisablePlan, folder: Path, check: Check) -> None:
+    def __init__(self, current: RevisablePlan, folder: Path, microscope: Microscope) -> None:
         self.lock = threading.RLock()
         """Held while a change is checked or applied, since the user's thread makes the requests."""
-        self._current = self._draft = current
+        self.current = current
+        """The plan in force."""
+        self.draft = current
+        """The plan as it will be once the waiting revisions are applied."""
         self._folder = folder
-        self._check = check
+        self._microscope = microscope
         self.pending: list[MovePosition | ReplaceMarker | PlanRevision] = []
         self._warnings: list[str] = []
         self._in_file = current.experiment
         """What experiment.yaml held when it was last accepted."""
-
-    @property
-    def plan(self) -> Plan:
-        """The plan in force."""
-        return self._current.plan
-
-    @property
-    def experiment(self) -> Experiment:
-        """The experiment that describes the plan in force."""
-        return self._current.experiment
-
-    @property
-    def pending_plan(self) -> Plan:
-        """The plan as it will be once the waiting revisions are applied."""
-        return self._draft.plan
 
     @property
     def _revisions(self) -> list[PlanRevision]:
@@ -128,31 +71,29 @@ class EditQueue:
         with self.lock:
             if edited := edited_experiment(self._folder, self._in_file):
                 with errors_in_file(EXPERIMENT):
-                    if self._revisions and self._draft.experiment != self._in_file:
+                    if self._revisions and self.draft.experiment != self._in_file:
                         raise InputError("It was edited while other changes were waiting.")
-                    self._accept(revision_for_edit(self._draft, edited, time_point))
+                    self._accept(revision_for_edit(self.draft, edited, time_point))
                 self._in_file = edited
             if change:
-                self._accept(self._draft.revision_for(change, time_point))
+                self._accept(self.draft.revision_for(change, time_point))
 
-    def request_edited_file(self, time_point: int, notifier: Notifier) -> None:
+    def request_edited_file(self, time_point: int) -> None:
         """Accept any edit of experiment.yaml. If it is refused, warn and keep the plan."""
         try:
             self.request(None, time_point)
         except (InputError, OSError) as error:
             message = f"{error} The run continues without the edits in that file."
-            notifier.emit("warning", NoticeKind.PLAN_CHANGED, message)
+            self._microscope.notifier.emit("warning", NoticeKind.PLAN_CHANGED, message)
 
-    def revise(
-        self, writer: RunWriter, notifier: Notifier, drift_at: DriftAt
-    ) -> list[PlanRevision]:
+    def revise(self, writer: RunWriter, drift_at: DriftAt) -> list[PlanRevision]:
         """Store the waiting revisions together, and put them in force. Return them as requested."""
         with self.lock:
             if not (requested := self._revisions):
                 return []
-            revisions = [_with_drift(each, drift_at, self._draft.plan) for each in requested]
-            writer.revise(revisions, self._draft.plan.times_s, self._draft.experiment)
-            self._current, self._in_file = self._draft, self._draft.experiment
+            revisions = [_with_drift(each, drift_at, self.draft.plan) for each in requested]
+            writer.revise(revisions, self.draft.plan.times_s, self.draft.experiment)
+            self.current, self._in_file = self.draft, self.draft.experiment
             self.pending = [edit for edit in self.pending if not isinstance(edit, PlanRevision)]
             warnings, self._warnings = self._warnings, []
         for revision in revisions:
@@ -160,12 +101,12 @@ class EditQueue:
             if any(any(added.drift_um or ()) for added in revision.added):
                 message += " The new coordinates are taken to be in focus now."
             detail = {"exposures_ms": dict(revision.exposures_ms)}
-            notifier.emit("info", NoticeKind.PLAN_CHANGED, message, detail)
+            self._microscope.notifier.emit("info", NoticeKind.PLAN_CHANGED, message, detail)
         for warning in warnings:
-            notifier.emit("warning", NoticeKind.CHECK, warning)
+            self._microscope.notifier.emit("warning", NoticeKind.CHECK, warning)
         return requested
 
-    def warn_of_unapplied(self, writer: RunWriter, notifier: Notifier) -> None:
+    def warn_of_unapplied(self, writer: RunWriter) -> None:
         """At the end of a run, tell the user of each change that did not take effect."""
         messages = [
             f"The run stopped before this change took effect: {revision.description}. Ask for it "
@@ -173,7 +114,7 @@ class EditQueue:
             for revision in self._revisions
         ]
         if len(self.pending) > len(messages):
-            notifier.emit("warning", NoticeKind.PAUSED, _EDITS_LOST)
+            self._microscope.notifier.emit("warning", NoticeKind.PAUSED, _EDITS_LOST)
         try:
             if writer.is_experiment_file_touched() and edited_experiment(
                 self._folder, self._in_file
@@ -185,15 +126,18 @@ class EditQueue:
         except InputError as error:
             messages.append(str(error))
         for message in messages:
-            notifier.emit("warning", NoticeKind.PLAN_CHANGED, message)
+            self._microscope.notifier.emit("warning", NoticeKind.PLAN_CHANGED, message)
+
+    def _check(self, experiment: Experiment, plan: Plan, checks_space: bool) -> CheckResult:
+        core, rest_um = self._microscope.core, self._microscope.stack_rest_um
+        folder = self._folder if checks_space else None
+        return check_experiment(experiment, core, folder, stack_rest_um=rest_um, revised=plan)
 
     def _accept(self, revision: PlanRevision) -> None:
         if not revision.description:
             return
-        draft = self._draft.revised(revision)
-        before, after = (
-            _remaining(each.plan, revision.time_point) for each in (self._draft, draft)
-        )
+        draft = self.draft.revised(revision)
+        before, after = (_remaining(each.plan, revision.time_point) for each in (self.draft, draft))
         if not draft.experiment.followed_markers and not any(
             position.dropped_at is None for position in after.positions
         ):
@@ -201,11 +145,11 @@ class EditQueue:
         # A change that saves space is never refused for lack of space.
         result = self._check(draft.experiment, after, after.frame_count > before.frame_count)
         result.raise_first()
-        known = self._check(self._draft.experiment, before, False)
+        known = self._check(self.draft.experiment, before, False)
         if len(result.mistakes) > len(known.mistakes):
             raise InputError(next(m for m in result.mistakes if m not in known.mistakes))
         self._warnings += [warning for warning in result.warnings if warning not in known.warnings]
-        self._draft = draft
+        self.draft = draft
         self.pending.append(revision)
 
 
@@ -221,13 +165,8 @@ def _remaining(plan: Plan, time_point: int) -> Plan:
 
 
 def _with_drift(revision: PlanRevision, drift_at: DriftAt, plan: Plan) -> PlanRevision:
-    added = tuple(
-        each.model_copy(
-            update={
-                "drift_um": each.drift_um
-                or drift_at(*each.given_um[:2], plan.carriers.get(each.name))
-            }
-        )
-        for each in revision.added
-    )
-    return revision.model_copy(update={"added": added})
+    added = []
+    for each in revision.added:
+        drift_um = each.drift_um or drift_at(*each.given_um[:2], plan.carriers.get(each.name))
+        added.append(each.model_copy(update={"drift_um": drift_um}))
+    return revision.model_copy(update={"added": tuple(added)})
