@@ -27,6 +27,7 @@ KILLS_PER_RUN = 5
 KILLED_TIME_POINTS = 15
 LATEST_KILL = 600
 _KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, nothing can catch SIGTERM
+RUN_UP_CODES = "run-up", None  # the warning that is given while a marker is learnt has no code
 LOCK_OFFSETS_UM = (0.0, 3.0, -1.5)
 # A hardware lock that stays on is left out, because it ends a run on purpose.
 LOCK_QUIRKS = ("offset_ignored", "offset_echoed", "stale_z", "stuck_status", "early_status")
@@ -80,10 +81,12 @@ def focus_errors(result: Run, frames: pd.DataFrame, scene: Scene) -> dict[str, l
     """Describe each frame that is half a depth of field off, sorted by what the user was told."""
     allowed_um = OBJECTIVES[scene.objective].depth_of_field_um / 2
     warnings = result.notices.query("level == 'warning'")
-    jumps = warnings.loc[warnings["kind"] == "jump", "detail"]
-    jumped_time_points = {json.loads(detail)["time_point"] for detail in jumps if detail}
-    # A limit that cuts the run-up short, and a jump before the first frame, concern every frame.
-    concerns_all = warnings["message"].str.contains("backlash|from its saved Z\\.").any()
+    findings = [(row.kind, json.loads(row.detail or "{}")) for row in warnings.itertuples()]
+    # A jump before the first frame has no time point.
+    jumped_time_points = {detail.get("time_point") for kind, detail in findings if kind == "jump"}
+    limit_codes = {detail.get("code") for kind, detail in findings if kind == "limit"}
+    # That jump, and a limit that cuts the run-up short, concern every frame.
+    concerns_all = None in jumped_time_points or not limit_codes.isdisjoint(RUN_UP_CODES)
     errors: dict[str, list[str]] = {"reported": [], "unreported": []}
     for row in with_truth(result, frames).itertuples():
         meant_um = result.layout.positions[row.position].planes_um[row.plane]
