@@ -39,6 +39,19 @@ def test_a_position_focused_without_its_marker_is_not_moved_again_when_that_retu
     assert list(result.notices.query("kind == 'drift missed'")["level"]) == ["warning"]
 
 
+@pytest.mark.parametrize("follows", [True, False])
+def test_a_resume_keeps_the_following_as_it_was_last_switched(virtual, tmp_path, follows):
+    scope, folder = virtual(), tmp_path / "run"
+    on = {"core": scope.core, "clock": scope.clock}
+    settings = {"watch_interval": 600, "follow_sample": None if follows else {}}
+    run(scope.experiment(time_points=1, positions=1, **settings), output=folder, **on)
+    change = PlanChange(add_time_points=3, interval=600, follow_sample=follows)
+    with pytest.raises(KeyboardInterrupt):
+        resume(folder, change=change, after_time_point=stop_after(1), **on)
+    looked_at = set(resume(folder, **on).sample_focus["time_point"])
+    assert looked_at == ({1, 2, 3} if follows else {0})
+
+
 def test_a_resume_is_refused_if_another_has_continued_the_run_since_it_was_prepared(
     virtual, tmp_path
 ):

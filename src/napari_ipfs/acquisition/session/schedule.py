@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from statistics import median
 
@@ -105,7 +105,7 @@ class Scheduler:
             self.next_time_point = record.last + 1
             self.time_points_done = record.last + record.is_finished
 
-    def set_times(self, times_s: Sequence[float]) -> None:
+    def set_times(self, times_s: tuple[float, ...]) -> None:
         """Take another time plan for the time points that have not started."""
         self._times_s = times_s
         if self._latest_start:
