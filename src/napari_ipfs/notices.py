@@ -131,5 +131,9 @@ class Notifier:
             detail = message.detail if isinstance(message, Finding) else {"code": str(subject)}
             self.emit("warning", kind, str(message), {**detail, "once": str(subject)})
 
+    def is_warning_of(self, kind: NoticeKind, subject: Hashable) -> bool:
+        """Return whether a condition of `warn_once` is true."""
+        return (kind, str(subject)) in self._active_warnings
+
     def _clear(self, kind: str, subject: str) -> None:
         del self._active_warnings[kind, subject]

@@ -1,8 +1,11 @@
+import shutil
+
 import pytest
 
-from napari_ipfs import run
+from napari_ipfs import resume, run
 from napari_ipfs.simulation import DriftTrace, Fault
 
+NOT_COPIED = "*.lock", "*progress*", "*.tmp"  # other threads may be using them
 FAST = DriftTrace(([0, 6000], [0, 30]))
 
 
@@ -74,6 +77,30 @@ def test_a_lock_that_catches_another_surface_does_not_overrule_the_markers(virtu
     assert list(frames["locked"]) == [True, False, False, True]
     told = result.notices[result.notices["message"].str.contains("against the markers")]
     assert list(told["kind"]) == ["hardware lock", "cleared"]
+
+
+@pytest.mark.parametrize("follow_sample", [None, {}], ids=["not followed", "followed"])
+@pytest.mark.parametrize("offset_um", [0, 12], ids=["same surface", "another surface"])
+def test_a_resume_after_a_kill_knows_where_the_lock_was(
+    virtual, tmp_path, offset_um, follow_sample
+):
+    scope = virtual(hardware_lock=True, lock_range=50, trace=FAST)
+    settings = {"watch_interval": 600, "follow_sample": follow_sample}
+    experiment = scope.experiment(time_points=4, positions=1, **settings)
+    on, killed = {"core": scope.core, "clock": scope.clock}, tmp_path / "killed"
+
+    def copy_and_stop(time_point):
+        if time_point == 2:
+            shutil.copytree(tmp_path / "run", killed, ignore=shutil.ignore_patterns(*NOT_COPIED))
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(experiment, output=tmp_path / "run", after_time_point=copy_and_stop, **on)
+    scope.core.setPosition("PFSOffset", offset_um)
+    result = resume(killed, **on)
+    assert abs(scope.truth.sample_frames["focus_error_um"].iloc[-1]) < 0.4
+    told = result.notices.query("kind == 'hardware lock'")["message"]
+    assert ["against the markers" in each for each in told] == [True] * bool(offset_um)
 
 
 @pytest.mark.parametrize("piezo", [False, True])

@@ -6,6 +6,7 @@ from napari_ipfs.acquisition.session.positions import CorrectedPositions, Target
 from napari_ipfs.acquisition.session.state import RunState, is_handover
 from napari_ipfs.hardware import DeviceFault, StagePosition
 from napari_ipfs.notices import NoticeKind
+from napari_ipfs.storage import FrameRow, SampleFocusRow
 from napari_ipfs.tracking import FocusState
 from napari_ipfs.tracking.calibration import offset_moves_objective
 
@@ -21,6 +22,7 @@ class HardwareLockPolicy:
         self._microscope, self._notifier = run.microscope, run.notifier
         self._last_difference_um: dict[int, float] = {}
         """By position, how far the hardware lock last was from the markers' correction."""
+        self._sample_offset_um: dict[int, float] = {}
         self._checked: set[int] = set()
         self._wrong_offset: set[int] = set()
         """The positions at which an ignored offset leaves the hardware lock out of focus."""
@@ -52,11 +54,28 @@ class HardwareLockPolicy:
         return target
 
     def apply(self, record: object) -> None:
-        """Accept the next Z as a new start if the user may have refocused or moved the slide."""
-        if is_handover(record):
+        """Recall from the frames of a stopped run where the hardware lock was accepted.
+
+        The next Z is accepted as a new start if the user may have refocused or moved the slide.
+        """
+        if isinstance(record, SampleFocusRow):
+            self._sample_offset_um[record.position] = record.applied_offset_um
+        elif isinstance(record, FrameRow):
+            self._recall(record)
+        elif is_handover(record):
             self._last_difference_um.clear()
             self._wrong_offset.clear()
             self._checked.clear()
+
+    def _recall(self, frame: FrameRow) -> None:
+        position, unknown = frame.position, math.nan if self._run.focus.follow_sample else 0.0
+        if self._notifier.is_warning_of(NoticeKind.HARDWARE_LOCK, position):  # it was not used
+            return
+        self._checked.add(position)
+        target = self._positions.target(position)
+        lock_um = frame.correction_z_um - self._sample_offset_um.get(position, unknown)
+        if frame.state == FocusState.LOCKED and not target.at_limit and math.isfinite(lock_um):
+            self._last_difference_um[position] = lock_um - target.correction.z
 
     def _refine(self, position: int, target: Target, *, markers_locked: bool) -> Target:
         """Return the refined target, or raise a DeviceFault that names the hardware lock."""

@@ -23,6 +23,7 @@ from napari_ipfs.notices import Notice, NoticeKind
 from napari_ipfs.storage import (
     FRAME_INDEX,
     DriftRow,
+    FrameRow,
     Layout,
     MarkerReplaced,
     NoticeRow,
@@ -128,6 +129,9 @@ def _stored_records(run: Run) -> list[object]:
         timed.append((row.time_s, Notice(row.time_s, row.level, row.kind, row.message, detail)))
     for row_type, table in (TimePointRow, run.time_points), (SampleFocusRow, run.sample_focus):
         timed += [(row.time_s, row) for row in rows(row_type, table)]
+    if run.experiment.hardware.lock:  # each visit's first frame shows where that lock focused
+        firsts = run.frames.drop_duplicates(["time_point", "position"])
+        timed += [(row.time_s, row) for row in rows(FrameRow, firsts)]
     return [record for _, record in sorted(timed, key=lambda each: each[0])]
 
 
