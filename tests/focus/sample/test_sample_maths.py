@@ -145,6 +145,13 @@ def test_a_jump_is_taken_back_unless_the_next_look_finds_the_sample(after, expec
     assert follower.predict(3000)[0] == pytest.approx(expected_um, abs=0.15)
 
 
+def test_a_hidden_sample_is_expected_to_go_on_for_three_intervals_with_no_stated_error():
+    follower, _ = follow(*(blobs((0.2 * t, 30, 30, 1)) for t in range(5)), blobs())
+    places_um = [follower.predict(600 * t)[0] for t in (6, 7, 20)]
+    assert places_um == pytest.approx([1.2, 1.4, 1.4], abs=0.1)
+    assert np.isnan(follower.error_um(600 * 6))
+
+
 @given(
     arrays.arrays(
         st.sampled_from([np.uint8, np.uint16]),

@@ -17,7 +17,7 @@ BLURRED = "blurred"
 # A position is warned of again only after it has been followed this many times in a row.
 _SUCCESSES_TO_WARN_AGAIN = 10
 _NOT_FOLLOWED = "The sample's focus is not followed at {where}: "
-_HOLDS = " It keeps any offset that it has, until the sample is clear."
+_HOLDS = " Its offset follows its last trend briefly, and is then held until the sample is clear."
 _LOOK = " Pause the run and look at the sample."
 _WARNINGS: dict[str, str] = {
     SampleProblem.EMPTY: f"{_NOT_FOLLOWED}the field looks empty, or is far out of focus.{_HOLDS}",

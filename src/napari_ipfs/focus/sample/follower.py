@@ -109,9 +109,8 @@ class SampleFollower:
         return any(math.isfinite(motion.time_s) for motion in self._motions)
 
     def predict(self, time_s: float | None = None) -> Floats:
-        """Return the sample's place. An axis that the latest look did not measure is held."""
-        pairs = zip(self._motions, self.is_seen, strict=True)
-        return np.array([motion.predict(time_s if is_seen else None) for motion, is_seen in pairs])
+        """Return the sample's place at a time, or else where it was last measured."""
+        return np.array([motion.predict(time_s) for motion in self._motions])
 
     def error_um(self, time_s: float) -> float:
         """Return one standard deviation of the predicted Z, or NaN if it is not known."""

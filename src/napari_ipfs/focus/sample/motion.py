@@ -65,8 +65,9 @@ class Motion:
         """Return the RMS of the recent surprises, or NaN if they say nothing about that time."""
         if not self._count or time_s - self.time_s > _HORIZON * self.interval_s:
             return math.nan
-        # A surprise holds the measurement's own noise, which the frames do not suffer.
-        return math.sqrt(max(self._mean_square - self.uncertainty**2, self.uncertainty**2 / 4))
+        # A surprise holds the measurement's own noise, which the frames do not suffer. If the
+        # surprises are smaller than that, the rest of its error persists, and they do suffer it.
+        return math.sqrt(max(abs(self._mean_square - self.uncertainty**2), self.uncertainty**2 / 4))
 
     def is_jump(self, time_s: float, place: float, uncertainty: float) -> bool:
         """Return whether a measurement is far outside what the recent surprises allow."""

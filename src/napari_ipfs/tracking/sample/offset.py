@@ -109,7 +109,8 @@ class SampleOffset:
         is_on_markers = not self._base or self._base.kind not in (BaseKind.HELD, BaseKind.NONE)
         if is_on_markers or self._shared_when_seen is None:
             return place
-        return place + (self._shared.predicted - self._shared_when_seen) * ~follower.is_seen
+        moved = self._shared.predicted - self._shared_when_seen
+        return np.where(follower.is_seen, place, follower.predict() + moved)
 
     def take_step(self, time_s: float) -> Floats:
         """Return the step since the last call, and the one to expect by a time. Unknown is NaN."""
