@@ -22,8 +22,8 @@ from napari_ipfs.storage.manifest import (
     PositionLayout,
     position_path,
 )
-from napari_ipfs.storage.reader import open_run
 from napari_ipfs.storage.rows import FrameRow
+from napari_ipfs.storage.run import open_run
 from napari_ipfs.storage.writer import RunWriter
 
 CHANNELS = (ChannelLayout(name="BF", planes=(0, 1, 2)), ChannelLayout(name="<GFP> é", planes=(1,)))

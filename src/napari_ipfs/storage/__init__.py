@@ -31,18 +31,11 @@ from napari_ipfs.storage.manifest import (
     is_evenly_spaced,
 )
 from napari_ipfs.storage.plate_export import export_plate, has_wells
-from napari_ipfs.storage.properties import (
-    PropertiesChanged,
-    device_properties,
-    device_settings,
-    property_changes,
-)
+from napari_ipfs.storage.properties import PropertiesChanged
 from napari_ipfs.storage.reader import (
-    Run,
     edited_experiment,
     generation_count,
     objective_of,
-    open_run,
     position_labels,
     read_reference,
     read_sample_reference,
@@ -60,6 +53,7 @@ from napari_ipfs.storage.rows import (
     SkippedRow,
     TimePointRow,
 )
+from napari_ipfs.storage.run import Run, open_run
 from napari_ipfs.storage.sample_shifts import (
     SampleShifts,
     look_in,
@@ -128,8 +122,6 @@ __all__ = [
     "check_unused",
     "colormaps_for",
     "counted",
-    "device_properties",
-    "device_settings",
     "edit_in",
     "edited_experiment",
     "export_ome_tiff",
@@ -149,7 +141,6 @@ __all__ = [
     "outcome_of",
     "planes_to_measure",
     "position_labels",
-    "property_changes",
     "read_progress",
     "read_reference",
     "read_sample_reference",

@@ -16,7 +16,7 @@ from scipy import ndimage
 from napari_ipfs.errors import InputError
 from napari_ipfs.storage.frames import FrameReader
 from napari_ipfs.storage.images import FrameIndex
-from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.reader import RunReader
 from napari_ipfs.storage.sample_shifts import SampleShifts
 
 ZView = Literal["plane", "max", "stack"]
@@ -41,14 +41,14 @@ class AlignedFrames:
     Nothing is measured before `update` or `measure`, so until then each visit is as it was taken.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunReader) -> None:
         self._run, self._layout = run, run.layout
         self._reader = FrameReader.of(run.path, self._layout)
         self._source: SampleShifts | None = None
         self._shifts: dict[int, dict[int, Shift]] = {}
         self._measuring = threading.Lock()
 
-    def __reduce__(self) -> tuple[type, tuple[Run]]:
+    def __reduce__(self) -> tuple[type, tuple[RunReader]]:
         return AlignedFrames, (self._run,)  # for a dask worker in another process
 
     def update(self, stop: Callable[[], bool] = lambda: False) -> bool:

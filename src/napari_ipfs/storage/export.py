@@ -27,7 +27,8 @@ from napari_ipfs.storage.exported_image import (
     require_space,
 )
 from napari_ipfs.storage.new_files import refuse_existing, remove_partial_copies, write_new
-from napari_ipfs.storage.reader import Run, objective_of
+from napari_ipfs.storage.reader import objective_of
+from napari_ipfs.storage.run import Run
 from napari_ipfs.storage.selection import select_frames
 
 CLASSIC_TIFF_BYTES = 2**32 - 2**25

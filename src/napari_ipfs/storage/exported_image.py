@@ -18,7 +18,7 @@ from napari_ipfs.storage.colours import colours_for
 from napari_ipfs.storage.frames import FrameReader
 from napari_ipfs.storage.images import FrameIndex
 from napari_ipfs.storage.liveness import is_being_written, read_progress
-from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.run import Run
 from napari_ipfs.storage.selection import Selection
 
 OnProgress = Callable[[int, int], object]

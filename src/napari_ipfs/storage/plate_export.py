@@ -29,7 +29,8 @@ from napari_ipfs.storage.new_files import (
     refuse_existing,
     remove_partial_copies,
 )
-from napari_ipfs.storage.reader import Run, objective_of, read_stage_map
+from napari_ipfs.storage.reader import objective_of, read_stage_map
+from napari_ipfs.storage.run import Run
 from napari_ipfs.storage.selection import select_frames
 
 _ROWS = [first + second for first in ("", *ascii_uppercase) for second in ascii_uppercase]

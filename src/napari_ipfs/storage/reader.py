@@ -1,16 +1,13 @@
-"""Reads a run folder, finished or still being written."""
+"""Reads the plan, the tables and the references of a run, finished or still being written."""
 
 import logging
 from collections.abc import Mapping
 from datetime import datetime
-from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
-import zarr
 from numpy.typing import NDArray
 
 from napari_ipfs.errors import InputError, StorageError
@@ -18,12 +15,11 @@ from napari_ipfs.experiment import Experiment
 from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import manifest as names
-from napari_ipfs.storage import properties
 from napari_ipfs.storage.edits import MarkerReplaced
 from napari_ipfs.storage.files import read_file
-from napari_ipfs.storage.frames import FrameReader, at_full_size
-from napari_ipfs.storage.images import open_image
+from napari_ipfs.storage.frames import FrameReader
 from napari_ipfs.storage.manifest import Layout, Manifest, read_manifest
+from napari_ipfs.storage.properties import PropertiesChanged, device_properties
 from napari_ipfs.storage.rows import (
     FRAME_INDEX,
     CurveRow,
@@ -55,21 +51,15 @@ _CHANGES = (
 )
 
 
-class Run:
-    """A run folder. Images are lazy, and each table is read again on each access.
+class RunReader:
+    """What a run folder holds besides its images. Each table is read again on each access."""
 
-    `run`, `resume` and `open_run` return one. Reading a damaged table raises `StorageError`.
-    """
-
-    def __init__(self, path: str | PathLike[str]) -> None:
-        self.path = Path(path).expanduser().absolute()
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self._manifest_path = self.path / names.MANIFEST
         self._stamp = self._manifest_stamp()
         self._manifest = read_manifest(self.path)
         self._experiments: dict[int, Experiment] = {}
-
-    def __repr__(self) -> str:
-        return f"Run({str(self.path)!r})"
 
     @property
     def manifest(self) -> Manifest:
@@ -98,112 +88,6 @@ class Run:
     def layout(self) -> Layout:
         """The positions, their channels and planes, and the frames' shape and scale."""
         return self.manifest.layout
-
-    def images(self, position: int, channel: int | None = None) -> da.Array:
-        """Return a position's images as TCZYX. Frames that were not taken are zero.
-
-        A channel with more binning than the others is enlarged, by repeating its pixels.
-
-        Parameters
-        ----------
-        position
-            Its index.
-        channel
-            An index on the C axis, to get that channel alone as TZYX, in its own size.
-
-        Raises
-        ------
-        IndexError
-            If there is no such position.
-        """
-        layout, count = self.layout, len(self.layout.positions)
-        if not -count <= position < count:
-            raise IndexError(f"There is no position {position}: the run has {count}.")
-        place, own_size = layout.positions[position], dict[int, da.Array]()
-        for binning, channels in place.channels_by_binning.items():
-            image = _lazy(_position_array(self, position % count, binning))
-            if channel is None and image.shape[1:] == layout.shape(position)[1:]:
-                return image
-            own_size |= {index: image[:, rank] for rank, index in enumerate(channels)}
-        if channel is not None:
-            return own_size[range(len(own_size))[channel]]
-        chunks, meta = (1, 1, *layout.frame_shape), np.empty((0,) * 4, layout.dtype)
-        enlarged = [
-            own_size[c].map_blocks(at_full_size, each.binning, chunks[2:], chunks=chunks, meta=meta)
-            for c, each in enumerate(place.channels)
-        ]
-        return da.stack(enlarged, axis=1)  # type: ignore[no-any-return]
-
-    def aligned_images(
-        self, position: int | str, *, z: Literal["plane", "max", "stack"] = "plane"
-    ) -> da.Array:
-        """Return a position's images as TCYX, with the measured motion of its sample removed.
-
-        A visit that could not be measured is as it was taken, and `alignment` tells which those
-        are. What has left the field is zero, and so are frames that were not taken. If the run
-        did not follow its samples, they are measured when an image is first computed.
-
-        Parameters
-        ----------
-        position
-            Its index or its name.
-        z
-            "plane" interpolates the plane that the user chose, "max" gives the maximum projection,
-            and "stack" gives the whole aligned stack as TCZYX.
-
-        Raises
-        ------
-        InputError
-            If there is no such position, or the run has no frames.
-        """
-        from napari_ipfs.storage.aligned import AlignedFrames  # which is built on this module
-
-        index = self.layout.position_index(position)
-        if self.frames.empty:
-            raise InputError(f'"{self.path}" has no frames, so there is nothing to align.')
-        return AlignedFrames(self).lazy(index, z)
-
-    def alignment(self, position: int | str) -> pd.DataFrame:
-        """Return a row for each visit to a position, with what `aligned_images` removes.
-
-        The columns are `time_point`, `height_um`, `row_px`, `column_px` and `aligned`. A shift
-        that could not be measured is NaN, and `aligned` is then false.
-
-        Parameters
-        ----------
-        position
-            Its index or its name.
-        """
-        from napari_ipfs.storage.aligned import AlignedFrames
-
-        index, aligned = self.layout.position_index(position), AlignedFrames(self)
-        taken = pd.Index(self.frames.query(f"position == {index}")["time_point"]).unique()
-        aligned.measure([index], lambda _: None)
-        table = aligned.shifts(index).reindex(taken).reset_index()
-        return table.assign(aligned=[aligned.is_aligned(index, t) for t in taken])
-
-    def marker_images(self, marker: int) -> da.Array:
-        """Return a marker's region at each time point as TYX, zero where there is none.
-
-        Parameters
-        ----------
-        marker
-            Its place in the experiment's list.
-        """
-        marker = range(len(self.experiment.markers))[marker]
-        generations: list[da.Array] = [
-            _lazy(array)[:, 0, 0] for array in _marker_arrays(self, marker)
-        ]
-        if len(generations) == 1:
-            return generations[0]
-        # A replacement has a region of its own size, and images at later time points.
-        height, width = np.max([(1, 1), *(array.shape[1:] for array in generations)], axis=0)
-        shape = self.layout.time_point_count, height, width
-        images = da.zeros(shape, dtype=np.uint16, chunks=(1, -1, -1))
-        for array in generations:
-            padding = (0, 0), (0, height - array.shape[1]), (0, width - array.shape[2])
-            images = da.maximum(images, da.pad(array, padding).rechunk(images.chunks))
-        return images  # type: ignore[no-any-return]
 
     @property
     def frames(self) -> pd.DataFrame:
@@ -247,25 +131,30 @@ class Run:
     def changes(self) -> pd.DataFrame:
         """A row for each of the user's notes and changes: time_s, time_point, kind and text."""
         notices = self.notices.rename(columns={"message": "text"})
-        is_change = notices["kind"].isin(_CHANGES) & (notices["level"] == "info")
-        return notices.loc[is_change, ["time_s", "time_point", "kind", "text"]].reset_index(
-            drop=True
-        )
+        changes = notices[notices["kind"].isin(_CHANGES) & (notices["level"] == "info")]
+        return changes[["time_s", "time_point", "kind", "text"]].reset_index(drop=True)
 
     @property
     def device_properties(self) -> pd.DataFrame:
         """A row for each property of each device: its kind, and its first and last value."""
-        return properties.device_properties(self.manifest, self.notices)
+        return device_properties(self.manifest, self.notices)
 
     @property
     def property_changes(self) -> pd.DataFrame:
         """A row for each change of a device's property that the run did not make itself."""
-        return properties.property_changes(self.notices)
+        own = self.notices.query(f"kind == '{PropertiesChanged.kind}'")
+        edits = zip(own["time_s"], own["time_point"], PropertiesChanged.read_all(own), strict=True)
+        rows = [(*when, *change) for *when, edit in edits for change in edit.changes]
+        columns = ["time_s", "time_point", "device", "property", "old_value", "new_value"]
+        return pd.DataFrame(rows, columns=columns)
 
     @property
     def device_settings(self) -> dict[str, dict[str, str]]:
         """The devices' settings, in the form that `hardware.properties` of an experiment takes."""
-        return properties.device_settings(self.device_properties)
+        settings: dict[str, dict[str, str]] = {}
+        for row in self.device_properties.query("kind == 'setting'").to_dict("records"):
+            settings.setdefault(row["device"], {})[row["property"]] = row["last_value"]
+        return settings
 
     @property
     def summary(self) -> Summary:
@@ -326,27 +215,7 @@ class Run:
         return table
 
 
-def open_run(path: str | PathLike[str]) -> Run:
-    """Open a run folder, finished or still running. No image is read until it is computed.
-
-    Parameters
-    ----------
-    path
-        The run folder.
-
-    Raises
-    ------
-    StorageError
-        If it is not a run folder, is damaged, or needs a later version of napari-ipfs.
-
-    Examples
-    --------
-    >>> from napari_ipfs import open_run
-    >>> run = open_run("friday")
-    >>> run.images(0).ndim  # time, channel, Z, Y and X
-    5
-    """
-    return Run(path)
+Run = RunReader  # the name under which `sample_shifts` imports it
 
 
 def edited_experiment(folder: Path, known: Experiment) -> Experiment | None:
@@ -371,52 +240,34 @@ def edited_experiment(folder: Path, known: Experiment) -> Experiment | None:
     return None if experiment == known else experiment
 
 
-def _position_array(run: Run, position: int, binning: int) -> zarr.Array[Any]:
-    """Return the TCZYX zarr array of one binning, which shows new frames as they are written."""
-    array = open_image(names.position_path(run.path, position, binning))
-    if array is None:  # the run was killed while it made its folder
-        layout = run.layout
-        channels = layout.positions[position].channels_by_binning[binning]
-        time_points, _, planes, _, _ = layout.shape(position)
-        shape = time_points, len(channels), planes, *layout.channel_shape(position, channels[0])
-        return zarr.zeros(shape, dtype=layout.dtype, chunks=(1, 1, 1, *shape[3:]))
-    return array
-
-
-def _marker_arrays(run: Run, marker: int) -> list[zarr.Array[Any]]:
-    """Return a TCZYX zarr array for each generation of a marker that has images."""
-    paths = (names.marker_path(run.path, marker, g) for g in range(generation_count(run, marker)))
-    return [array for array in map(open_image, paths) if array is not None]
-
-
-def objective_of(run: Run) -> str | None:
+def objective_of(run: RunReader) -> str | None:
     """Return the label of the objective, if the run recorded it."""
     return " ".join(map(str, run.manifest.microscope.get("objectives", {}).values())) or None
 
 
-def position_labels(run: Run) -> list[str]:
+def position_labels(run: RunReader) -> list[str]:
     """Return each position's name, with its condition if a plate map gives one."""
     condition_of = run.experiment.condition_of
     pairs = ((each.name, condition_of(each.name)) for each in run.layout.positions)
     return [f"{name} ({condition})" if condition else name for name, condition in pairs]
 
 
-def generation_count(run: Run, marker: int) -> int:
+def generation_count(run: RunReader, marker: int) -> int:
     """Return a marker's number of references: one, plus one for each replacement."""
     return names.count_references(run.path, marker)
 
 
-def read_reference(run: Run, marker: int, generation: int) -> dict[str, NDArray[Any]]:
+def read_reference(run: RunReader, marker: int, generation: int) -> dict[str, NDArray[Any]]:
     """Return the arrays of a marker's reference."""
     return _read_arrays(names.reference_path(run.path, marker, generation))
 
 
-def read_sample_reference(run: Run, position: int, source: str) -> dict[str, NDArray[Any]]:
+def read_sample_reference(run: RunReader, position: int, source: str) -> dict[str, NDArray[Any]]:
     """Return the arrays of a sample's reference."""
     return _read_arrays(names.sample_reference_path(run.path, position, source))
 
 
-def read_stage_map(run: Run) -> StageMap | None:
+def read_stage_map(run: RunReader) -> StageMap | None:
     """Return how the camera was turned against the stage, or None if that was not measured."""
     path = run.path / names.STAGE_MAP
     return StageMap.from_arrays(_read_arrays(path)) if path.exists() else None
@@ -427,12 +278,12 @@ def _read_arrays(path: Path) -> dict[str, NDArray[Any]]:
         return dict(file)
 
 
-def unlisted_frame(run: Run) -> bytes:
+def unlisted_frame(run: RunReader) -> bytes:
     """Return the row of a frame that was stored but not yet listed when the run was killed."""
     return _read_frames(run)[1]
 
 
-def _read_frames(run: Run) -> tuple[pd.DataFrame, bytes]:
+def _read_frames(run: RunReader) -> tuple[pd.DataFrame, bytes]:
     folder = run.path
     listed = TableTail(folder, FrameRow).read_new()
     try:
@@ -453,11 +304,3 @@ def _set_names(
     rows = zip(*(table[key].tolist() for key in keys), strict=True)
     known = list(map(by_key.get, rows, table[column].tolist(), strict=True))
     table[column] = pd.Series(known, index=table.index, dtype=table[column].dtype)
-
-
-def _lazy(array: zarr.Array[Any]) -> da.Array:
-    # A fresh name each time, so that no cache serves a frame from before it was written.
-    lazy: da.Array = da.from_array(
-        array, chunks=array.chunks, name=False, inline_array=True, meta=np.empty(0, array.dtype)
-    )
-    return lazy

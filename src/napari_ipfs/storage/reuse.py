@@ -10,7 +10,7 @@ from napari_ipfs.atomic_write import PARTIAL_SUFFIX, rename_with_retries, retry_
 from napari_ipfs.errors import RunExistsError
 from napari_ipfs.storage import manifest as names
 from napari_ipfs.storage.images import stored_frames
-from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.run import Run
 
 _logger = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ import pandas as pd
 from napari_ipfs.errors import InputError
 from napari_ipfs.storage.log_table import read_log
 from napari_ipfs.storage.new_files import refuse_existing, write_new
-from napari_ipfs.storage.reader import Run
 from napari_ipfs.storage.rows import CurveRow, DriftRow
+from napari_ipfs.storage.run import Run
 
 SCAN_LOG = "logs_sharpness.txt"
 PLANE_LOG = "logs_sharpness_raw.txt"

@@ -9,7 +9,7 @@ import pandas as pd
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import FileWarning, quoted
 from napari_ipfs.storage.frames import FrameReader
-from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.run import Run
 
 _INDEX = ["time_point", "channel", "plane"]
 

@@ -50,9 +50,10 @@ from napari_ipfs.storage.images import (
     stored_frames,
 )
 from napari_ipfs.storage.manifest import Manifest, PlanRevision
-from napari_ipfs.storage.reader import Run, edited_experiment, read_stage_map, unlisted_frame
+from napari_ipfs.storage.reader import edited_experiment, read_stage_map, unlisted_frame
 from napari_ipfs.storage.reuse import check_unused, set_aside_attempt
 from napari_ipfs.storage.rows import FILE_NAMES, FRAME_INDEX, FrameRow, Row, SkippedRow
+from napari_ipfs.storage.run import Run
 from napari_ipfs.storage.tables import encode_row, table_file, with_new_columns
 
 _QUEUE_LENGTH = 16  # room for a usual stack, so that the next can be taken meanwhile
