@@ -19,14 +19,13 @@ from napari_ipfs.experiment.parsing import (
     FileWarning,
     NumberStyle,
     Table,
-    decode_text,
+    decode_leniently,
     errors_in_file,
     errors_prefixed_with,
     find_table,
     parse_seconds,
     quoted,
     read_text,
-    whole_text,
 )
 from napari_ipfs.experiment.plate_map import condition_of, read_plate_map, well_of
 from napari_ipfs.experiment.position_lists import (
@@ -85,7 +84,7 @@ __all__ = [
     "check_polygon",
     "chosen_carrier",
     "condition_of",
-    "decode_text",
+    "decode_leniently",
     "enclosing_names",
     "errors_in_file",
     "errors_prefixed_with",
@@ -110,5 +109,4 @@ __all__ = [
     "split_marker",
     "to_builtin",
     "well_of",
-    "whole_text",
 ]

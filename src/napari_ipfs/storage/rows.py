@@ -162,3 +162,9 @@ FILE_NAMES: dict[type[Row], str] = {
     SampleFocusRow: "sample_focus.csv",
     NoticeRow: "notices.csv",
 }
+
+
+def column_sets(row_type: type[Row]) -> list[tuple[str, ...]]:
+    """Return the columns that a table has today, and then those that it may have had."""
+    fields = row_type._fields
+    return [fields[: len(fields) - newer] for newer in range(len(row_type._field_defaults) + 1)]

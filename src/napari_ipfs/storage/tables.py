@@ -8,9 +8,9 @@ import csv
 import io
 import logging
 import math
-from functools import partial
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, cast, get_args, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from napari_ipfs.errors import StorageError
 from napari_ipfs.storage.files import AppendedFile, read_file
 from napari_ipfs.storage.manifest import EARLIER
 from napari_ipfs.storage.resaved import parse_resaved
-from napari_ipfs.storage.rows import FILE_NAMES, NoticeRow, Row
+from napari_ipfs.storage.rows import FILE_NAMES, NoticeRow, Row, column_sets
 from napari_ipfs.storage.summary import Outcome, outcome_of
 
 _logger = logging.getLogger(__name__)
@@ -28,8 +28,6 @@ _NEEDS_ESCAPE = ("=", "+", "-", "@", "'")
 _CONTROL_TO_SPACE = dict.fromkeys(range(32), " ")
 # This much of what was read is read again, to see that the file is still the same one.
 _OVERLAP_BYTES = 256
-
-_empty_tables: dict[type[Row], pd.DataFrame] = {}
 
 
 def encode_row(values: tuple[Any, ...]) -> bytes:
@@ -49,18 +47,17 @@ def _encode_value(value: Any) -> Any:
 
 
 def decode_rows(row_type: type[Row], lines: bytes) -> pd.DataFrame:
-    """Return whole lines of CSV, without a header, as a typed table."""
-    if lines:
-        return _decode(row_type, with_new_columns(row_type, lines))
-    if row_type not in _empty_tables:
-        _empty_tables[row_type] = _decode(row_type, b"")
-    return _empty_tables[row_type].copy()
+    """Return whole lines of our own CSV, with no header, as a typed table, or raise ValueError."""
+    if b"\r" in lines:
+        raise ValueError("Its lines end in another way.")
+    if not lines:
+        return _empty_table(row_type).copy()
+    return _decode(row_type, with_new_columns(row_type, lines))
 
 
-def _column_counts(row_type: type[Row]) -> range:
-    """Return how many columns a table has today, and then each number that it may have had."""
-    count = len(row_type._fields)
-    return range(count, count - len(row_type._field_defaults) - 1, -1)
+@cache
+def _empty_table(row_type: type[Row]) -> pd.DataFrame:
+    return _decode(row_type, b"")
 
 
 def _cells(line: bytes) -> list[str]:
@@ -70,7 +67,7 @@ def _cells(line: bytes) -> list[str]:
 def with_new_columns(row_type: type[Row], lines: bytes) -> bytes:
     """Add the default of each column that is newer than these lines."""
     count = len(_cells(lines[: lines.find(b"\n")]))
-    if count not in _column_counts(row_type)[1:]:
+    if count not in map(len, column_sets(row_type)[1:]):
         return lines
     defaults = [row_type._field_defaults[name] for name in row_type._fields[count:]]
     return lines.replace(b"\n", encode_row(("", *defaults)))
@@ -93,7 +90,10 @@ def _decode(row_type: type[Row], lines: bytes) -> pd.DataFrame:
 
 def table_file(folder: Path, row_type: type[Row]) -> AppendedFile:
     """Return the file through which a run appends to one of its tables."""
-    repair = partial(_repair, folder, row_type)
+
+    def repair(content: bytes) -> bytes:
+        return encode_row(row_type._fields) + _read_table(folder, row_type, content)[0]
+
     return AppendedFile(folder / FILE_NAMES[row_type], folder / EARLIER, repair)
 
 
@@ -133,7 +133,7 @@ class TableTail:
             return None
         lines = _whole_lines(content)[len(self._overlap) :]
         try:
-            table = _decode_own(self._row_type, lines)
+            table = decode_rows(self._row_type, lines)
         except ValueError as error:
             _logger.info('"%s" was changed by another program: %s', self._path, error)
             return None
@@ -142,47 +142,29 @@ class TableTail:
         return table
 
 
-def _repair(folder: Path, row_type: type[Row], content: bytes) -> bytes:
-    return encode_row(row_type._fields) + _read_table(folder, row_type, content)[0]
-
-
 def _read_table(folder: Path, row_type: type[Row], content: bytes) -> tuple[bytes, pd.DataFrame]:
     """Return the complete rows of a table's file: as we would write them, and decoded."""
     path = folder / FILE_NAMES[row_type]
     if encode_row(row_type._fields).startswith(content.rstrip(b"\0")):
         return b"", decode_rows(row_type, b"")
-    for count in _column_counts(row_type):
-        if content.startswith(header := encode_row(row_type._fields[:count])):
+    for columns in column_sets(row_type):
+        if content.startswith(header := encode_row(columns)):
             lines = _whole_lines(content)[len(header) :]
-            if _is_complete(folder, row_type, count, last := content[len(header) + len(lines) :]):
+            last = content[len(header) + len(lines) :]
+            if _is_complete(folder, row_type, len(columns), last):
                 lines += last + b"\n"
             try:
-                return with_new_columns(row_type, lines), _decode_own(row_type, lines)
+                return with_new_columns(row_type, lines), decode_rows(row_type, lines)
             except ValueError as error:
                 _logger.info('"%s" was changed by another program: %s', path, error)
     try:
-        lines = b"".join(encode_row(row) for row in _resaved_rows(row_type, content))
+        lines = b"".join(map(encode_row, parse_resaved(row_type, content)))
         return lines, decode_rows(row_type, lines)
     except ValueError as error:
         raise StorageError(
-            f'"{path}" is damaged, or was saved by another program ({str(error).rstrip(".")}). '
-            "Correct it, or restore it from a copy."
+            f'"{path}" is damaged, or was saved by another program. {error} Correct the file, or '
+            "restore it from a copy."
         ) from error
-
-
-def _resaved_rows(row_type: type[Row], content: bytes) -> list[Row]:
-    """Parse a table that another program has saved, with as many of the columns as it names."""
-    text, counts = content.replace(b"\0", b"").lower(), _column_counts(row_type)
-    named = (n for n in counts if row_type._fields[n - 1].encode() in text)
-    columns = list(get_type_hints(row_type).items())[: next(named, counts[-1])]
-    return [row_type(*row) for row in parse_resaved(cast(Any, NamedTuple)("Row", columns), content)]
-
-
-def _decode_own(row_type: type[Row], lines: bytes) -> pd.DataFrame:
-    """Decode lines that are in the form that we write, or raise ValueError."""
-    if b"\r" in lines:
-        raise ValueError("its lines end in another way")
-    return decode_rows(row_type, lines)
 
 
 def _whole_lines(content: bytes) -> bytes:

@@ -19,11 +19,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
-from napari_ipfs.atomic_write import (
-    remove_temporary,
-    rename_with_retries,
-    retry_io,
-)
+from napari_ipfs.atomic_write import remove_temporary, rename_with_retries, retry_io
 from napari_ipfs.errors import InputError, StorageError
 from napari_ipfs.experiment import Experiment
 from napari_ipfs.focus.lock import StageMap
@@ -77,6 +73,8 @@ class RunWriter:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.manifest: Manifest
+        """The manifest as it is stored."""
         self.frames_set_aside = 0
         self.job_under_way: object = None
         """Stays the same object for as long as one write takes."""
@@ -126,18 +124,11 @@ class RunWriter:
             writer._append(writer._tables[FrameRow], with_new_columns(FrameRow, unlisted))
         return writer
 
-    @property
-    def manifest(self) -> Manifest:
-        """The manifest as it is stored."""
-        return self._manifest
-
     def revise(
         self, revisions: Sequence[PlanRevision], times_s: Sequence[float], experiment: Experiment
     ) -> None:
         """Store revisions of the plan, which lead to these times and this experiment, or raise."""
-        self._jobs.put(
-            partial(self._revise, self._manifest.revised(revisions, times_s), experiment)
-        )
+        self._jobs.put(partial(self._revise, self.manifest.revised(revisions, times_s), experiment))
         self.wait()
         self.raise_if_failed()
 
@@ -191,9 +182,7 @@ class RunWriter:
     ) -> None:
         """Store how a marker looked at a time point."""
         path = names.marker_path(self.folder, marker, generation)
-        self._jobs.put(
-            partial(self._retry, partial(self._write_marker_image, path, time_point, image))
-        )
+        self._jobs.put(lambda: self._retry(self._write_marker_image, path, time_point, image))
 
     def add_reference(
         self, marker: int, generation: int, arrays: Mapping[str, NDArray[Any]]
@@ -216,7 +205,7 @@ class RunWriter:
     def _add_arrays(self, path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
         content = io.BytesIO()
         np.savez(content, **dict[str, Any](arrays))
-        self._jobs.put(partial(self._write, path, content.getbuffer()))
+        self._jobs.put(lambda: self._retry(write_whole, path, content.getbuffer()))
 
     def sync(self) -> None:
         """Make the rows added so far survive a power cut."""
@@ -275,16 +264,13 @@ class RunWriter:
             "then resume the run."
         )
 
-    def _retry[T](self, action: Callable[[], T]) -> T:
-        return retry_io(action, give_up=self._has_failed)
+    def _retry[**P, T](self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        return retry_io(partial(action, *args, **kwargs), give_up=self._has_failed)
 
     def _fail(self, error: Exception) -> None:
         _logger.info("A write to the run folder failed.", exc_info=error)
         self._failure = self._failure or error
         self._has_failed.set()
-
-    def _write(self, path: Path, content: bytes | memoryview) -> None:
-        self._retry(partial(write_whole, path, content))
 
     def _append(self, file: AppendedFile, content: bytes) -> None:
         file.add(content)
@@ -317,11 +303,12 @@ class RunWriter:
             self._resources.callback(file.close)
             self._retry(file.open)
         self._resources.callback(self._pending.close)
-        self._retry(partial(self._pending.write_at, 0, b""))
+        self._retry(self._pending.write_at, 0, b"")
         self._complete_folder(manifest, experiment_text)
 
     def _write_manifest(self, manifest: Manifest) -> None:
-        self._write(self.folder / names.MANIFEST, manifest.model_dump_json(indent=1).encode())
+        content = manifest.model_dump_json(indent=1).encode()
+        self._retry(write_whole, self.folder / names.MANIFEST, content)
 
     def _revise(self, manifest: Manifest, experiment: Experiment) -> None:
         """Writing the manifest is what makes the change. A resume completes or undoes the rest."""
@@ -333,23 +320,23 @@ class RunWriter:
             is_outdated = True
         if is_outdated:  # left in place, it would be taken for an edit that undoes the change
             kept = self.folder / names.EARLIER / f"experiment_{uuid4().hex[:8]}.yaml"
-            self._retry(partial(kept.parent.mkdir, exist_ok=True))
+            self._retry(kept.parent.mkdir, exist_ok=True)
             rename_with_retries(self.folder / names.EXPERIMENT, kept)
         self._write_manifest(manifest)
         self._complete_folder(manifest, experiment.to_yaml())
 
     def _resize_images(self, time_point_count: int) -> None:
         for image in self._retry(lambda: list(self.folder.glob("*/*.ome.zarr"))):
-            self._retry(partial(set_time_point_count, image, time_point_count))
+            self._retry(set_time_point_count, image, time_point_count)
 
     def _complete_folder(self, manifest: Manifest, experiment_text: str) -> None:
         """Create the experiment file and the images of a manifest, where they are missing."""
-        self._manifest = manifest
+        self.manifest = manifest
         self._layout = manifest.layout
         self._frames = FrameReader.of(self.folder, manifest.layout)
         path = self.folder / names.EXPERIMENT
         if not self._retry(path.exists):
-            self._write(path, experiment_text.encode())
+            self._retry(write_whole, path, experiment_text.encode())
         self._experiment_file = self._retry(path.read_bytes)
         self._create_images()
 
@@ -367,7 +354,7 @@ class RunWriter:
                 # A binned pixel's centre is not that of the first pixel in it.
                 offset_um = (binning - 1) / 2 * (layout.pixel_size_um or 0.0)
                 y_um, x_um = position.translation_um(self._stage_map)
-                create = partial(
+                self._retry(
                     create_image,
                     names.position_path(self.folder, index, binning),
                     name=position.name,
@@ -380,7 +367,6 @@ class RunWriter:
                     pixel_size_um=layout.pixel_size_um and layout.pixel_size_um * binning,
                     translation_um=(y_um + offset_um, x_um + offset_um),
                 )
-                self._retry(create)
 
     def _set_aside_unlisted(self, run: Run) -> None:
         """Move frames whose rows were lost in a power cut to `unlisted`, to be taken again."""
@@ -391,14 +377,14 @@ class RunWriter:
         for position, place in enumerate(self._layout.positions):
             for binning, channels in place.channels_by_binning.items():
                 image = names.position_path(self.folder, position, binning)
-                self._retry(partial(remove_partial_files, image))
-                for time_point, rank, plane in self._retry(partial(stored_frames, image, first)):
+                self._retry(remove_partial_files, image)
+                for time_point, rank, plane in self._retry(stored_frames, image, first):
                     if (time_point, position, channels[rank], plane) not in listed:
                         self._set_aside(position, (time_point, channels[rank], plane))
 
     def _set_aside(self, position: int, index: FrameIndex) -> None:
         name = "p{}_t{}_c{}_z{}_{}.raw".format(position, *index, uuid4().hex[:8])
-        self._retry(partial((self.folder / names.UNLISTED).mkdir, exist_ok=True))
+        self._retry((self.folder / names.UNLISTED).mkdir, exist_ok=True)
         chunk = self._frames.locate(position, index).path
         rename_with_retries(chunk, self.folder / names.UNLISTED / name)
         self.frames_set_aside += 1
@@ -422,7 +408,7 @@ class RunWriter:
         binning = self._layout.positions[position].channels[0].binning  # any of its images will do
         temporary = partial_chunk_path(names.position_path(self.folder, position, binning))
         try:
-            self._retry(partial(write_synced, temporary, content))
+            self._retry(write_synced, temporary, content)
         except OSError as error:
             self._fail(error)
             remove_temporary(temporary)
@@ -437,9 +423,9 @@ class RunWriter:
         try:
             on_disk = written.result()
             # If the process is killed after the rename, the row is recovered from this file.
-            self._retry(partial(self._pending.write_at, 0, line))
+            self._retry(self._pending.write_at, 0, line)
             if path.parent != on_disk.parent:  # as in format version 1, or with another binning
-                self._retry(partial(path.parent.mkdir, parents=True, exist_ok=True))
+                self._retry(path.parent.mkdir, parents=True, exist_ok=True)
             rename_with_retries(on_disk, path, self._has_failed)
         except OSError as error:
             self._fail(error)  # the cause, even if the table fails too
@@ -471,7 +457,7 @@ class RunWriter:
     def _sync_tables(self) -> None:
         for file in (*self._tables.values(), self._log):
             try:
-                self._retry(partial(file.flush, sync=True))
+                self._retry(file.flush, sync=True)
             except OSError as error:  # the others may still succeed
                 self._fail(error)
 

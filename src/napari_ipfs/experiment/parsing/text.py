@@ -5,7 +5,7 @@ import locale
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from napari_ipfs.errors import InputError
@@ -63,9 +63,9 @@ def whole_text(text: str) -> str:
     return text
 
 
-def read_text(path: str | Path, *, max_bytes: int, encoding: str | None = None) -> str:
+def read_text(path: str | Path, *, max_bytes: int) -> str:
     """Return a file's text, with plain line ends and no byte-order mark."""
-    return decode_text(read_bytes(path, max_bytes=max_bytes), Path(path).name, encoding)
+    return decode_text(read_bytes(path, max_bytes=max_bytes), Path(path).name)
 
 
 def read_bytes(path: str | Path, *, max_bytes: int) -> bytes:
@@ -92,27 +92,40 @@ def read_bytes(path: str | Path, *, max_bytes: int) -> bytes:
     return data
 
 
-def decode_text(
-    data: bytes, file_name: str, encoding: str | None = None, *, never_refuse: bool = False
-) -> str:
-    """Return a file's content as text, with plain line ends and no byte-order mark.
-
-    With `never_refuse`, what cannot be decoded is replaced, and there is no error or warning.
-    """
-    if data.startswith(_WORKBOOK_SIGNATURES) and not never_refuse:
+def decode_text(data: bytes, file_name: str, encoding: str | None = None) -> str:
+    """Return a file's content as text, with plain line ends and no byte-order mark."""
+    if data.startswith(_WORKBOOK_SIGNATURES):
         raise InputError("This is a workbook or an archive, not text. Save the sheet as CSV.")
-    text = _decode(data, encoding or _marked_encoding(data), file_name, never_refuse)
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text and not never_refuse:
+    encoding = encoding or _evident_encoding(data)
+    try:
+        text = _plain(data.decode(encoding)) if encoding else decode_leniently(data)
+    except LookupError:
+        raise InputError(f"The encoding {quoted(encoding)} is unknown. {_SAVE_AS_UTF8}") from None
+    except UnicodeError:
+        raise InputError(f"The file is not valid {encoding}. {_SAVE_AS_UTF8}") from None
+    if "\x00" in text:
         raise NotTextError(
             "This is not a text file, or it is damaged. Check that it is the right one."
         )
-    if not text.strip() and not never_refuse:
+    if not text.strip():
         raise InputError("The file is empty. Check that it is the right one.")
+    if not encoding:
+        _check_code_page(text, file_name)
+    return text
+
+
+def decode_leniently(data: bytes) -> str:
+    """Return text as `decode_text` does, but replace what cannot be decoded, and refuse nothing."""
+    return _plain(data.decode(_evident_encoding(data) or _code_page(), "replace"))
+
+
+def _plain(text: str) -> str:
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def _evident_encoding(data: bytes) -> str | None:
+    """Return the encoding that the content itself shows, if it does."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -124,36 +137,25 @@ def _marked_encoding(data: bytes) -> str | None:
     # Editors that convert a file to UTF-8 leave its declaration of UTF-16 as it was.
     if declared and not declared[1].lower().startswith(b"utf"):
         return declared[1].decode("ascii")
+    with suppress(UnicodeError):
+        data.decode("utf-8")
+        return "utf-8"
     return None
 
 
-def _decode(data: bytes, encoding: str | None, file_name: str, never_refuse: bool) -> str:
-    try:
-        return data.decode(
-            encoding or "utf-8", "replace" if encoding and never_refuse else "strict"
-        )
-    except LookupError:
-        raise InputError(f"The encoding {quoted(encoding)} is unknown. {_SAVE_AS_UTF8}") from None
-    except UnicodeError:
-        if encoding:
-            raise InputError(f"The file is not valid {encoding}. {_SAVE_AS_UTF8}") from None
-    return _decode_code_page(data, file_name, never_refuse)
-
-
-def _decode_code_page(data: bytes, file_name: str, never_refuse: bool) -> str:
-    """Decode with this computer's code page or Windows-1252. Warn if the choice matters.
+def _code_page() -> str:
+    """Return this computer's code page, or Windows-1252.
 
     A statistical detector is not used, because it often guesses wrongly on short position lists.
     """
     local = codecs.lookup(locale.getencoding()).name
-    code_page = local if local.startswith("cp") else "cp1252"
-    text = data.decode(code_page, errors="replace")
-    if "\x00" in text or never_refuse:
-        return text
-    unlikely = (_UNLIKE_WESTERN_TEXT if code_page == "cp1252" else re.compile("\ufffd")).search(
-        text
-    )
-    if unlikely:
+    return local if local.startswith("cp") else "cp1252"
+
+
+def _check_code_page(text: str, file_name: str) -> None:
+    """Refuse text that is unlikely to be in the code page. Warn if the choice matters."""
+    code_page = _code_page()
+    if unlikely := re.search(_UNLIKE_WESTERN_TEXT if code_page == "cp1252" else "\ufffd", text):
         line = text.count("\n", 0, unlikely.start()) + 1
         raise InputError(f"Line {line} is in an encoding that cannot be told. {_SAVE_AS_UTF8}")
     if guessed := re.search(rf"\w{{0,20}}[^\x00-\x7f{_SAME_IN_CODE_PAGES}]\w*", text):
@@ -163,4 +165,3 @@ def _decode_code_page(data: bytes, file_name: str, never_refuse: bool) -> str:
             FileWarning,
             stacklevel=2,
         )
-    return text
