@@ -14,7 +14,6 @@ from napari_ipfs import Experiment, InputError, StorageError
 from napari_ipfs.analysis import write_report
 from napari_ipfs.analysis.measure_stacks import measure_stacks
 from napari_ipfs.analysis.report import figures, page
-from napari_ipfs.analysis.report.canvas import thinned
 from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.simulation import Fault
 from napari_ipfs.storage import PropertiesChanged
@@ -197,13 +196,16 @@ def test_a_large_run_shows_its_worst_positions(made_up, monkeypatch):
     assert (red - blue > 0.4).mean() > 0.2
 
 
-def test_a_thinned_line_keeps_spikes_and_gaps():
+def test_a_long_line_keeps_its_spikes_and_gaps():
     y = np.zeros(100_001)
-    y[[777, 50_000, 90_001]] = 5, np.nan, -3
-    x, kept = thinned(np.arange(y.size, dtype=float), y)
-    assert x.size <= 2010
-    assert {777, 50_000, 90_001} <= set(x)
-    np.testing.assert_equal(kept, y[x.astype(int)])
+    y[[777, 90_001]], y[49_000:51_000] = (5, -3), np.nan
+    image = pixels(figures.comparison_figure([np.arange(y.size, dtype=float)], [y[None]]))
+    is_line = image[..., 2] - image[..., 0] > 0.2
+    columns = np.flatnonzero(is_line.any(axis=0))
+    is_gap, is_spike = np.diff(columns) > 10, is_line.sum(axis=0)[columns] > 50
+    shares = (columns - columns[0]) / np.ptp(columns)
+    assert shares[:-1][is_gap] == pytest.approx([0.49], abs=0.01)
+    assert set(shares[is_spike].round(2)) == {0.01, 0.9}
 
 
 def test_only_an_earlier_report_is_replaced(bare, tmp_path):

@@ -16,7 +16,7 @@ def test_a_channel_has_one_grey_scale_and_a_warning_is_red():
     sheet = contact_sheet(rows, side_px=100)
     bright, dim = (half[60:120, 20:100].max() for half in np.array_split(sheet, 2, axis=1))
     assert (bright > 200, dim < 30) == (True, True)
-    assert red(sheet) > 4 * 100 > red(contact_sheet(rows[:1]))
+    assert red(sheet) > 4 * 100 > red(contact_sheet(rows[:1], side_px=100))
     assert np.array_equal(np.rint(255 * imread(io.BytesIO(encode_image(sheet)))), sheet)
 
 
@@ -24,7 +24,7 @@ def test_a_large_sheet_is_bounded_and_keeps_its_warnings():
     colour = np.zeros((8, 12, 3), "uint8")
     rows = [[Tile("$^$\n位置" * 50, "BF", colour), Tile("", "GFP", None)] for _ in range(500)]
     rows[400] = [Tile("bad", "BF", np.full((1, 1), np.nan), "empty")]
-    sheet = contact_sheet(rows, side_px=80, max_positions=12)
+    sheet = contact_sheet(rows, side_px=40)
     assert max(sheet.shape) < 700
     assert red(sheet) > 0
-    assert contact_sheet([]).shape[2] == 3
+    assert contact_sheet([], side_px=40).shape[2] == 3

@@ -11,20 +11,17 @@
 from napari_ipfs.analysis.image_review import ImageReview as ImageReview
 from napari_ipfs.analysis.kymograph import Kymograph as Kymograph
 from napari_ipfs.analysis.markers import MarkerKymographs as MarkerKymographs
-from napari_ipfs.analysis.measure_stacks import cached_stacks as cached_stacks
 from napari_ipfs.analysis.measure_stacks import focus_errors
 from napari_ipfs.analysis.movie import write_movie
 from napari_ipfs.analysis.report.writing import write_report
 from napari_ipfs.analysis.run_analysis import RunAnalysis as RunAnalysis
 from napari_ipfs.analysis.run_status import RunStatus as RunStatus
 from napari_ipfs.analysis.run_status import read_status as read_status
-from napari_ipfs.analysis.samples import Series as Series
 from napari_ipfs.analysis.sheets import Tile as Tile
 from napari_ipfs.analysis.sheets import contact_sheet as contact_sheet
 from napari_ipfs.analysis.sheets import encode_image as encode_image
 from napari_ipfs.analysis.sheets import shrink as shrink
 from napari_ipfs.analysis.stack import FEWEST_PLANES as FEWEST_PLANES
-from napari_ipfs.analysis.stack import Finding as Finding
 from napari_ipfs.analysis.stack_queue import PIXELS_PER_BATCH as PIXELS_PER_BATCH
 from napari_ipfs.analysis.stack_queue import StackQueue as StackQueue
 from napari_ipfs.analysis.thinning import ThinLine as ThinLine

@@ -17,6 +17,8 @@ from napari_ipfs.analysis.visits import Judgement, Reason, VisitTable, tolerance
 from napari_ipfs.experiment import markers_by_carrier
 from napari_ipfs.experiment.carriers import carrier_of
 from napari_ipfs.focus import DriftField, Floats, ImageFault, ImageFinding
+from napari_ipfs.focus.sample import LEARNT, STACK
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import MarkerReplaced, Run, outcome_of, position_labels, time_points_begun
 
 
@@ -90,7 +92,7 @@ class RunAnalysis:
     @cached_property
     def _sharp_stacks(self) -> set[tuple[int, int, str]]:
         visits = self.visits
-        sharp = visits[np.isfinite(visits["sharpest_um"]) & (visits["source"] == "stack")]
+        sharp = visits[np.isfinite(visits["sharpest_um"]) & (visits["source"] == STACK)]
         return set(sharp[["time_point", "position", "channel_name"]].itertuples(index=False))
 
     @cached_property
@@ -101,7 +103,7 @@ class RunAnalysis:
         where the probe found it, so its error is zero by construction.
         """
         visits = self.visits
-        is_evidence = (visits["source"] == "stack") & (visits["note"] != "learnt")
+        is_evidence = (visits["source"] == STACK) & (visits["note"] != LEARNT)
         is_evidence &= visits["reason"] != Reason.BEYOND_STACK
         return self.by_position(visits["error_um"].where(is_evidence))
 
@@ -135,7 +137,8 @@ class RunAnalysis:
     @cached_property
     def xy_drift(self) -> XYDrift:
         """The most that the run warned of, or that its markers show."""
-        details = map(json.loads, self.notices["detail"][self.notices["kind"] == "xy drift"])
+        warnings = self.notices[self.notices["kind"] == NoticeKind.XY_DRIFT]
+        details = map(json.loads, warnings["detail"])
         found = [XYDrift(), *(XYDrift(detail["um"], detail["share"]) for detail in details)]
         focus, layout = self.run.experiment.focus, self.run.layout
         is_corrected = focus.correct_xy or (focus.follow_sample and focus.follow_sample.xy)
@@ -181,11 +184,17 @@ class RunAnalysis:
     @cached_property
     def bendings(self) -> list[Bending]:
         """How each carrier has tilted and bent, if two of its markers were measured together."""
-        carriers = markers_by_carrier(self.run.experiment.markers)
-        found = (self._bending(*each) for each in carriers.items())
+        markers, chosen = self.run.experiment.markers, self.run.manifest.position_carriers
+        places = defaultdict(list)
+        for p in self.run.layout.positions:
+            places[carrier_of(p.name, p.x_um, p.y_um, markers, chosen)].append((p.x_um, p.y_um))
+        found = (
+            self._bending(carrier, own, np.reshape(places[carrier], (-1, 2)))
+            for carrier, own in markers_by_carrier(markers).items()
+        )
         return [bending for bending in found if bending]
 
-    def _bending(self, carrier: str | None, markers: list[int]) -> Bending | None:
+    def _bending(self, carrier: str | None, markers: list[int], places: Floats) -> Bending | None:
         measurements = self.measurements[self.measurements["marker"].isin(markers)]
         counts = measurements.groupby("round").size()
         if counts.empty or counts.max() < 2:
@@ -198,18 +207,7 @@ class RunAnalysis:
         field = DriftField(xy_um.tolist())
         heights = rows[["dz_um", "z_uncertainty_um"]].to_numpy()
         field.update({i: ((0, 0, dz), sigma, np.nan) for i, (dz, sigma) in enumerate(heights)})
-        positions = np.reshape(self._position_xy_um[carrier], (-1, 2))
-        return Bending(carrier, time_s, xy_um, heights[:, 0], field, positions)
-
-    @cached_property
-    def _position_xy_um(self) -> defaultdict[str | None, list[tuple[float, float]]]:
-        """The places of the positions on each carrier."""
-        markers, chosen = self.run.experiment.markers, self.run.manifest.position_carriers
-        places = defaultdict(list)
-        for p in self.run.layout.positions:
-            carrier = carrier_of(p.name, p.x_um, p.y_um, markers, chosen)
-            places[carrier].append((p.x_um, p.y_um))
-        return places
+        return Bending(carrier, time_s, xy_um, heights[:, 0], field, places)
 
     def _marker_xy_um(self, time_s: float) -> Floats:
         markers = list(self.run.experiment.markers)

@@ -1,11 +1,11 @@
 """Draws frames as one labelled picture of positions by channels, without Qt."""
 
+import base64
 import io
 import math
 import sys
-from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from PIL import Image as Pillow
 from PIL import ImageDraw, ImageFont
 
 from napari_ipfs.focus import Floats, Image, bin_pixels
+from napari_ipfs.storage import Limits
 
 Pixels = NDArray[np.uint8]
 
@@ -24,7 +25,9 @@ _LINE_PX = 16
 _FONT_PX = 12
 _ASCII = frozenset(map(chr, range(32, 127)))
 _BACKGROUND, TEXT, ALARM, _MISSING = "#20242a", "#f0f2f4", "#ff6b6b", "#3a4048"
+_MAX_POSITIONS = 48
 _ASPECT = 1.5  # positions are put side by side until the sheet is about this wide
+_font = cache(ImageFont.truetype)
 
 
 class Tile(NamedTuple):
@@ -38,27 +41,23 @@ class Tile(NamedTuple):
     """A word or two, such as an `ImageFault`, shown in red."""
 
 
-def contact_sheet(
-    rows: Sequence[Sequence[Tile]], *, side_px: int = 160, max_positions: int = 48
-) -> Pixels:
+def contact_sheet(rows: Sequence[Sequence[Tile]], *, side_px: int) -> Pixels:
     """Return an RGB picture of each position's tiles, with one grey scale for each channel.
 
-    `rows` has the tiles of each position. If there are more than `max_positions`, those with a
-    warning are preferred, and the sheet says how many were left out.
+    `rows` has the tiles of each position. If there are too many, those with a warning are
+    preferred, and the sheet says how many were left out.
     """
     chosen = sorted(range(len(rows)), key=lambda p: not any(tile.warning for tile in rows[p]))
     shown = [
         [t._replace(image=None if t.image is None else shrink(t.image, side_px)) for t in rows[p]]
-        for p in sorted(chosen[:max_positions])
+        for p in sorted(chosen[:_MAX_POSITIONS])
     ]
-    by_channel = defaultdict(list)
-    for tile in (tile for row in shown for tile in row if tile.image is not None):
-        assert tile.image is not None
-        by_channel[tile.channel].append((tile.warning, tile.image))
-    ranges = {
-        channel: grey_range([i for warning, i in tiles if not warning] or [i for _, i in tiles])
-        for channel, tiles in by_channel.items()
-    }
+
+    @cache
+    def levels(channel: str) -> Limits:
+        tiles = [t for row in shown for t in row if t.channel == channel and t.image is not None]
+        tiles = [tile for tile in tiles if not tile.warning] or tiles
+        return grey_range([tile.image for tile in tiles if tile.image is not None])
 
     channels = max(map(len, shown), default=1) or 1
     across = max(min(round(math.sqrt(_ASPECT * len(shown) / channels)), len(shown)), 1)
@@ -69,7 +68,7 @@ def contact_sheet(
     for index, row in enumerate(shown):
         for column, tile in enumerate(row):
             left = index % across * width + column * (side_px + _GAP_PX) + _GAP_PX
-            drawn = _draw_tile(tile, ranges.get(tile.channel, (0, 1)), side_px)
+            drawn = _draw_tile(tile, levels(tile.channel), side_px)
             sheet.paste(drawn, (left, index // across * height + _GAP_PX))
     if left_out:
         corner = _GAP_PX, sheet.height - _LINE_PX - _GAP_PX // 2
@@ -85,6 +84,12 @@ def encode_image(pixels: Pixels, image_format: str = "png") -> bytes:
     return content.getvalue()
 
 
+def data_uri(pixels: Pixels, image_format: str) -> str:
+    """Return a picture as the text that stands for it in a page."""
+    content = base64.b64encode(encode_image(pixels, image_format)).decode("ascii")
+    return f"data:image/{image_format};base64,{content}"
+
+
 def shrink(image: Image, side_px: int) -> Floats:
     """Bin a grey or colour frame until it is less than twice `side_px` long."""
     binning = max(min(max(image.shape[:2]) // side_px, *image.shape[:2]), 1)
@@ -93,14 +98,14 @@ def shrink(image: Image, side_px: int) -> Floats:
     return np.stack([shrink(image[..., colour], side_px) for colour in range(3)], axis=-1)
 
 
-def grey_range(images: Sequence[Floats]) -> tuple[float, float]:
+def grey_range(images: Sequence[Floats]) -> Limits:
     """Return the levels to show as black and white, so that a sparse sample is visible too."""
-    ends = np.array([np.percentile(image, [0.05, 99.95]) for image in images])
+    ends = np.array([np.percentile(image, [0.05, 99.95]) for image in images] or [(0, 1)])
     black, white = float(ends[:, 0].min()), float(ends[:, 1].max())
     return (black, white) if white > black else (0.0, max(white, 1.0))
 
 
-def to_pixels(image: Floats, levels: tuple[float, float], side_px: int) -> Pixels:
+def to_pixels(image: Floats, levels: Limits, side_px: int) -> Pixels:
     """Return an 8-bit picture whose longer side is `side_px`."""
     black, white = levels
     scaled = np.clip((image - black) * (255 / (white - black)), 0, 255).astype(np.uint8)
@@ -110,15 +115,9 @@ def to_pixels(image: Floats, levels: tuple[float, float], side_px: int) -> Pixel
     return np.asarray(Pillow.fromarray(scaled).resize((width, height), Pillow.Resampling.BILINEAR))
 
 
-@lru_cache(maxsize=1024)
 def font_for(text: str, size_px: int) -> ImageFont.FreeTypeFont:
     """Return matplotlib's own font, or an installed one that has more of a text's characters."""
     return _font(_font_file(frozenset(text) - _ASCII), size_px)
-
-
-@cache
-def _font(path: str, size_px: int) -> ImageFont.FreeTypeFont:
-    return ImageFont.truetype(path, size_px)
 
 
 @cache
@@ -138,7 +137,7 @@ def _font_file(characters: frozenset[str]) -> str:
     return min([usual, *paths], key=missing) if missing(usual) else usual
 
 
-def _draw_tile(tile: Tile, levels: tuple[float, float], side_px: int) -> Pillow.Image:
+def _draw_tile(tile: Tile, levels: Limits, side_px: int) -> Pillow.Image:
     font = font_for(tile.position + tile.channel, _FONT_PX)
     drawn = Pillow.new("RGB", (side_px, side_px + 2 * _LINE_PX), _BACKGROUND)
     draw = ImageDraw.Draw(drawn)

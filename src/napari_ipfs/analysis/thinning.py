@@ -18,8 +18,6 @@ class ThinLine(NamedTuple):
     """`low` and `high` enclose every measurement of a group, with one standard deviation."""
     joined: NDArray[np.bool_]
     """Whether each point is joined to the next one. It is not if there is a gap."""
-    extremes: NDArray[np.intp]
-    """The indices of the measurements that gave `low` and `high`, in ascending order."""
 
 
 def thin_line(
@@ -59,16 +57,6 @@ def thin_line(
     counts = np.diff(starts, append=kept.size)
     low, high = np.minimum.reduceat(lower, starts), np.maximum.reduceat(upper, starts)
     ends = np.append(starts[:-1], kept.size - 1)
-    gaps_between = np.diff(gaps_before[ends])
-    extremes = [
-        np.maximum.reduceat(kept * (values == np.repeat(bound, counts)), starts)
-        for values, bound in ((lower, low), (upper, high))
-    ]
-    return ThinLine(
-        np.add.reduceat(x, starts) / counts,
-        np.add.reduceat(y, starts) / counts,
-        low,
-        high,
-        np.append(gaps_between == 0, False),
-        np.unique(extremes),
-    )
+    joined = np.append(np.diff(gaps_before[ends]) == 0, False)
+    x, y = (np.add.reduceat(values, starts) / counts for values in (x, y))
+    return ThinLine(x, y, low, high, joined)

@@ -1,11 +1,10 @@
 """Creates the files of an export or a movie. Each gets its name only when it is complete."""
 
 import glob
-import logging
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 from uuid import uuid4
@@ -15,18 +14,12 @@ from napari_ipfs.errors import InputError, RunExistsError, StorageError
 from napari_ipfs.storage.manifest import MANIFEST
 
 _RAW_DATA = ("images", "markers", "samples")
-_logger = logging.getLogger(__name__)
 
 
 def refuse_existing(paths: Iterable[Path]) -> None:
     """Raise if any of these files is there already."""
     for path in paths:
-        try:
-            exists = path.exists()
-        except PermissionError as error:  # the write that follows reports it to the user
-            _logger.info("Whether a file exists could not be checked: %s", error)
-            continue
-        if exists:
+        if path.exists():
             raise RunExistsError(
                 f'"{path}" already exists, and is never overwritten. Choose another place.'
             )
@@ -36,7 +29,7 @@ def refuse_raw_data(path: Path) -> None:
     """Raise if a path is among the images of a run."""
     resolved = path.resolve()
     for folder in (resolved, *resolved.parents):
-        if folder.name.lower() in _RAW_DATA and os.path.isfile(folder.parent / MANIFEST):  # noqa: PTH113
+        if folder.name.lower() in _RAW_DATA and (folder.parent / MANIFEST).is_file():
             raise InputError(
                 f'"{folder}" holds the raw data of a run, so nothing else is written there. '
                 "Choose another folder."
@@ -51,16 +44,10 @@ def remove_partial_copies(paths: Iterable[Path]) -> None:
 
 
 @contextmanager
-def new_path(path: Path, *, overwrite: bool = False) -> Iterator[Path]:
-    """Yield where to write a file or a folder, which gets its name if no error is raised."""
-    partial = path.with_name(f"{path.name}.{uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+def write_errors_explained(path: Path) -> Iterator[None]:
+    """Turn an error of the system into a `StorageError` that tells the user what to do."""
     try:
-        refuse_raw_data(path)
-        remove_partial_copies([path])
-        retry_io(lambda: path.parent.mkdir(parents=True, exist_ok=True), brief=True)
-        yield partial
-        refuse_existing([] if overwrite else [path])
-        rename_with_retries(partial, path)
+        yield
     except StorageError:
         raise
     except OSError as error:
@@ -68,8 +55,20 @@ def new_path(path: Path, *, overwrite: bool = False) -> Iterator[Path]:
             f'"{path}" cannot be written ({error.strerror or error}). Check the folder and its '
             "free space, or choose another."
         ) from error
-    finally:
-        _remove(partial)
+
+
+@contextmanager
+def new_path(path: Path, *, overwrite: bool = False) -> Iterator[Path]:
+    """Yield where to write a file or a folder, which gets its name if no error is raised."""
+    partial = path.with_name(f"{path.name}.{uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    with write_errors_explained(path), ExitStack() as cleanup:
+        cleanup.callback(_remove, partial)
+        refuse_raw_data(path)
+        remove_partial_copies([path])
+        retry_io(lambda: path.parent.mkdir(parents=True, exist_ok=True), brief=True)
+        yield partial
+        refuse_existing([] if overwrite else [path])
+        rename_with_retries(partial, path)
 
 
 def write_new(path: Path, write: Callable[[BinaryIO], object], *, overwrite: bool = False) -> None:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_ipfs.analysis.report.canvas import data_uri
 from napari_ipfs.analysis.run_analysis import RunAnalysis
-from napari_ipfs.analysis.sheets import encode_image, grey_range, shrink, to_pixels
+from napari_ipfs.analysis.sheets import data_uri, grey_range, shrink, to_pixels
 from napari_ipfs.errors import StorageError
 from napari_ipfs.focus import Floats
 from napari_ipfs.storage import AlignedFrames, FrameReader, format_duration
@@ -33,40 +32,31 @@ class Filmstrip(NamedTuple):
     pictures: list[Picture]
 
 
-class Filmstrips(NamedTuple):
-    """The positions that are shown in full, those that are shown small, and how many are not."""
-
-    full: list[Filmstrip]
-    small: list[Filmstrip]
-    left_out: int
-
-
 def filmstrips(
     analysis: RunAnalysis, aligned: AlignedFrames, max_full: int, max_small: int
-) -> Filmstrips:
-    """Draw every channel of the worst positions, and the start and the end of the others."""
+) -> tuple[list[Filmstrip], list[Filmstrip], int]:
+    """Draw every channel of the worst positions, and the start and the end of the others.
+
+    The number that is returned after those two is that of the positions that are left out.
+    """
     review = analysis.images
     if not review.time_points:
-        return Filmstrips([], [], 0)
-    faulty = {finding.position for _, finding in analysis.image_faults}
+        return [], [], 0
+    faulty = {finding.position: finding.channel for _, finding in analysis.image_faults}
     worst_first = sorted(analysis.worst_first, key=lambda position: position not in faulty)
     count = max(max_full // max(map(len, review.channels)), 1)
-    shown_small = sorted(worst_first[count : count + max_small])
     ends = sorted({review.time_points[0], review.time_points[-1]})
-    # A small filmstrip has one channel: a faulty one, or else the first.
-    faulty_channel = {f.position: f.channel for _, f in analysis.image_faults}
     small = []
-    for position in shown_small:
-        channels = review.channels[position]
-        channel = faulty_channel.get(position, "")
-        channel = channel if channel in channels else next(iter(channels))
+    for position in sorted(worst_first[count : count + max_small]):
+        # A small filmstrip has one channel: a faulty one, or else the first.
+        channel = max(review.channels[position], key=lambda name: name == faulty.get(position))
         small.append(_filmstrip(analysis, aligned, position, channel, ends, _SMALL_SIDE_PX))
     full = [
         _filmstrip(analysis, aligned, position, channel, review.time_points, _SIDE_PX)
         for position in sorted(worst_first[:count])
         for channel in review.channels[position]
     ]
-    return Filmstrips(full, small, len(worst_first[count + max_small :]))
+    return full, small, len(worst_first[count + max_small :])
 
 
 def _filmstrip(
@@ -117,8 +107,5 @@ def marker_thumbnails(analysis: RunAnalysis, marker: int) -> list[Picture]:
 
 def _encoded(frames: dict[int, Floats], raw: list[Floats], side_px: int) -> dict[int, str]:
     """Return each frame as a data URI, all on the grey scale that suits the raw frames."""
-    levels = grey_range(raw) if raw else (0.0, 1.0)
-    return {
-        time_point: data_uri("jpeg", encode_image(to_pixels(frame, levels, side_px), "jpeg"))
-        for time_point, frame in frames.items()
-    }
+    levels = grey_range(raw)
+    return {t: data_uri(to_pixels(frame, levels, side_px), "jpeg") for t, frame in frames.items()}

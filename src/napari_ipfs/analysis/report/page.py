@@ -2,7 +2,6 @@
 
 import importlib.metadata
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jinja2
@@ -11,7 +10,6 @@ import pandas as pd
 
 from napari_ipfs.analysis.kymograph import Kymograph
 from napari_ipfs.analysis.report import figures
-from napari_ipfs.analysis.report.canvas import colour
 from napari_ipfs.analysis.report.filmstrips import filmstrips, marker_thumbnails
 from napari_ipfs.analysis.report.methods import CITATION, methods_paragraph
 from napari_ipfs.analysis.run_analysis import RunAnalysis
@@ -20,7 +18,6 @@ from napari_ipfs.analysis.stack import Finding
 from napari_ipfs.analysis.statistics import spread_of
 from napari_ipfs.analysis.verdict import verdict_of
 from napari_ipfs.analysis.visits import Judgement, count_judgements, describe_visit
-from napari_ipfs.focus import Floats
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import AlignedFrames, counted, format_duration
 
@@ -37,18 +34,9 @@ _NOTABLE_XY_PX = 2
 _INTERRUPTIONS = [NoticeKind.RESUMED, NoticeKind.PAUSED, NoticeKind.CONTINUED]
 
 
-@dataclass(frozen=True)
-class Section:
-    """One run's part of the page, and what a comparison needs of it."""
-
-    content: dict[str, Any]
-    times_s: Floats
-    error_um: Floats
-
-
 def describe_run(
     analysis: RunAnalysis, aligned: AlignedFrames, kymographs: SampleKymographs, run_count: int
-) -> Section:
+) -> dict[str, Any]:
     """Draw a run. The more runs share the page, the fewer kymographs each gets."""
     run = analysis.run
     focus, has_markers = run.experiment.focus, bool(run.experiment.followed_markers)
@@ -60,14 +48,16 @@ def describe_run(
         half = _MAX_SETTINGS_LINES // 2
         settings[half:-half] = ["# ... experiment.yaml in the run folder has the rest"]
     count = count_judgements(analysis.visits)
-    content = {
+    return {
         "name": run.path.name,
         "started": f"{run.started:%Y-%m-%d %H:%M %Z}",
         "duration": analysis.end_s,
         "method": ", ".join(methods) or "none",
         "has_markers": has_markers,
         "verdict": verdict_of(analysis),
-        "tolerance": analysis.tolerance,
+        "times_s": analysis.times_s,
+        "error_um": analysis.error_um,
+        "spread": spread_of(analysis.error_um),
         "judged": count[Judgement.IN_FOCUS] + count[Judgement.OUT_OF_FOCUS],
         "out": count[Judgement.OUT_OF_FOCUS],
         "filmstrips": filmstrips(
@@ -87,10 +77,9 @@ def describe_run(
         "methods": methods_paragraph(analysis),
         "settings": "\n".join(settings),
     }
-    return Section(content, analysis.times_s, analysis.error_um)
 
 
-def render(sections: Sequence[Section]) -> str:
+def render(runs: Sequence[dict[str, Any]]) -> str:
     """Return the page. Every value is escaped on its way in."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, ""),
@@ -101,9 +90,9 @@ def render(sections: Sequence[Section]) -> str:
     )
     environment.filters |= {"um": _micrometres, "duration": format_duration, "counted": counted}
     return SIGNATURE + environment.get_template("page.html").render(
-        runs=[section.content for section in sections],
-        comparison=_comparison(sections) if len(sections) > 1 else None,
-        colour=colour,
+        runs=runs,
+        comparison=_comparison(runs) if len(runs) > 1 else None,
+        colour=figures.colour,
         citation=CITATION,
         version=importlib.metadata.version("napari-ipfs"),
     )
@@ -123,28 +112,20 @@ def _errors(analysis: RunAnalysis) -> dict[str, Any] | None:
     visits = analysis.visits
     if (visits["source"] == "").all():
         return None
-    spread, by_position = spread_of(analysis.error_um), visits.groupby("position")
+    worst = visits[visits["position"].isin(analysis.worst_first[:_MAX_ROWS])]
     rows = []
-    for position in sorted(analysis.worst_first[:_MAX_ROWS]):
-        if position in by_position.groups:
-            own = by_position.get_group(position)
-            doubtful = own[own["judgement"] != Judgement.IN_FOCUS]
-            rows.append(
-                {
-                    "name": analysis.labels[position],
-                    "spread": spread_of(analysis.error_um[position]),
-                    "count": count_judgements(own),
-                    "problem": describe_visit(doubtful.iloc[-1]) if len(doubtful) else "",
-                }
-            )
+    for position in np.unique(worst["position"]).tolist():
+        own = worst[worst["position"] == position]
+        doubtful = own[own["judgement"] != Judgement.IN_FOCUS]
+        problem = describe_visit(doubtful.iloc[-1]) if len(doubtful) else ""
+        spread = spread_of(analysis.error_um[position])
+        rows.append((analysis.labels[position], spread, count_judgements(own), problem))
     return {
         "figure": figures.error_figure(analysis) if visits["error_um"].notna().any() else None,
         "key": analysis.labels if len(analysis.names) <= figures.MAX_LINES else None,
-        "spread": spread,
-        "histogram": spread
-        and figures.histogram_figure([(analysis.error_um, spread, colour(0))], "Focus error (µm)"),
+        "histogram": figures.histogram_figure([analysis.error_um]),
         "count": count_judgements(visits),
-        "total": by_position.ngroups,
+        "total": visits["position"].nunique(),
         "rows": rows,
     }
 
@@ -167,15 +148,10 @@ def _sample(
 
 def _offsets(analysis: RunAnalysis) -> dict[str, Any] | None:
     """Plot the followed samples that moved most."""
-    rows = analysis.offsets.dropna(subset="uncertainty_um")
-    largest_um = rows["offset_um"].abs().groupby(rows["position"]).max()
-    if not (plotted := sorted(largest_um.nlargest(figures.MAX_LINES).index)):
-        return None
-    return {
-        "figure": figures.offset_figure(analysis, plotted),
-        "key": [analysis.labels[position] for position in plotted],
-        "followed": len(largest_um),
-    }
+    table = analysis.offsets.set_index(["time_point", "position"])
+    offset_um, uncertainty_um = (table[name].unstack() for name in ("offset_um", "uncertainty_um"))
+    largest_um = offset_um.abs().where(uncertainty_um.notna()).max().dropna()
+    return _most_moved(analysis, largest_um, {"Sample offset (µm)": offset_um}, uncertainty_um)
 
 
 def _xy_motion(analysis: RunAnalysis, aligned: AlignedFrames) -> dict[str, Any] | None:
@@ -186,18 +162,25 @@ def _xy_motion(analysis: RunAnalysis, aligned: AlignedFrames) -> dict[str, Any] 
     followed = rows.assign(um=np.hypot(rows["applied_x_um"], rows["applied_y_um"]))
     followed_um = followed.groupby(["time_point", "position"])["um"].max().unstack()
     largest_px = left.max().fillna(0).add(followed_um.max() / (pixel_um or 1), fill_value=0)
-    moved = largest_px[largest_px > _NOTABLE_XY_PX]
-    if not (plotted := sorted(moved.nlargest(figures.MAX_LINES).index)):
-        return None
     tables = {f"Motion in the frames ({'µm' if pixel_um else 'pixels'})": left * (pixel_um or 1)}
-    if is_followed := (followed["um"] > 0).any():
+    if (followed["um"] > 0).any():
         tables["Followed by the stage (µm)"] = followed_um
-    shown = {label: table.reindex(columns=plotted) for label, table in tables.items()}
+    return _most_moved(analysis, largest_px[largest_px > _NOTABLE_XY_PX], tables)
+
+
+def _most_moved(
+    analysis: RunAnalysis,
+    largest: pd.Series,
+    tables: dict[str, pd.DataFrame],
+    uncertainties: pd.DataFrame | None = None,
+) -> dict[str, Any] | None:
+    if not (plotted := sorted(largest.nlargest(figures.MAX_LINES).index)):
+        return None
     return {
-        "figure": figures.xy_figure(analysis, shown),
+        "figure": figures.motion_figure(analysis, plotted, tables, uncertainties),
         "key": [analysis.labels[position] for position in plotted],
-        "moved": len(moved),
-        "is_followed": is_followed,
+        "total": len(largest),
+        "panels": len(tables),
     }
 
 
@@ -217,28 +200,20 @@ def _markers(analysis: RunAnalysis, max_kymographs: int) -> dict[str, Any] | Non
     shown = dict(list(analysis.markers.items())[: figures.MAX_MARKERS])
     filled = [k for k in analysis.markers.values() if _has_frames(k) and analysis.times_s.size]
     worst = sorted(filled, key=lambda k: -int(np.sum(k.findings > Finding.PEAK)))[:max_kymographs]
-    spread = spread_of(analysis.steps_um)
     bendings = sorted(analysis.bendings, key=lambda bending: -bending.dz_um.std())
     return {
         "total": len(analysis.markers),
         "key": [kymograph.name for kymograph in shown.values()],
         "figure": figures.drift_figure(analysis),
-        "spread": spread,
-        "histogram": spread
-        and figures.histogram_figure([(analysis.steps_um, spread, colour(0))], "Step (µm)"),
+        "spread": spread_of(analysis.steps_um),
+        "histogram": figures.histogram_figure([analysis.steps_um], "Step (µm)"),
         "kymographs": [
             (k.name, figures.kymograph_figure(k, analysis)) for k in filled if k in worst
         ],
         "pictures": [(k.name, marker_thumbnails(analysis, index)) for index, k in shown.items()],
         "bending_count": len(bendings),
         "bendings": [
-            {
-                "figure": figures.bending_figure(bending, analysis.tolerance.um),
-                "carrier": bending.carrier,
-                "time_s": bending.time_s,
-                "apart_um": float(bending.dz_um.std()),
-                "misfit_um": bending.field.bending_um,
-            }
+            (bending, figures.bending_figure(bending, analysis.tolerance.um))
             for bending in bendings[:_MAX_BENDING_MAPS]
         ],
     }
@@ -272,18 +247,10 @@ def _skipped(skipped: pd.DataFrame) -> dict[str, Any]:
     return _first_rows(rows.sort_values("frames", ascending=False))
 
 
-def _comparison(sections: Sequence[Section]) -> dict[str, Any]:
-    measured = {i: s for i, s in enumerate(sections) if np.isfinite(s.error_um).any()}
-    spreads = [spread_of(section.error_um) for section in sections]
-    if not measured:
-        return {"spreads": spreads, "figure": None, "histogram": None}
+def _comparison(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    times_s, errors_um = ([run[name] for run in runs] for name in ("times_s", "error_um"))
+    histogram = figures.histogram_figure(errors_um)
     return {
-        "spreads": spreads,
-        "figure": figures.comparison_figure(
-            [(s.times_s, s.error_um, colour(i)) for i, s in measured.items()]
-        ),
-        "histogram": figures.histogram_figure(
-            [(sections[i].error_um, each, colour(i)) for i, each in enumerate(spreads) if each],
-            "Focus error (µm)",
-        ),
+        "figure": histogram and figures.comparison_figure(times_s, errors_um),
+        "histogram": histogram,
     }

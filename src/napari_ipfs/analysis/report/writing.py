@@ -15,7 +15,7 @@ from napari_ipfs.analysis.run_analysis import RunAnalysis
 from napari_ipfs.atomic_write import replace_file
 from napari_ipfs.errors import InputError, StorageError
 from napari_ipfs.storage import AlignedFrames, Run
-from napari_ipfs.storage.new_files import refuse_raw_data
+from napari_ipfs.storage.new_files import refuse_raw_data, write_errors_explained
 
 _logger = logging.getLogger(__name__)
 
@@ -80,10 +80,8 @@ def write_report(
         sections.append(describe_run(analysis, aligned, kymographs, len(opened)))
     content = render(sections).encode("utf-8", "replace")
     _check_replaceable(path)  # the analysis may have taken an hour
-    try:
+    with write_errors_explained(path):
         replace_file(path, content)
-    except OSError as error:
-        raise _cannot_write(path, error) from error
     if progress:
         progress(1.0)
     return path
@@ -94,12 +92,10 @@ def _choose_path(runs: Sequence[Run], output: str | PathLike[str] | None) -> Pat
     if output is not None:
         path = Path(output).expanduser().absolute()
         refuse_raw_data(path)
-        try:
+        with write_errors_explained(path):
             path = _free_name(path, stem) if path.is_dir() else path
             path.parent.mkdir(parents=True, exist_ok=True)
             _try_writing(path.parent)
-        except OSError as error:
-            raise _cannot_write(path, error) from error
         _check_replaceable(path)
         return path
     for folder, name in _default_locations(runs[0].path, stem):
@@ -146,9 +142,3 @@ def _check_replaceable(path: Path) -> None:
         raise InputError(
             f'"{path}" exists and is not a report, so it is not overwritten. Choose another name.'
         )
-
-
-def _cannot_write(path: Path, error: OSError) -> StorageError:
-    return StorageError(
-        f'The report cannot be written to "{path}" ({error.strerror}). Choose another place.'
-    )
