@@ -4,12 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_ipfs.experiment.presets import (
-    PRESETS,
-    depth_of_field_um,
-    fastest_drift_um_per_s,
-    preset_for,
-)
+from napari_ipfs.experiment.presets import PRESETS, fastest_drift_um_per_s, preset_for
 from napari_ipfs.experiment.settings import FocusSettings
 
 
@@ -52,9 +47,8 @@ def test_every_preset_is_a_valid_setting(label):
 
 
 def test_depth_of_field():
-    assert depth_of_field_um(0.5) == pytest.approx(2.2)
-    oil = depth_of_field_um(1.25, refractive_index=1.5, wavelength_um=0.5, pixel_size_um=0.1)
-    assert oil == pytest.approx(0.48 + 0.12)
+    assert preset_for("20x 0.5").depth_of_field_um == pytest.approx(2.2)
+    assert preset_for("60x 1.25 oil").depth_of_field_um == pytest.approx(0.55 * 1.515 / 1.25**2)
 
 
 def test_fastest_drift_matches_the_papers_examples():

@@ -1,4 +1,4 @@
-"""Scan settings that suit an objective, and the paper's two formulas."""
+"""Scan settings that suit an objective, and the fastest drift that a scan can follow."""
 
 import math
 import re
@@ -45,22 +45,6 @@ class Preset:
         return {"z_range": self.z_range, "z_step": self.z_step, "max_drift": self.max_drift}
 
 
-def depth_of_field_um(
-    numerical_aperture: float,
-    *,
-    refractive_index: float = 1.0,
-    wavelength_um: float = WAVELENGTH_UM,
-    pixel_size_um: float = 0.0,
-) -> float:
-    """Return the depth of field, λn/NA² + np/(M·NA).
-
-    `pixel_size_um` is p/M, a pixel's size at the sample. Without it only the wave term counts.
-    """
-    wave = wavelength_um / numerical_aperture**2
-    geometric = pixel_size_um / numerical_aperture
-    return refractive_index * (wave + geometric)
-
-
 def fastest_drift_um_per_s(z_range_um: float, period_s: float) -> float:
     """Return the drift that just leaves a scan of ±`z_range_um` between two measurements."""
     return z_range_um / period_s if period_s > 0 else math.inf
@@ -81,7 +65,7 @@ def preset_for(objective_label: str | None) -> Preset | None:
     aperture = _stated_aperture(label) or _usual_aperture(label, magnification, index)
     if index is None or index < aperture:
         index = 1.0 if aperture < 1 else 1.333 if aperture < 1.3 else 1.515
-    depth_um = depth_of_field_um(aperture, refractive_index=index)
+    depth_um = index * (WAVELENGTH_UM / aperture**2)  # the wave term of the depth of field, λn/NA²
     z_range, z_step = _round(2.5 * depth_um), _round(depth_um / 5)
     if magnification in _PAPER and index == 1:
         paper_aperture, *paper_scan = _PAPER[int(magnification)]

@@ -19,6 +19,7 @@ from napari_ipfs.experiment.parsing.text import (
     quoted,
     read_bytes,
     read_text,
+    shortened,
     whole_text,
 )
 from napari_ipfs.experiment.parsing.workbooks import is_workbook, read_sheets
@@ -45,5 +46,6 @@ __all__ = [
     "read_bytes",
     "read_sheets",
     "read_text",
+    "shortened",
     "whole_text",
 ]

@@ -58,22 +58,19 @@ def load_document(text: str) -> Any:
     """Parse YAML or JSON into dicts, lists, strings, `UnquotedScalar` values and None."""
     if max(map(text.count, (",", "- "))) > MAX_VALUES:
         raise InputError(_TOO_MANY)  # refused before the slow parsing
-    looks_like_json = re.match(r'\s*(?:\[\s*)?\{\s*"', text)
-    try:
-        if looks_like_json:
-            return _load_json(text)
-    except json.JSONDecodeError as json_error:
+    json_problem = ""
+    if re.match(r'\s*(?:\[\s*)?\{\s*"', text):
         try:
-            return _YamlReader(text).read()  # YAML accepts comments and trailing commas
-        except yaml.YAMLError:
-            raise InputError(
-                f"Line {json_error.lineno} is not valid JSON ({json_error.msg}). Check its "
-                "commas, quotes and brackets, and that the file is whole."
-            ) from None
+            return _load_json(text)
+        except json.JSONDecodeError as error:  # YAML accepts comments and trailing commas
+            json_problem = (
+                f"Line {error.lineno} is not valid JSON ({error.msg}). Check its commas, quotes "
+                "and brackets, and that the file is whole."
+            )
     try:
         return _YamlReader(text).read()
     except yaml.YAMLError as error:
-        raise InputError(_explain_syntax(error, text)) from None
+        raise InputError(json_problem or _explain_syntax(error, text)) from None
 
 
 def _load_json(text: str) -> Any:

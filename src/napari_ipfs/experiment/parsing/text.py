@@ -51,9 +51,14 @@ def errors_in_file(path: str | Path) -> AbstractContextManager[None]:
 
 def quoted(value: object) -> str:
     """Return a user's value for a message: in quotes, shortened, and on one line."""
+    return f'"{shortened(value)}"'
+
+
+def shortened(value: object) -> str:
+    """Return the start of a user's value, with escapes for what cannot be printed."""
     text = str(value)
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:60])
-    return f'"{shown}…"' if len(text) > 60 else f'"{shown}"'
+    return f"{shown}…" if len(text) > 60 else shown
 
 
 def whole_text(text: str) -> str:

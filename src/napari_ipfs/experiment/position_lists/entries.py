@@ -49,7 +49,7 @@ def to_um(value: float, unit: str) -> float:
 
 
 def make_position(
-    name: str | None, x: float, y: float, z: float | None, lock_offset: float | None
+    name: str | None, x: float, y: float, z: float | None, lock_offset: float | None = None
 ) -> useq.Position:
     """Return a position that holds its lock offset where pymmcore-widgets holds it."""
     position = useq.Position(x=x, y=y, z=z, name=whole_text(name) if name else None)

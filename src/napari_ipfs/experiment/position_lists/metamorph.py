@@ -45,7 +45,7 @@ def read_metamorph(text: str) -> PositionList:
     if any(len(row) == 5 and row[4] not in (0, row[2]) for row in values):
         notes.append("The second Z (Z2) is left out. Check that the first is your focus drive's.")
     positions = [
-        make_position(cells[0], row[0], row[1], row[2], None)
+        make_position(cells[0], row[0], row[1], row[2])
         for (_, cells), row in zip(rows, values, strict=True)
     ]
     return PositionList(positions, notes=tuple(notes))

@@ -54,9 +54,8 @@ class _Builder:
         fields = {}
         for key, value in data.items():
             if key not in known:
-                self._fail(
-                    (*at, str(key)), self._explain_unknown_key(str(key), models), "extra_forbidden"
-                )
+                message = self._explain_unknown_key(str(key), models)
+                self._fail((*at, str(key)), message, "extra_forbidden")
             else:
                 fields[key] = self._convert(value, known[key].annotation, (*at, key))
         return fields
@@ -64,6 +63,12 @@ class _Builder:
     def _fail(self, at: Location, message: str, kind: str = "value_error") -> object:
         error = PydanticCustomError(kind, "{worded}", {"worded": message})
         self.errors.append({"type": error, "loc": at, "input": None})
+        return _FAILED
+
+    def _add_errors(self, error: ValidationError, at: Location, omitted: Sequence[str] = ()) -> Any:
+        for details in error.errors():
+            if details["type"] not in omitted:
+                self._fail((*at, *error_location(details)), format_error(details), details["type"])
         return _FAILED
 
     def _convert(self, value: Any, annotation: Any, at: Location) -> Any:
@@ -131,21 +136,15 @@ class _Builder:
         valid = {name: value for name, value in fields.items() if value is not _FAILED}
         try:
             models[0].model_validate(valid)
-        except ValidationError as error:
-            for details in error.errors():  # the omitted types may be mere consequences
-                if details["type"] not in ("missing", "value_error"):
-                    self._fail(
-                        (*at, *error_location(details)), format_error(details), details["type"]
-                    )
+        except ValidationError as error:  # the omitted types may be mere consequences
+            self._add_errors(error, at, omitted=("missing", "value_error"))
         return _FAILED
 
     def _validate(self, model: type[BaseModel], value: object, at: Location) -> Any:
         try:
             built = model.model_validate(value)
         except ValidationError as error:
-            for details in error.errors():
-                self._fail((*at, *error_location(details)), format_error(details), details["type"])
-            return _FAILED
+            return self._add_errors(error, at)
         except (TypeError, ArithmeticError) as error:  # from useq's own validators
             raise InputError(f"useq cannot read this ({error}). Check its values.") from None
         check_plan(built)

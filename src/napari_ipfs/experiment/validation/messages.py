@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from napari_ipfs.experiment.parsing import quoted
+from napari_ipfs.experiment.parsing import quoted, shortened
 from napari_ipfs.experiment.settings import ConflictError
 
 Location = tuple[str | int, ...]
@@ -60,7 +60,8 @@ def format_error(details: ErrorDetails) -> str:
         value = details["input"]
         shown = f"{value}".removesuffix(".0") if type(value) in (int, float) else quoted(value)
         return template.format(**context, input="empty" if value is None else shown)
-    message = " ".join(details["msg"].removeprefix("Value error, ").split())
+    cause = context.get("error")
+    message = " ".join(str(cause if isinstance(cause, ValueError) else details["msg"]).split())
     return message if message.endswith((".", "?")) else f"{message}."
 
 
@@ -74,7 +75,5 @@ def closest_match(written: str, choices: Iterable[str]) -> str | None:
 
 
 def _path(location: Location) -> str:
-    parts = (
-        f"[{part}]" if isinstance(part, int) else f".{quoted(part)[1:-1]}" for part in location
-    )
+    parts = (f"[{part}]" if isinstance(part, int) else f".{shortened(part)}" for part in location)
     return "".join(parts).removeprefix(".")
