@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from napari_ipfs import open_run
@@ -26,3 +27,13 @@ def test_old_rows_get_the_defaults_before_and_after_a_resume(tmp_path, delimiter
     assert run.manifest.format_version == FORMAT_VERSION
     assert run.frames.iloc[: len(before)].equals(before)
     assert tail.read_new()["exposure_ms"].iloc[-1] == 7
+
+
+def test_a_note_that_names_a_newer_column_is_only_a_note(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/v2/finished", tmp_path / "r")
+    table = folder / "drift.csv"
+    saved = pd.read_csv(table).assign(note="The mark has no contrast.")
+    saved.to_csv(table, sep=";", index=False)
+    drift = open_run(folder).drift
+    assert list(drift["dz_um"]) == pytest.approx(list(saved["dz_um"]), nan_ok=True)
+    assert drift["contrast"].isna().all()

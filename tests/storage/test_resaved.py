@@ -52,6 +52,9 @@ SAVES = {
     "quoted decimal commas": spreadsheet(decimal=","),
     "a new column": spreadsheet(edit=lambda rows: [["mine", *row] for row in rows]),
     "a remark": spreadsheet(";", edit=lambda rows: [rows[0], *([*r, "mine"] for r in rows[1:])]),
+    "titles with spaces": spreadsheet(
+        edit=lambda rows: [[name.replace("_", " ") for name in rows[0]], *rows[1:]]
+    ),
     "empty rows": spreadsheet(edit=lambda rows: [*rows, [""] * len(rows[0])]),
     "one column": in_one_column,
     "no last line end": bytes.rstrip,
@@ -120,7 +123,7 @@ def test_a_crash_in_the_last_value_of_a_row_gives_no_wrong_value(original, tmp_p
 
 def test_a_value_that_is_no_number_is_named(original, tmp_path):
     run = saved_copy(original, tmp_path / "run", lambda text: text.replace(b"\n1,", b"\none,"))
-    with pytest.raises(StorageError, match=r'time_points.csv.*line 3: "one" is not a number'):
+    with pytest.raises(StorageError, match=r'time_points.csv.*Line 3: "one" is not a number'):
         _ = run.time_points
 
 

@@ -5,14 +5,16 @@ import io
 import os
 import shutil
 import sys
+from collections import defaultdict
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 
-from napari_ipfs import atomic_write, resume
-from napari_ipfs.storage import export_ome_tiff
+from napari_ipfs import atomic_write, open_run, resume
+from napari_ipfs.storage import RunWriter, export_ome_tiff
 from tests.acquisition.mid_run import on_frame
 from tests.audit import lost_frames, misfiled_frames
 
@@ -99,3 +101,24 @@ def test_no_single_failure_ends_a_run_or_an_export(
     np.testing.assert_array_equal(tifffile.imread(paths[1]), run.images(1)[:, 0, 0])
     assert not list(tmp_path.rglob("*.partial"))
     assert not (run.path / "earlier").exists()
+
+
+@pytest.mark.parametrize("name", ["frames.csv", "experiment.yaml", "0/zarr.json"])
+def test_a_file_that_cannot_be_looked_at_for_a_moment_is_not_replaced(tmp_path, monkeypatch, name):
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/v1/lock", tmp_path / "run")
+    with (folder / "experiment.yaml").open("a") as file:
+        file.write("# mine\n")
+    run, stat, calls = open_run(folder), os.stat, defaultdict(count)
+    frames, images = run.frames, run.images(0).compute()
+
+    def fail_every_other_time(path, **options):
+        if Path(path).match(name) and next(calls[str(path)]) % 2 == 0:
+            raise OSError(errno.EIO, "The network name is no longer available")
+        return stat(path, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "stat", fail_every_other_time)
+        RunWriter.reopen(run).close()
+    assert run.frames.equals(frames)
+    np.testing.assert_array_equal(run.images(0), images)
+    assert (folder / "experiment.yaml").read_text().endswith("# mine\n")

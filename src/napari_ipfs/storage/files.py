@@ -16,6 +16,19 @@ from napari_ipfs.atomic_write import PARTIAL_SUFFIX, retry_io
 _logger = logging.getLogger(__name__)
 
 
+def exists(path: Path) -> bool:
+    """Return whether a file is there, or raise. `Path.exists` takes any error for its absence."""
+
+    def look() -> bool:
+        try:
+            path.stat()
+        except FileNotFoundError, NotADirectoryError:
+            return False
+        return True
+
+    return retry_io(look, brief=True)
+
+
 def read_file(path: Path, offset: int = 0) -> bytes:
     """Return a file from an offset on. Any error but a missing file is retried briefly."""
 
@@ -121,7 +134,7 @@ class AppendedFile:
         """Create the file, or get ready to continue it. `content` replaces what it holds."""
         path = self._file.path
         self._file.close()
-        found = read_file(path) if path.exists() else None
+        found = read_file(path) if exists(path) else None
         content = self._repair(found or b"") if content is None else content
         if found and not (found.startswith(content) or content.startswith(found)):
             write_whole(self._backup_folder / f"{path.stem}_{uuid4().hex[:8]}{path.suffix}", found)
@@ -162,7 +175,7 @@ class AppendedFile:
         path = self._file.path
         if self._written is None:
             return not 0 <= path.stat().st_size - self._synced_size <= len(self._unsynced)
-        return not path.exists() or path.stat().st_size != self._synced_size + self._written
+        return not exists(path) or path.stat().st_size != self._synced_size + self._written
 
     def _take_back(self) -> None:
         """Undo a save by another program, which lacks the rows added since it opened the file."""

@@ -15,7 +15,7 @@ from yaozarrs import DimSpec, v05
 from zarr.storage import MemoryStore
 
 from napari_ipfs.atomic_write import PARTIAL_SUFFIX, remove_temporary
-from napari_ipfs.storage.files import read_file, write_whole
+from napari_ipfs.storage.files import exists, read_file, write_whole
 
 FrameIndex = tuple[int, int, int]
 """Time point, channel and plane."""
@@ -65,7 +65,7 @@ def create_image(
             ]
         },
     }
-    if not (path / "0" / _METADATA).exists():
+    if not exists(path / "0" / _METADATA):
         # zarr only makes the metadata. Its own writes would be neither synced nor retried.
         array = zarr.create_array(
             MemoryStore(),
@@ -85,7 +85,7 @@ def create_image(
 
 def has_image(path: Path) -> bool:
     """Return whether `create_image` has completed this image."""
-    return (path / _METADATA).exists()
+    return exists(path / _METADATA)
 
 
 def write_group(
@@ -99,7 +99,7 @@ def write_group(
 
 def set_time_point_count(image: Path, count: int) -> None:
     """Give an image this many time points. No frame is touched."""
-    if (image / "0" / _METADATA).exists():
+    if exists(image / "0" / _METADATA):
         metadata = json.loads(read_file(image / "0" / _METADATA))
         metadata["shape"][0] = count
         _write_metadata(image / "0", metadata)
@@ -107,7 +107,7 @@ def set_time_point_count(image: Path, count: int) -> None:
 
 def _write_metadata(folder: Path, metadata: dict[str, Any]) -> None:
     path, content = folder / _METADATA, json.dumps(metadata, indent=2).encode()
-    if not (path.exists() and read_file(path) == content):
+    if not (exists(path) and read_file(path) == content):
         write_whole(path, content)
 
 
@@ -167,6 +167,6 @@ def chunk_bytes(frame: NDArray[Any]) -> memoryview:
 
 def open_image(path: Path) -> zarr.Array[Any] | None:
     """Open an image for reading, or return None if it was never created."""
-    if not (path / "0" / _METADATA).exists():
+    if not exists(path / "0" / _METADATA):
         return None
     return zarr.open_array(path / "0", mode="r", zarr_format=3)

@@ -14,7 +14,7 @@ from napari_ipfs.errors import InputError, StorageError
 from napari_ipfs.experiment import quoted
 from napari_ipfs.focus import Place
 from napari_ipfs.focus.lock import StageMap
-from napari_ipfs.storage.files import read_file
+from napari_ipfs.storage.files import exists, read_file
 
 FORMAT_VERSION = 3
 
@@ -303,4 +303,4 @@ def sample_reference_path(folder: Path, position: int, source: str) -> Path:
 
 def count_references(folder: Path, marker: int) -> int:
     """Return how many generations of a marker have a reference on disk."""
-    return next(g for g in itertools.count() if not reference_path(folder, marker, g).exists())
+    return next(g for g in itertools.count() if not exists(reference_path(folder, marker, g)))

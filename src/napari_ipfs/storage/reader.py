@@ -16,7 +16,7 @@ from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import manifest as names
 from napari_ipfs.storage.edits import MarkerReplaced
-from napari_ipfs.storage.files import read_file
+from napari_ipfs.storage.files import exists, read_file
 from napari_ipfs.storage.frames import FrameReader
 from napari_ipfs.storage.manifest import Layout, Manifest, read_manifest
 from napari_ipfs.storage.properties import PropertiesChanged, device_properties
@@ -92,8 +92,8 @@ class RunReader:
     @property
     def frames(self) -> pd.DataFrame:
         """A row for each sample frame on disk."""
-        table, unlisted = _read_frames(self)
-        if unlisted:
+        table = TableTail(self.path, FrameRow).read_new()
+        if unlisted := unlisted_frame(self, table):
             table = pd.concat([table, decode_rows(FrameRow, unlisted)], ignore_index=True)
         return self._as_written(FrameRow, table)
 
@@ -221,8 +221,6 @@ Run = RunReader  # the name under which `sample_shifts` imports it
 def edited_experiment(folder: Path, known: Experiment) -> Experiment | None:
     """Return the experiment in a run folder's experiment.yaml, if it is not the known one."""
     path = folder / names.EXPERIMENT
-    if not path.exists():
-        return None
 
     def read() -> Experiment:
         try:
@@ -232,7 +230,7 @@ def edited_experiment(folder: Path, known: Experiment) -> Experiment | None:
             return Experiment.from_file(path)
 
     try:
-        experiment = read()
+        experiment = read() if exists(path) else known
     except OSError as error:
         raise StorageError(f'"{path}" cannot be read ({error.strerror}). Check the disk.') from None
     except InputError as error:
@@ -270,7 +268,7 @@ def read_sample_reference(run: RunReader, position: int, source: str) -> dict[st
 def read_stage_map(run: RunReader) -> StageMap | None:
     """Return how the camera was turned against the stage, or None if that was not measured."""
     path = run.path / names.STAGE_MAP
-    return StageMap.from_arrays(_read_arrays(path)) if path.exists() else None
+    return StageMap.from_arrays(_read_arrays(path)) if exists(path) else None
 
 
 def _read_arrays(path: Path) -> dict[str, NDArray[Any]]:
@@ -278,24 +276,19 @@ def _read_arrays(path: Path) -> dict[str, NDArray[Any]]:
         return dict(file)
 
 
-def unlisted_frame(run: RunReader) -> bytes:
+def unlisted_frame(run: RunReader, listed: pd.DataFrame) -> bytes:
     """Return the row of a frame that was stored but not yet listed when the run was killed."""
-    return _read_frames(run)[1]
-
-
-def _read_frames(run: RunReader) -> tuple[pd.DataFrame, bytes]:
     folder = run.path
-    listed = TableTail(folder, FrameRow).read_new()
     try:
         line, line_end, _ = read_file(folder / names.PENDING_FRAME).partition(b"\n")
         index = decode_rows(FrameRow, line + line_end)[FRAME_INDEX].to_numpy()[0]
     except (OSError, ValueError, IndexError) as error:  # usually, no frame was being written
         _logger.debug("%s holds no row: %r", names.PENDING_FRAME, error)
-        return listed, b""
+        return b""
     time_point, position, channel, plane = index.tolist()
     stored = FrameReader.of(folder, run.layout).locate(position, (time_point, channel, plane)).path
     is_listed = (listed[FRAME_INDEX].to_numpy() == index).all(axis=1).any()
-    return listed, line + line_end if stored.is_file() and not is_listed else b""
+    return line + line_end if stored.is_file() and not is_listed else b""
 
 
 def _set_names(

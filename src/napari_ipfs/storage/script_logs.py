@@ -1,6 +1,5 @@
 """Read and write the two logs of the Micro-Manager script that the paper's authors use."""
 
-import os
 from dataclasses import dataclass
 from datetime import datetime
 from operator import methodcaller
@@ -173,7 +172,7 @@ def write_script_logs(run: Run, folder: str | PathLike[str]) -> list[Path]:
             }
         )
         content = log.to_csv(sep="\t", index=False, na_rep="NaN", lineterminator="\n").encode()
-        if not (os.path.isfile(path) and path.read_bytes() == content):  # noqa: PTH113
+        if not (path.is_file() and path.read_bytes() == content):
             missing[path] = content
     refuse_existing(missing or paths)
     for path, content in missing.items():

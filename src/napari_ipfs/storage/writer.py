@@ -29,6 +29,7 @@ from napari_ipfs.storage.files import (
     AppendedFile,
     OpenFile,
     drop_from_cache,
+    exists,
     read_file,
     write_synced,
     write_whole,
@@ -50,7 +51,7 @@ from napari_ipfs.storage.reader import edited_experiment, read_stage_map, unlist
 from napari_ipfs.storage.reuse import check_unused, set_aside_attempt
 from napari_ipfs.storage.rows import FILE_NAMES, FRAME_INDEX, FrameRow, Row, SkippedRow
 from napari_ipfs.storage.run import Run
-from napari_ipfs.storage.tables import encode_row, table_file, with_new_columns
+from napari_ipfs.storage.tables import TableTail, encode_row, table_file, with_new_columns
 
 _QUEUE_LENGTH = 16  # room for a usual stack, so that the next can be taken meanwhile
 _PIXEL_THREADS = 4  # each spends most of its time waiting for its frame to be synced
@@ -113,7 +114,7 @@ class RunWriter:
         writer = cls(run.path)
         with writer._opening():
             writer._lock()
-            unlisted = unlisted_frame(run)
+            unlisted = unlisted_frame(run, TableTail(run.path, FrameRow).read_new())
             writer._stage_map = read_stage_map(run)
             manifest = run.manifest.model_copy(update={"format_version": names.FORMAT_VERSION})
             if manifest != run.manifest:  # its tables are about to get the new columns
@@ -335,7 +336,7 @@ class RunWriter:
         self._layout = manifest.layout
         self._frames = FrameReader.of(self.folder, manifest.layout)
         path = self.folder / names.EXPERIMENT
-        if not self._retry(path.exists):
+        if not self._retry(exists, path):
             self._retry(write_whole, path, experiment_text.encode())
         self._experiment_file = self._retry(path.read_bytes)
         self._create_images()
