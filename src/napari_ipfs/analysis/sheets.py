@@ -100,8 +100,8 @@ def shrink(image: Image, side_px: int) -> Floats:
 
 def grey_range(images: Sequence[Floats]) -> Limits:
     """Return the levels to show as black and white, so that a sparse sample is visible too."""
-    ends = np.array([np.percentile(image, [0.05, 99.95]) for image in images] or [(0, 1)])
-    black, white = float(ends[:, 0].min()), float(ends[:, 1].max())
+    ends = [level for image in images for level in np.percentile(image, [0.05, 99.95]).tolist()]
+    black, white = min(ends, default=0.0), max(ends, default=0.0)
     return (black, white) if white > black else (0.0, max(white, 1.0))
 
 

@@ -51,7 +51,7 @@ def decode_rows(row_type: type[Row], lines: bytes) -> pd.DataFrame:
     if b"\r" in lines:
         raise ValueError("Its lines end in another way.")
     if not lines:
-        return _empty_table(row_type).copy()
+        return _empty_table(row_type).copy()  # type: ignore[arg-type]  # a class is hashable
     return _decode(row_type, with_new_columns(row_type, lines))
 
 

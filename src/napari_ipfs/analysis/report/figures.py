@@ -91,7 +91,7 @@ def error_figure(analysis: RunAnalysis) -> str:
 
 def motion_figure(
     analysis: RunAnalysis,
-    positions: Sequence[int],
+    positions: list[int],
     tables: Mapping[str, pd.DataFrame],
     uncertainties: pd.DataFrame | None = None,
 ) -> str:
@@ -199,7 +199,8 @@ def _panels(
     x_label: str, y_labels: Sequence[str], height_in: float = 2.8, colour_bar_in: float = 0.0
 ) -> list[Axes]:
     """Return the axes of a new figure, side by side. Fixed margins halve the time to draw."""
-    figure = Figure(figsize=(_WIDTH_IN, height_in), dpi=_DPI, facecolor="white", layout="none")
+    figure = Figure(figsize=(_WIDTH_IN, height_in), dpi=_DPI, facecolor="white")
+    figure.set_layout_engine("none")
     left, right, bottom, top, between = _MARGINS_IN.values()
     width = (_WIDTH_IN - left - right - colour_bar_in + between) / len(y_labels) - between
     for index, y_label in enumerate(y_labels):
