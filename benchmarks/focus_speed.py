@@ -1,12 +1,17 @@
-"""The processor time and memory that the lock needs, on frames from the virtual microscope."""
+"""The processor time and memory that the lock, the scan and the sample's follower need."""
 
 import argparse
 import time
+import timeit
+import tracemalloc
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks.pages import publish
+from napari_ipfs.focus import sharpness
+from napari_ipfs.focus.sample import STACK, SampleFollower, SampleStack
 from napari_ipfs.hardware.microscope import Microscope
 from napari_ipfs.simulation import Scene, VirtualMicroscope
 from napari_ipfs.tracking.lock.method import LockMethod
@@ -29,6 +34,48 @@ class _TimedImager(MicroscopeImager):
 
     def computing_s(self) -> float:
         return time.process_time() - self.simulating_s
+
+
+def time_redondo(side: int) -> str:
+    """Describe the best of five timings of Redondo, ours and SciPy's."""
+    frame = np.random.default_rng(0).integers(0, 2**16, (side, side), dtype=np.uint16)
+
+    def with_scipy() -> float:
+        response = ndimage.correlate(frame, [[0, 1, 0], [-3, 0, 1], [0, 1, 0]], output=np.float64)
+        return float(np.sum(response[1:-1, 1:-1] ** 2))
+
+    ours_s, scipy_s = (
+        min(timeit.repeat(measure, timer=time.perf_counter, number=1, repeat=5))
+        for measure in (lambda: sharpness(frame), with_scipy)
+    )
+    return (
+        f"The Redondo metric of {side} × {side} pixels takes {ours_s * 1e3:.1f} ms, which is "
+        f"{scipy_s / ours_s:.0f} times faster than `scipy.ndimage` in float64. The relative "
+        f"difference of their results is {abs(sharpness(frame) / with_scipy() - 1):.0e}."
+    )
+
+
+def time_sample_stack(side: int) -> str:
+    """Describe what a stack of 11 planes costs the follower: to learn it, and to measure it."""
+    random, z_um = np.random.default_rng(0), np.arange(-5, 6) / 2
+    dots = 1.0 * (random.random((side, side)) < 0.01)
+    light = [ndimage.gaussian_filter(dots, np.hypot(1.5, 2 * z)) for z in z_um]
+    follower, times_s, peak_bytes = SampleFollower(5, dots.shape), [], 0
+    for index in range(4):
+        planes = [random.poisson(100 + 2e4 * np.roll(each, index)).astype("u2") for each in light]
+        stacks = {"GFP": SampleStack(planes, z_um, 65535)}
+        tracemalloc.start()
+        start_s = time.process_time()
+        outcome = follower.look(600 * index, STACK, stacks, np.zeros(3))
+        times_s.append(time.process_time() - start_s)
+        peak_bytes = max(peak_bytes, tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        follower.remember(outcome)
+        follower.apply(outcome.look)
+    return (
+        f"A sample's stack of 11 planes: {times_s[0]:.2f} s to learn, {max(times_s[1:]):.2f} s to "
+        f"measure, and {peak_bytes / 1e6:.0f} MB beyond the stack."
+    )
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -60,7 +107,7 @@ def main(arguments: list[str] | None = None) -> None:
         f"- Frames of {side} × {side}, with a region of {region.width} × {region.height}\n"
         f"- Learning: {learning_frames} frames, {learning_s:.1f} s, {megabytes:.1f} MB kept\n"
         f"- A measurement: median {np.median(times_s) * 1e3:.0f} ms, worst "
-        f"{max(times_s) * 1e3:.0f} ms."
+        f"{max(times_s) * 1e3:.0f} ms.\n- {time_sample_stack(side)}\n- {time_redondo(side)}"
     )
     publish("focus_speed", figures, quick=quick)
 

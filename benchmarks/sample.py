@@ -21,12 +21,13 @@ from benchmarks import real_samples
 from benchmarks.pages import publish, table
 from benchmarks.real_samples import HALVES, INTERVAL_S, MOTIONS, PIXEL_UM, PLANES
 from benchmarks.sample_peers import BRENT_FRAMES, PEERS, play
+from benchmarks.sample_stacks import real_stack_rows
 from benchmarks.scan import DATA
 from napari_ipfs import run
 from napari_ipfs.focus import sharpness
 from napari_ipfs.simulation import SCENARIOS, DriftTrace, Scene, VirtualMicroscope
 
-SEEDS = (201, 202, 203)
+SEEDS = (301, 302, 303)  # never tune on these
 TIME_POINTS = 36
 POSITIONS = ((900, 400), (1300, 400))
 SMALL = {"frame_shape": (96, 96), "positions": POSITIONS, "duration_s": TIME_POINTS * INTERVAL_S}
@@ -349,6 +350,8 @@ def main(arguments: list[str] | None = None) -> None:
     quick = not (is_whole and with_peers)
     if real:
         publish("sample real", real_table(real_scores(real, with_peers=with_peers)), quick=quick)
+        header = ["Real sweep", "Learnt and tested on", "Measured", "RMS error (planes)"]
+        publish("sample sweeps", table(header, real_stack_rows(DATA / "sweeps")), quick=quick)
     if scenes:
         header = ["Scene", OURS, "True over stated", "Not followed", "Brent search"]
         rows = list(scene_rows(scenes, seeds, time_points, with_peers=with_peers))
