@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 import tifffile
 
-from napari_ipfs import atomic_write, open_run, resume
-from napari_ipfs.storage import RunWriter, export_ome_tiff
+from napari_ipfs import StorageError, atomic_write, open_run, resume
+from napari_ipfs.storage import RunWriter, check_unused, export_ome_tiff
+from napari_ipfs.storage.new_files import refuse_existing
 from tests.acquisition.mid_run import on_frame
 from tests.audit import lost_frames, misfiled_frames
 
@@ -122,3 +123,14 @@ def test_a_file_that_cannot_be_looked_at_for_a_moment_is_not_replaced(tmp_path, 
     assert run.frames.equals(frames)
     np.testing.assert_array_equal(run.images(0), images)
     assert (folder / "experiment.yaml").read_text().endswith("# mine\n")
+
+
+@pytest.mark.parametrize("check", [check_unused, lambda path: refuse_existing([path])])
+def test_a_place_that_cannot_be_looked_at_is_not_taken_for_free(tmp_path, monkeypatch, check):
+    def fail(path, **options):
+        raise OSError(errno.EIO, "The network name is no longer available")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "stat", fail)
+        with pytest.raises(StorageError, match="network name"):
+            check(tmp_path)

@@ -11,6 +11,7 @@ from uuid import uuid4
 
 from napari_ipfs.atomic_write import PARTIAL_SUFFIX, remove_temporary, rename_with_retries, retry_io
 from napari_ipfs.errors import InputError, RunExistsError, StorageError
+from napari_ipfs.storage.files import exists
 from napari_ipfs.storage.manifest import MANIFEST
 
 _RAW_DATA = ("images", "markers", "samples")
@@ -19,10 +20,11 @@ _RAW_DATA = ("images", "markers", "samples")
 def refuse_existing(paths: Iterable[Path]) -> None:
     """Raise if any of these files is there already."""
     for path in paths:
-        if path.exists():
-            raise RunExistsError(
-                f'"{path}" already exists, and is never overwritten. Choose another place.'
-            )
+        with write_errors_explained(path):
+            if exists(path):
+                raise RunExistsError(
+                    f'"{path}" already exists, and is never overwritten. Choose another place.'
+                )
 
 
 def refuse_raw_data(path: Path) -> None:

@@ -215,9 +215,6 @@ class RunReader:
         return table
 
 
-Run = RunReader  # the name under which `sample_shifts` imports it
-
-
 def edited_experiment(folder: Path, known: Experiment) -> Experiment | None:
     """Return the experiment in a run folder's experiment.yaml, if it is not the known one."""
     path = folder / names.EXPERIMENT
@@ -288,7 +285,7 @@ def unlisted_frame(run: RunReader, listed: pd.DataFrame) -> bytes:
     time_point, position, channel, plane = index.tolist()
     stored = FrameReader.of(folder, run.layout).locate(position, (time_point, channel, plane)).path
     is_listed = (listed[FRAME_INDEX].to_numpy() == index).all(axis=1).any()
-    return line + line_end if stored.is_file() and not is_listed else b""
+    return line + line_end if not is_listed and exists(stored) else b""
 
 
 def _set_names(

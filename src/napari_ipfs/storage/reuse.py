@@ -9,7 +9,9 @@ from filelock import FileLock
 from napari_ipfs.atomic_write import PARTIAL_SUFFIX, rename_with_retries, retry_io
 from napari_ipfs.errors import RunExistsError
 from napari_ipfs.storage import manifest as names
+from napari_ipfs.storage.files import exists
 from napari_ipfs.storage.images import stored_frames
+from napari_ipfs.storage.new_files import write_errors_explained
 from napari_ipfs.storage.run import Run
 
 _logger = logging.getLogger(__name__)
@@ -20,8 +22,9 @@ _LEFTOVERS = {names.LOCK, names.MANIFEST + PARTIAL_SUFFIX}
 
 def check_unused(folder: Path, *, holds_lock: bool = False) -> None:
     """Raise unless the folder is absent or empty, or its run stopped before it took anything."""
-    if not folder.exists() or (folder.is_dir() and not _entries(folder)):
-        return
+    with write_errors_explained(folder):
+        if not exists(folder) or (folder.is_dir() and not _entries(folder)):
+            return
     can_resume = (folder / names.MANIFEST).exists()
     try:
         if can_resume and not has_begun(Run(folder)):
@@ -41,15 +44,15 @@ def has_begun(run: Run) -> bool:
     """Return whether a run reached its first time point, even if a power cut took its tables."""
     images = run.path.glob("*/*.ome.zarr")
     has_rows = not (run.time_points.empty and run.frames.empty)
-    return has_rows or (run.path / names.UNLISTED).exists() or any(map(stored_frames, images))
+    return has_rows or exists(run.path / names.UNLISTED) or any(map(stored_frames, images))
 
 
 def set_aside_attempt(folder: Path) -> None:
     """Move the files of a run that never began into a subfolder, to make room for another."""
-    if not (folder / names.MANIFEST).exists():
+    if not exists(folder / names.MANIFEST):
         return
     attempts = (folder / names.EARLIER / f"attempt_{n}" for n in itertools.count(1))
-    attempt = next(path for path in attempts if not (path / names.MANIFEST).exists())
+    attempt = next(path for path in attempts if not exists(path / names.MANIFEST))
     retry_io(lambda: attempt.mkdir(parents=True, exist_ok=True))
     # The manifest goes last, so that a kill in between leaves a run that has not begun.
     for entry in sorted(_entries(folder), key=lambda entry: entry.name == names.MANIFEST):

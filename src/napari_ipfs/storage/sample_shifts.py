@@ -34,7 +34,7 @@ from napari_ipfs.focus.sample import (
 from napari_ipfs.storage.edits import PositionMoved
 from napari_ipfs.storage.frames import FrameReader
 from napari_ipfs.storage.manifest import Layout, PositionLayout
-from napari_ipfs.storage.reader import Run
+from napari_ipfs.storage.reader import RunReader
 from napari_ipfs.storage.rows import FrameRow, NoticeRow, SampleFocusRow
 from napari_ipfs.storage.tables import TableTail
 
@@ -63,7 +63,7 @@ def stack_of(
 
 
 def read_stacks(
-    run: Run, position: int, time_point: int, source: str, channel: str = ""
+    run: RunReader, position: int, time_point: int, source: str, channel: str = ""
 ) -> dict[str, SampleStack]:
     """Return the whole stacks of a visit, of the channels whose names begin with `channel`."""
     layout = run.layout
@@ -116,7 +116,7 @@ class _Position:
 class SampleShifts:
     """The place of each sample within its own images, in a run that may be growing."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunReader) -> None:
         self.is_behind = False
         """The last call was stopped before it had measured every stack."""
         self._run = run
