@@ -2,13 +2,15 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, Self, get_args
 
 from napari_ipfs.clock import Clock
 from napari_ipfs.errors import InputError
+from napari_ipfs.simulation.clock import sleep_fully
 from napari_ipfs.simulation.scene import random_stream
+from napari_ipfs.simulation.truth import Truth
 
 FaultKind = Literal[
     "timeout",
@@ -30,6 +32,7 @@ FaultKind = Literal[
 _TRANSIENT: tuple[FaultKind, ...] = tuple(
     kind for kind in get_args(FaultKind) if kind not in ("dead", "hang", "stall")
 )
+_TIMEOUT_S = 5.0
 _STALL_S = 120.0
 _STALL_REAL_S = 1.5
 
@@ -93,10 +96,10 @@ class Faults(tuple[Fault, ...]):
 class FaultInjector:
     """Decides which calls fail."""
 
-    def __init__(self, seed: int, start_s: float, record: Callable[[float, str, str], None]):
+    def __init__(self, seed: int, clock: Clock, truth: Truth) -> None:
         self.faults = Faults()
-        self._random = random_stream(seed, "faults", round(start_s * 1000))
-        self._record = record
+        self._random = random_stream(seed, "faults", round(truth.now() * 1000))
+        self._clock, self._truth = clock, truth
         self._calls: Counter[int] = Counter()
         self._dead: set[str] = set()
         self._lock = threading.Lock()
@@ -111,11 +114,26 @@ class FaultInjector:
             self._replaced.set()
             self._replaced = threading.Event()
 
-    def block_if_stalled(self, device: str, time_s: float, clock: Clock) -> None:
+    def check_query(self, device: str) -> None:
+        """Fail a query if the device has died."""
+        if device in self._dead:
+            raise RuntimeError(f'Error in device "{device}": the device does not respond')
+
+    def check_command(self, device: str) -> None:
+        """Fail a command if the device dies or times out, and block it if the device stalls."""
+        self._block_if_stalled(device)
+        if device not in self._dead and self.fault_occurs("dead", device):
+            self._dead.add(device)
+        self.check_query(device)
+        if self.fault_occurs("timeout", device):
+            sleep_fully(self._clock, _TIMEOUT_S)
+            raise RuntimeError(f'Error in device "{device}": the command timed out')
+
+    def _block_if_stalled(self, device: str) -> None:
         """Keep a command from returning: for two minutes, or until the faults are replaced."""
-        replaced = self._replaced
-        hangs = self.fault_occurs("hang", device, time_s)
-        if not hangs and not self.fault_occurs("stall", device, time_s):
+        replaced, clock = self._replaced, self._clock
+        hangs = self.fault_occurs("hang", device)
+        if not hangs and not self.fault_occurs("stall", device):
             return
         end_s = clock.now() + _STALL_S
         while not replaced.is_set() and (left_s := end_s - clock.now()) > 0:
@@ -123,12 +141,10 @@ class FaultInjector:
         # Whatever watches the device does so in real time.
         replaced.wait(None if hangs else _STALL_REAL_S)
 
-    def fault_occurs(self, kind: FaultKind, device: str, time_s: float) -> bool:
+    def fault_occurs(self, kind: FaultKind, device: str) -> bool:
         """Count a call that could have this fault, and tell whether the fault occurs."""
         with self._lock:
-            if kind == "dead" and device in self._dead:
-                return True
-            occurred = False
+            time_s, occurred = self._truth.now(), False
             for index, fault in enumerate(self.faults):
                 if fault.kind != kind or fault.device not in (None, device):
                     continue
@@ -138,11 +154,5 @@ class FaultInjector:
                 if fault.calls is None or self._calls[index] in fault.calls:
                     occurred |= self._random.random() < fault.rate
             if occurred:
-                self._record(time_s, device, kind)
-                if kind == "dead":
-                    self._dead.add(device)
+                self._truth.record_fault(device, kind)
             return occurred
-
-    def is_dead(self, device: str) -> bool:
-        """Tell whether a device has died."""
-        return device in self._dead

@@ -28,7 +28,6 @@ class Scenario:
     description: str
     scene: Scene
     settings: Mapping[str, Any] = field(default_factory=dict)
-    """Arguments for `VirtualMicroscope.experiment`."""
 
     def experiment(self, microscope: VirtualMicroscope, **changes: Any) -> Experiment:
         """Return this scenario's experiment on a microscope that shows its scene."""

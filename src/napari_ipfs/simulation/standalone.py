@@ -7,6 +7,7 @@ Users' configuration files name this module and its classes, so they must not be
 """
 
 from pathlib import Path
+from typing import ClassVar
 
 from napari_ipfs.clock import SystemClock
 from napari_ipfs.simulation.devices import camera, stages, switches
@@ -16,53 +17,37 @@ from napari_ipfs.simulation.scene import Scene
 CONFIG_FILE = Path(__file__).with_name("virtual.cfg")
 """A hardware configuration that loads the virtual microscope. `virtual.yaml` beside it fits it."""
 
-_latest: Rig | None = None
+
+class _Standalone:
+    """Gives a device the shared rig."""
+
+    _shared: ClassVar[Rig | None] = None
+
+    def __init__(self) -> None:
+        if isinstance(self, camera.Camera) or _Standalone._shared is None:
+            _Standalone._shared = Rig(Scene(frame_time_s=0.01), 0, SystemClock(), log=False)
+        super().__init__(_Standalone._shared)  # type: ignore[call-arg]
 
 
-def _rig(*, new: bool = False) -> Rig:
-    global _latest
-    if new or _latest is None:
-        _latest = Rig(Scene(frame_time_s=0.01), 0, SystemClock(), log=False)
-    return _latest
-
-
-class Camera(camera.Camera):
+class Camera(_Standalone, camera.Camera):
     """The camera of a virtual microscope."""
 
-    def __init__(self) -> None:
-        super().__init__(_rig(new=True))
 
-
-class XYStage(stages.XYStage):
+class XYStage(_Standalone, stages.XYStage):
     """The XY stage of a virtual microscope."""
 
-    def __init__(self) -> None:
-        super().__init__(_rig())
 
-
-class ZDrive(stages.ZDrive):
+class ZDrive(_Standalone, stages.ZDrive):
     """The focus drive of a virtual microscope."""
 
-    def __init__(self) -> None:
-        super().__init__(_rig())
 
-
-class Shutter(switches.Shutter):
+class Shutter(_Standalone, switches.Shutter):
     """The shutter of a virtual microscope."""
 
-    def __init__(self) -> None:
-        super().__init__(_rig())
 
-
-class FilterTurret(switches.FilterTurret):
+class FilterTurret(_Standalone, switches.FilterTurret):
     """The filter turret of a virtual microscope."""
 
-    def __init__(self) -> None:
-        super().__init__(_rig())
 
-
-class Nosepiece(switches.Nosepiece):
+class Nosepiece(_Standalone, switches.Nosepiece):
     """The objectives of a virtual microscope."""
-
-    def __init__(self) -> None:
-        super().__init__(_rig())

@@ -70,7 +70,7 @@ class Truth:
 
     def __init__(self, scene: Scene, slide: Slide, now: Callable[[], float], logging: bool) -> None:
         self.logging = logging
-        self._scene, self._slide, self._now = scene, slide, now
+        self._scene, self._slide, self.now = scene, slide, now
         self._markers = np.reshape(scene.markers, (-1, 2))
         self._positions = np.reshape(scene.positions, (-1, 2))
         self._frames: list[_FrameRow] = []
@@ -110,37 +110,32 @@ class Truth:
 
     def drift(self, x_um: float, y_um: float, time_s: float | None = None) -> Point:
         """Return how far the glass at a place has moved since time zero."""
-        time_s = self._now() if time_s is None else time_s
+        time_s = self.now() if time_s is None else time_s
         shift_um = self._slide.shift_xy(x_um, y_um, time_s)
         return Point(*shift_um, self._slide.drift_z(x_um, y_um, time_s))
 
     def marker(self, index: int = 0, time_s: float | None = None) -> Point:
         """Return the stage coordinates that show a marker in focus, by default now."""
-        return self._follow(self._scene.markers[index], self._slide.mark_z, time_s)
+        time_s = self.now() if time_s is None else time_s
+        site_um = self._scene.markers[index]
+        return Point(*self._shifted(*site_um, time_s), self._slide.mark_z(*site_um, time_s))
 
     def position(self, index: int = 0, time_s: float | None = None) -> Point:
         """Return the stage coordinates that show a position in focus, by default now."""
-        time_s = self._now() if time_s is None else time_s
+        time_s = self.now() if time_s is None else time_s
         x_um, y_um = np.add(self._scene.positions[index], self._slide.crawl_xy(time_s)).tolist()
-        return self._follow((x_um, y_um), self._slide.sample_z, time_s)
+        return Point(*self._shifted(x_um, y_um, time_s), self._slide.sample_z(x_um, y_um, time_s))
 
-    def _follow(
-        self,
-        site_um: tuple[float, float],
-        focus: Callable[[float, float, float], float],
-        time_s: float | None,
-    ) -> Point:
-        time_s = self._now() if time_s is None else time_s
-        shift_x, shift_y = self._slide.shift_xy(*site_um, time_s)
-        return Point(site_um[0] + shift_x, site_um[1] + shift_y, focus(*site_um, time_s))
+    def _shifted(self, x_um: float, y_um: float, time_s: float) -> tuple[float, float]:
+        shift_x, shift_y = self._slide.shift_xy(x_um, y_um, time_s)
+        return x_um + shift_x, y_um + shift_y
 
     def record_frame(self, time_s: float, stage: Point, image: ArrayLike, **columns: Any) -> None:
         """Log a frame against the nearest marker or position."""
         if not self.logging:
             return
         scene = self._scene
-        shift_x, shift_y = self._slide.shift_xy(stage.x, stage.y, time_s)
-        x_um, y_um = stage.x - shift_x, stage.y - shift_y
+        x_um, y_um = self._slide.place_under(stage.x, stage.y, time_s)
         candidates = []
         positions = self._positions + self._slide.crawl_xy(time_s)
         for kind, sites in (("marker", self._markers), ("position", positions)):
@@ -162,9 +157,9 @@ class Truth:
     def record_move(self, device: str, target_um: float, goal: Point, moving: bool) -> None:
         """Log a command, with the targets of all the drives after it."""
         if self.logging:
-            self._moves.append(_MoveRow(self._now(), device, target_um, *goal, moving))
+            self._moves.append(_MoveRow(self.now(), device, target_um, *goal, moving))
 
-    def record_fault(self, time_s: float, device: str, kind: str) -> None:
+    def record_fault(self, device: str, kind: str) -> None:
         """Log a fault."""
         if self.logging:
-            self._faults.append(_FaultRow(time_s, device, kind))
+            self._faults.append(_FaultRow(self.now(), device, kind))

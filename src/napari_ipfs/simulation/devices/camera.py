@@ -33,6 +33,8 @@ _SHADOWS_PER_AREA = 0.05  # in a square whose side is a shadow's radius
 _BINNINGS = (1, 2, 4)
 _LIVE_PERIOD_S = 0.05  # of real time, so that a fast clock does not flood the viewer
 
+_GetBuffer = Callable[[Sequence[int], DTypeLike], NDArray[Any]]
+
 
 class Camera(CameraDevice):
     """A camera with a region of interest, binning and sequence acquisition.
@@ -44,12 +46,10 @@ class Camera(CameraDevice):
         super().__init__()
         self._beside = beside
         self._rig = rig
-        self._sensor = Sensor(rig.scene, rig.seed)
-        self._exposure_ms = EXPOSURES_MS[rig.channel]
-        self._binning = 1
-        self._last: NDArray[Any] | None = None
+        self.sensors = [Sensor(rig.scene, rig.seed, EXPOSURES_MS[rig.channel])]
+        """Those that it controls. It reports the settings of the first."""
+        self._last: NDArray[Any] = np.empty(0)
         self._waiting: list[NDArray[Any]] = []
-        self.clear_roi()
         self.set_property_allowed_values("Binning", _BINNINGS)
         self.register_property("BitDepth", default_value=rig.scene.bit_depth, is_read_only=True)
 
@@ -63,67 +63,66 @@ class Camera(CameraDevice):
 
     def get_exposure(self) -> float:
         """Return the exposure (ms)."""
-        return self._exposure_ms
+        return self.sensors[0].exposure_ms
 
     def set_exposure(self, exposure: float) -> None:
         """Set the exposure (ms)."""
-        self._rig.check_query(self.get_label())
+        self._rig.injector.check_query(self.get_label())
         if not 0 <= float(exposure) < math.inf:
             raise ValueError(f"The exposure cannot be {exposure} ms.")
-        self._exposure_ms = float(exposure)
-        self.core.events.exposureChanged.emit(self.get_label(), self._exposure_ms)
+        self.sensors[0].exposure_ms = float(exposure)
+        self.core.events.exposureChanged.emit(self.get_label(), float(exposure))
 
     def get_binning(self) -> int:
         """Return the binning."""
-        return self._binning
+        return self.sensors[0].binning
 
     def set_binning(self, binning: int) -> None:
         """Set the binning. A change clears the region, as on most cameras."""
-        if int(binning) != self._binning:
-            self._binning = int(binning)
-            self.clear_roi()
+        for sensor in self.sensors:
+            if int(binning) != sensor.binning:
+                sensor.binning = int(binning)
+                sensor.roi = sensor.whole
 
     def get_roi(self) -> tuple[int, int, int, int]:
         """Return x, y, width and height in binned pixels."""
-        return self._roi
+        return self.sensors[0].roi
 
     def set_roi(self, x: int, y: int, width: int, height: int) -> None:
         """Read out only part of the chip."""
-        rows, columns = (side // self._binning for side in self._rig.scene.frame_shape)
-        if not (0 <= x < x + width <= columns and 0 <= y < y + height <= rows):
-            raise ValueError(
-                f"The region {x, y, width, height} is not on the {columns}×{rows} chip."
-            )
-        self._roi = (x, y, width, height)
+        for sensor in self.sensors:
+            _, _, columns, rows = sensor.whole
+            if not (0 <= x < x + width <= columns and 0 <= y < y + height <= rows):
+                raise ValueError(
+                    f"The region {x, y, width, height} is not on the {columns}×{rows} chip."
+                )
+            sensor.roi = (x, y, width, height)
 
     def clear_roi(self) -> None:
         """Read out the whole chip."""
-        rows, columns = (side // self._binning for side in self._rig.scene.frame_shape)
-        self._roi = (0, 0, columns, rows)
+        for sensor in self.sensors:
+            sensor.roi = sensor.whole
 
     def shape(self) -> tuple[int, int] | tuple[int, int, int]:
         """Return the shape of a frame."""
-        _, _, width, height = self._roi
+        _, _, width, height = self.get_roi()
         return (height, width, 3) if self._rig.scene.colour else (height, width)
 
     def dtype(self) -> DTypeLike:
         """Return the type of a pixel."""
-        return self._sensor.dtype
+        return self.sensors[0].dtype
 
-    def start_sequence(
-        self, n: int | None, get_buffer: Callable[[Sequence[int], DTypeLike], NDArray[Any]]
-    ) -> Iterator[Mapping[str, Any]]:
+    def start_sequence(self, n: int | None, get_buffer: _GetBuffer) -> Iterator[Mapping[str, Any]]:
         """Take `n` frames, or live frames until stopped. A snap is a sequence of one."""
         # Not a generator itself, so that a failure to start reaches the caller's thread.
-        self._rig.check_command(self.get_label())
-        if self._rig.fault_occurs("failed_snap", self.get_label()):
+        self._rig.injector.check_command(self.get_label())
+        if self._rig.injector.fault_occurs("failed_snap", self.get_label()):
             raise RuntimeError(f'Error in device "{self.get_label()}": the snap failed')
         return self._deliver(self._live() if n is None else self._burst(n), get_buffer)
 
     @staticmethod
     def _deliver(
-        frames: Iterator[NDArray[Any]],
-        get_buffer: Callable[[Sequence[int], DTypeLike], NDArray[Any]],
+        frames: Iterator[NDArray[Any]], get_buffer: _GetBuffer
     ) -> Iterator[Mapping[str, Any]]:
         for frame in frames:
             get_buffer(frame.shape, frame.dtype)[...] = frame
@@ -140,10 +139,12 @@ class Camera(CameraDevice):
         for _ in range(count):
             if step := rig.triggered:
                 step()
-            if count > 1 and rig.fault_occurs("dropped_frame", label):
+            if count > 1 and rig.injector.fault_occurs("dropped_frame", label):
                 self._expose("dropped_frame")
             else:
-                occurred = [kind for kind in _FRAME_FAULTS if rig.fault_occurs(kind, label)]
+                occurred = [
+                    kind for kind in _FRAME_FAULTS if rig.injector.fault_occurs(kind, label)
+                ]
                 frame = self._expose(occurred[0] if occurred else "")
                 # The oldest frame that waits is handed out. A new size empties the queue.
                 lag = rig.scene.camera_lag if count > 1 or rig.scene.lags_in_snaps else 0
@@ -161,7 +162,7 @@ class Camera(CameraDevice):
 
     def capture(self, fault: str, *, live: bool = False) -> NDArray[Any]:
         """Image the slide as it is now, and take no time."""
-        rig, scene, exposure_ms = self._rig, self._rig.scene, self._exposure_ms
+        rig, scene, exposure_ms = self._rig, self._rig.scene, self.get_exposure()
         with rig.mutex:
             time_s, stage, channel = rig.now(), rig.stage(), rig.channel
             view = View(_objective_at(scene, rig.objective, time_s), channel, scene.frame_shape)
@@ -184,14 +185,9 @@ class Camera(CameraDevice):
             dose = light * scene.light * flicker * exposure_ms * _ELECTRONS_PER_MS[channel]
             dose *= laser_power / USUAL_LASER_POWER if channel == "GFP" else 1
             electrons *= 0 if fault == "dark_frame" else dose
-        frame = self._sensor.read(
-            electrons, self._roi, self._binning, channel == "GFP", self._random
-        )
+        frame = self.sensors[0].read(electrons, channel == "GFP", self._random)
         if fault == "repeated_frame":
-            if self._last is not None and self._last.shape == frame.shape:
-                frame = self._last
-            else:
-                fault = ""
+            frame, fault = (self._last, fault) if self._last.shape == frame.shape else (frame, "")
         if fault != "dropped_frame":
             self._last = frame
 
@@ -219,9 +215,9 @@ class MultiCamera(Camera):
     """
 
     def __init__(self, rig: Rig, cameras: Mapping[str, Camera]) -> None:
-        self.cameras = dict(cameras)
-        self._first = next(iter(cameras.values()))
         super().__init__(rig)
+        self.cameras = dict(cameras)
+        self.sensors = [camera.sensors[0] for camera in cameras.values()]
         self.snapped: list[NDArray[Any]] = []
         """Each camera's image of the last frame."""
         for slot, label in enumerate(cameras, 1):
@@ -229,50 +225,17 @@ class MultiCamera(Camera):
                 f"Physical Camera {slot}", default_value=label, is_read_only=True
             )
 
-    def get_exposure(self) -> float:
-        """Return the first camera's exposure (ms)."""
-        return self._first.get_exposure()
-
     def set_exposure(self, exposure: float) -> None:
         """Set every camera's exposure (ms)."""
         for camera in self.cameras.values():
             camera.set_exposure(exposure)
-
-    def get_binning(self) -> int:
-        """Return the first camera's binning."""
-        return self._first.get_binning()
-
-    def set_binning(self, binning: int) -> None:
-        """Set every camera's binning."""
-        for camera in self.cameras.values():
-            camera.set_binning(binning)
-
-    def get_roi(self) -> tuple[int, int, int, int]:
-        """Return the first camera's region."""
-        return self._first.get_roi()
-
-    def set_roi(self, x: int, y: int, width: int, height: int) -> None:
-        """Set every camera's region."""
-        for camera in self.cameras.values():
-            camera.set_roi(x, y, width, height)
-
-    def clear_roi(self) -> None:
-        """Read out the whole of every chip."""
-        for camera in self.cameras.values():
-            camera.clear_roi()
-
-    def shape(self) -> tuple[int, int] | tuple[int, int, int]:
-        """Return the shape of the first camera's frame."""
-        return self._first.shape()
 
     def capture(self, fault: str, *, live: bool = False) -> NDArray[Any]:
         """Image the slide with every camera, and return the first one's image."""
         self.snapped = [camera.capture(fault, live=live) for camera in self.cameras.values()]
         return self.snapped[0]
 
-    def start_sequence(
-        self, n: int | None, get_buffer: Callable[[Sequence[int], DTypeLike], NDArray[Any]]
-    ) -> Iterator[Mapping[str, Any]]:
+    def start_sequence(self, n: int | None, get_buffer: _GetBuffer) -> Iterator[Mapping[str, Any]]:
         """Take a snap or live frames, or else `n` images, counting those of all cameras."""
         if n is None or n == 1:
             return super().start_sequence(n, get_buffer)
@@ -280,9 +243,7 @@ class MultiCamera(Camera):
         return self._interleave(frames, get_buffer)
 
     def _interleave(
-        self,
-        frames: Iterator[object],
-        get_buffer: Callable[[Sequence[int], DTypeLike], NDArray[Any]],
+        self, frames: Iterator[object], get_buffer: _GetBuffer
     ) -> Iterator[Mapping[str, Any]]:
         for _ in frames:
             images = list(zip(self.cameras, self.snapped, strict=True))

@@ -37,11 +37,11 @@ class Axis:
         self,
         target_um: float,
         time_s: float,
-        *,
         busy_s: float,
+        *,
         lag_s: float = 0.0,
         reach: float = 1.0,
-        scatter_um: float = 0.0,
+        error_um: float = 0.0,
     ) -> None:
         """Start a move that covers the fraction `reach`, and lasts `lag_s` longer than `busy_s`."""
         self._load_from_um = self._geared_um(time_s)
@@ -51,7 +51,7 @@ class Axis:
         if self.resolution_um:
             end_um = round(end_um / self.resolution_um) * self.resolution_um
         if end_um != self._from_um:
-            self._scatter_um = scatter_um
+            self._scatter_um = error_um
         self._to_um = end_um
         self._start_s, self.idle_s = time_s, time_s + busy_s
         self.arrival_s = self.idle_s + lag_s

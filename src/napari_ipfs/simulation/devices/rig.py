@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_ipfs.clock import Clock
-from napari_ipfs.simulation.clock import VirtualClock, sleep_fully
+from napari_ipfs.simulation.clock import VirtualClock
 from napari_ipfs.simulation.devices.hardware_lock import HardwareLockModel
 from napari_ipfs.simulation.devices.mechanics import Axis
 from napari_ipfs.simulation.faults import FaultInjector, FaultKind
@@ -19,7 +19,6 @@ from napari_ipfs.simulation.truth import Point, Truth
 
 USUAL_LASER_POWER = 5.0
 
-_TIMEOUT_S = 5.0
 _SLOW_MOVE_S = 8.0
 _LAG_S = 1.0
 _SHORT_REACH = 0.5
@@ -39,7 +38,7 @@ class Rig:
         self.slide = Slide(scene, seed)
         self.specimen = Specimen(scene, seed, self.slide)
         self.truth = Truth(scene, self.slide, self.now, log)
-        self.injector = FaultInjector(seed, self.now(), self.truth.record_fault)
+        self.injector = FaultInjector(seed, clock, self.truth)
 
         start = start or (self.truth.marker() if scene.markers else self.truth.position())
         backlash_um = self.slide.toward_sample * scene.backlash
@@ -78,7 +77,7 @@ class Rig:
 
     def switch_light(self, device: str, *, is_on: bool) -> None:
         """Open or close a shutter, or switch a light source."""
-        self.check_command(device)
+        self.injector.check_command(device)
         with self.mutex:
             if is_on:
                 self.opened_s.setdefault(device, self.now())
@@ -87,7 +86,7 @@ class Rig:
 
     def is_lit(self, device: str) -> bool:
         """Tell whether a shutter is open, or a light source is on."""
-        self.check_query(device)
+        self.injector.check_query(device)
         return device in self.opened_s
 
     def camera_for(self, channel: Channel) -> str:
@@ -123,24 +122,6 @@ class Rig:
         """Tell whether any drive is truly moving."""
         return self.now() < max(axis.arrival_s for axis in (self.x, self.y, self.z, self.piezo))
 
-    def fault_occurs(self, kind: FaultKind, device: str) -> bool:
-        """Tell whether a fault affects this call."""
-        return self.injector.fault_occurs(kind, device, self.now())
-
-    def check_query(self, device: str) -> None:
-        """Fail a query if the device has died."""
-        if self.injector.is_dead(device):
-            raise RuntimeError(f'Error in device "{device}": the device does not respond')
-
-    def check_command(self, device: str) -> None:
-        """Fail a command if the device dies or times out, and block it if the device stalls."""
-        self.injector.block_if_stalled(device, self.now(), self.clock)
-        self.fault_occurs("dead", device)
-        self.check_query(device)
-        if self.fault_occurs("timeout", device):
-            sleep_fully(self.clock, _TIMEOUT_S)
-            raise RuntimeError(f'Error in device "{device}": the command timed out')
-
     def move(self, device: str, *goals: tuple[Axis, float], triggered: bool = False) -> None:
         """Log a command to a drive, and start the move.
 
@@ -159,34 +140,28 @@ class Rig:
             target_um = math.nan if sideways else goals[0][1]
             self.truth.record_move(device, target_um, Point(x, y, z + piezo), self.moving())
         if not triggered:
-            self.check_command(device)
+            self.injector.check_command(device)
+
+        def has_fault(kind: FaultKind) -> bool:
+            return not triggered and self.injector.fault_occurs(kind, device)
+
         with self.mutex:
             time_s = self.now()
             if not sideways:
                 self.hardware_lock.switch_off(time_s)
             busy_s = max(axis.travel_time_s(target_um, time_s) for axis, target_um in goals)
-            if not triggered and self.fault_occurs("slow_move", device):
-                busy_s = _SLOW_MOVE_S
-            lag_s = _LAG_S if not triggered and self.fault_occurs("lag", device) else 0.0
-            reach = (
-                _SHORT_REACH if not triggered and self.fault_occurs("no_arrival", device) else 1.0
-            )
+            busy_s = _SLOW_MOVE_S if has_fault("slow_move") else busy_s
+            lag_s = _LAG_S if has_fault("lag") else 0.0
+            reach = _SHORT_REACH if has_fault("no_arrival") else 1.0
             for axis, target_um in goals:
                 scatter_um = self._scatter.normal(0, self.scene.xy_repeatability) if sideways else 0
                 if axis is self.z and self.scene.z_repeatability:
                     scatter_um = self._scatter.normal(0, self.scene.z_repeatability)
-                axis.move(
-                    target_um,
-                    time_s,
-                    busy_s=busy_s,
-                    lag_s=lag_s,
-                    reach=reach,
-                    scatter_um=scatter_um,
-                )
+                axis.move(target_um, time_s, busy_s, lag_s=lag_s, reach=reach, error_um=scatter_um)
 
     def busy_until(self, device: str, idle_s: float) -> bool:
         """Tell whether a device is busy. Advance a virtual clock, so that `waitForDevice` ends."""
-        self.check_query(device)
+        self.injector.check_query(device)
         if isinstance(self.clock, VirtualClock) and self.now() < idle_s:
             self.clock.sleep(min(idle_s - self.now() + 1e-9, _LONGEST_POLL_S))
         return self.now() < idle_s
@@ -194,7 +169,5 @@ class Rig:
     def _glass_z(self, time_s: float) -> float:
         if self.scene.during(self.scene.slide_removed, time_s):
             return math.nan
-        stage_x, stage_y = self.x.load_um(time_s), self.y.load_um(time_s)
-        shift_x, shift_y = self.slide.shift_xy(stage_x, stage_y, time_s)
-        x_um, y_um = stage_x - shift_x, stage_y - shift_y
+        x_um, y_um = self.slide.place_under(self.x.load_um(time_s), self.y.load_um(time_s), time_s)
         return self.slide.glass_z(x_um, y_um, time_s) - self._not_held.load_um(time_s)

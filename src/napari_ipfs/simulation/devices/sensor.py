@@ -15,24 +15,28 @@ _COLOUR_RESPONSE = {False: (1.0, 0.9, 0.65), True: (0.15, 1.0, 0.25)}  # by fluo
 
 
 class Sensor:
-    """A camera chip with noise, shading and dust."""
+    """A camera chip with noise, shading and dust. Its `roi` is in binned pixels."""
 
-    def __init__(self, scene: Scene, seed: int) -> None:
+    def __init__(self, scene: Scene, seed: int, exposure_ms: float) -> None:
         self._scene = scene
+        self.exposure_ms = exposure_ms
+        self.binning = 1
+        self.roi = self.whole
         self.saturation = 2**scene.bit_depth - 1
         self.dtype = np.dtype(np.uint8 if scene.bit_depth == 8 else np.uint16)
         self._response = _response(scene, random_stream(seed, "sensor"))
 
+    @property
+    def whole(self) -> tuple[int, int, int, int]:
+        """The region that covers the chip."""
+        rows, columns = (side // self.binning for side in self._scene.frame_shape)
+        return 0, 0, columns, rows
+
     def read(
-        self,
-        electrons: Image,
-        roi: tuple[int, int, int, int],
-        binning: int,
-        fluorescence: bool,
-        random: np.random.Generator,
+        self, electrons: Image, fluorescence: bool, random: np.random.Generator
     ) -> NDArray[Any]:
-        """Digitise the charge that a perfect chip would hold. `roi` is in binned pixels."""
-        x, y, width, height = roi
+        """Digitise the charge that a perfect chip would hold."""
+        (x, y, width, height), binning = self.roi, self.binning
         window = np.s_[y * binning : (y + height) * binning, x * binning : (x + width) * binning]
         signal = electrons[window]
         if self._response is not None:

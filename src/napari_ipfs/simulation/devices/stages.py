@@ -42,7 +42,7 @@ class XYStage(XYStageDevice):
     def get_position_um(self) -> tuple[float, float]:
         """Read the encoders."""
         rig = self._rig
-        rig.check_query(self.get_label())
+        rig.injector.check_query(self.get_label())
         with rig.mutex:
             return rig.x.encoder_um(rig.now()), rig.y.encoder_um(rig.now())
 
@@ -120,7 +120,7 @@ class ZDrive(_Drive):
 
     def get_position_um(self) -> float:
         """Read the encoder."""
-        self._rig.check_query(self.get_label())
+        self._rig.injector.check_query(self.get_label())
         with self._rig.mutex:
             if self._axis is self._rig.hardware_lock.drive:
                 return self._rig.hardware_lock.drive_reading_um(self._rig.now())
@@ -149,12 +149,12 @@ class ZDrive(_Drive):
 
     def send_sequence(self, sequence: tuple[float, ...]) -> None:
         """Store the planes."""
-        self._rig.check_command(self.get_label())
+        self._rig.injector.check_command(self.get_label())
         self._sequence = sequence
 
     def start_sequence(self) -> None:
         """Go to the next plane before each frame of a camera sequence."""
-        self._rig.check_command(self.get_label())
+        self._rig.injector.check_command(self.get_label())
         rig, axis = self._rig, self._axis
         delay = self._sequence[:1] if rig.scene.trigger == "late" else ()
         planes_um = itertools.chain(delay, itertools.cycle(self._sequence))
@@ -175,11 +175,11 @@ class LockOffset(_Drive):
 
     def set_position_um(self, val: float) -> None:
         """Set the offset."""
-        self._rig.check_command(self.get_label())
+        self._rig.injector.check_command(self.get_label())
         with self._rig.mutex:
             self._rig.hardware_lock.set_offset(float(val), self._rig.now())
 
     def get_position_um(self) -> float:
         """Return the offset."""
-        self._rig.check_query(self.get_label())
+        self._rig.injector.check_query(self.get_label())
         return self._rig.hardware_lock.offset_um

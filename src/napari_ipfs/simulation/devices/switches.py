@@ -1,5 +1,6 @@
 """The virtual shutters, turrets, laser and hardware lock."""
 
+from collections.abc import Mapping
 from typing import Any, get_args
 
 from pymmcore_plus.experimental.unicore import GenericDevice, ShutterDevice, StateDevice
@@ -57,11 +58,11 @@ class Laser(GenericDevice):
         )
 
     def _get_power(self) -> float:
-        self._rig.check_query(self.get_label())
+        self._rig.injector.check_query(self.get_label())
         return self._rig.laser_power
 
     def _set_power(self, power: float | str) -> None:
-        self._rig.check_command(self.get_label())
+        self._rig.injector.check_command(self.get_label())
         self._rig.laser_power = float(power)
 
 
@@ -87,40 +88,36 @@ class LightSelector(_Turret):
         self._rig.switch_light(self.get_label(), is_on=bool(position))
 
 
-class FilterTurret(_Turret):
+class _RigTurret(_Turret):
+    """Sets an attribute of the rig. `labels` has a label for each of its values."""
+
+    def __init__(self, rig: Rig, attribute: str, labels: Mapping[Any, str]) -> None:
+        super().__init__(enumerate(labels.values()))
+        self._rig, self._attribute, self._values = rig, attribute, list(labels)
+
+    def get_state(self) -> int:
+        """Return the index of the value in use."""
+        self._rig.injector.check_query(self.get_label())
+        return self._values.index(getattr(self._rig, self._attribute))
+
+    def set_state(self, position: int) -> None:
+        """Turn to a value."""
+        self._rig.injector.check_command(self.get_label())
+        setattr(self._rig, self._attribute, self._values[int(position)])
+
+
+class FilterTurret(_RigTurret):
     """Chooses bright field, fluorescence or phase contrast."""
 
     def __init__(self, rig: Rig) -> None:
-        super().__init__(enumerate(CHANNELS))
-        self._rig = rig
-
-    def get_state(self) -> int:
-        """Return the index of the channel in use."""
-        self._rig.check_query(self.get_label())
-        return CHANNELS.index(self._rig.channel)
-
-    def set_state(self, position: int) -> None:
-        """Turn to a channel."""
-        self._rig.check_command(self.get_label())
-        self._rig.channel = CHANNELS[int(position)]
+        super().__init__(rig, "channel", {channel: channel for channel in CHANNELS})
 
 
-class Nosepiece(_Turret):
+class Nosepiece(_RigTurret):
     """Holds three parfocal objectives."""
 
     def __init__(self, rig: Rig) -> None:
-        super().__init__(enumerate(objective.label for objective in OBJECTIVES.values()))
-        self._rig = rig
-
-    def get_state(self) -> int:
-        """Return the index of the objective in use."""
-        self._rig.check_query(self.get_label())
-        return list(OBJECTIVES).index(self._rig.objective)
-
-    def set_state(self, position: int) -> None:
-        """Turn to an objective."""
-        self._rig.check_command(self.get_label())
-        self._rig.objective = list(OBJECTIVES)[int(position)]
+        super().__init__(rig, "objective", {name: each.label for name, each in OBJECTIVES.items()})
 
 
 class HardwareLockControl(GenericDevice):
@@ -141,21 +138,20 @@ class HardwareLockControl(GenericDevice):
         )
 
     def _get_state(self) -> str:
-        self._rig.check_query(self.get_label())
+        self._rig.injector.check_query(self.get_label())
         return "On" if self._rig.hardware_lock.on else "Off"
 
     def _set_state(self, state: str) -> None:
         rig = self._rig
-        rig.check_command(self.get_label())
+        rig.injector.check_command(self.get_label())
         with rig.mutex:
             if state == "Off":
                 rig.hardware_lock.switch_off(rig.now())
             elif not rig.hardware_lock.holds(rig.now()):
-                rig.hardware_lock.switch_on(
-                    rig.now(), fails=rig.fault_occurs("lock_fails", self.get_label())
-                )
+                fails = rig.injector.fault_occurs("lock_fails", self.get_label())
+                rig.hardware_lock.switch_on(rig.now(), fails=fails)
 
     def _get_status(self) -> str:
-        self._rig.check_query(self.get_label())
+        self._rig.injector.check_query(self.get_label())
         with self._rig.mutex:
             return self._rig.hardware_lock.status(self._rig.now())

@@ -40,6 +40,11 @@ class Slide:
         """Return how far the glass at a place has moved sideways."""
         return self._rigid_motion(x_um, y_um, time_s)[:2]
 
+    def place_under(self, x_um: float, y_um: float, time_s: float) -> tuple[float, float]:
+        """Return the point of the slide that a stage position shows."""
+        shift_x, shift_y = self.shift_xy(x_um, y_um, time_s)
+        return x_um - shift_x, y_um - shift_y
+
     def crawl_xy(self, time_s: float) -> tuple[float, float]:
         """Return how far the sample has moved across the glass."""
         (x_um, y_um), progress = self._scene.crawl, self._scene.progress(time_s)

@@ -45,8 +45,7 @@ class Specimen:
         """Return the light at each pixel. An empty bright field gives 1."""
         fluorescence = view.channel == "GFP"
         light = np.full(view.shape, 0 if fluorescence else 1, np.float32)
-        shift_x, shift_y = self._slide.shift_xy(*stage_um[:2], time_s)
-        x_um, y_um = stage_um[0] - shift_x, stage_um[1] - shift_y
+        x_um, y_um = self._slide.place_under(*stage_um[:2], time_s)
         tilt = np.multiply(self._scene.cone_tilt, self._scene.progress(time_s))
         walk_x, walk_y = (tilt + self._scene.walk).tolist()
         drawables = self._drawables(view, x_um, y_um, stage_um[2], time_s)
