@@ -1,6 +1,7 @@
 """Focus error of the lock and its peers in every scene."""
 
 import argparse
+import json
 import logging
 import tempfile
 from collections import Counter
@@ -33,13 +34,8 @@ METHODS = {
     "brent": {"method": "scan"},
 }
 TITLES = {"lock": "Lock", "scan": "Sharpest plane", "fitted": "Fitted scan", "brent": "Brent"}
-WARNINGS = {
-    "illumination has changed": "illumination",
-    "illumination has tilted": "tilt",
-    "is fading": "fading",
-    "is changing": "changing",
-    "transparent mark": "contrast",
-}
+WARNINGS = {"aperture": "illumination", "tilt": "tilt", "fading": "fading", "changing": "changing"}
+"""The codes of the lock's findings, and their names in the table."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +148,7 @@ def run_once(
         output = Path(folder) / "run"
         result = run(experiment, core=microscope.core, output=output, clock=microscope.clock)
         drift, stored = result.drift, result.frames
-        messages = " ".join(result.notices["message"])
+        codes = {json.loads(detail).get("code") for detail in result.notices["detail"] if detail}
 
     truth = microscope.truth
     drift = _with_errors(drift, microscope)
@@ -161,7 +157,7 @@ def run_once(
     gone = ~frames["visible"] | frames["time_s"].map(lambda t: scene.during(scene.mark_hidden, t))
     outcome.depth_of_field_um = microscope.depth_of_field_um
     outcome.measurements.append(drift)
-    outcome.warnings.append({name for words, name in WARNINGS.items() if words in messages})
+    outcome.warnings.append({name for code, name in WARNINGS.items() if code in codes})
     outcome.frames.append(frames[~gone & (frames["time_s"] > interval / 2)])
     if scene.mark_hidden:
         held = np.ptp(frames["z_um"][gone]) < 0.05

@@ -223,9 +223,9 @@ class Calibration(BaseModel):
         return found
 
 
-def format_um(length_um: float) -> str:
+def format_um(length_um: float, below: str = "less than") -> str:
     """Return a length as text, and claim no zero: the images cannot show one."""
-    return "less than 0.01 µm" if length_um < 0.01 else f"{length_um:.2f} µm"
+    return f"{below} 0.01 µm" if length_um < 0.01 else f"{length_um:.2f} µm"
 
 
 def plot_format(path: str | PathLike[str]) -> str:
@@ -294,7 +294,7 @@ def _start(
         axes.set_title(f"{title}: not measured", fontsize=10)
         axes.set_axis_off()
         return False
-    amount = format_um(value).replace("less than", "<") if unit == "µm" else f"{value:g} {unit}"
+    amount = format_um(value, below="<") if unit == "µm" else f"{value:g} {unit}"
     axes.set_title(f"{title}: {amount}", fontsize=10)
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
