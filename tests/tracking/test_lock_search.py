@@ -9,7 +9,6 @@ import pytest
 from napari_ipfs import Marker
 from napari_ipfs.tracking.lock import learning
 from napari_ipfs.tracking.lock.matching import CandidateMatch, Matcher
-from napari_ipfs.tracking.lock.search import SearchState
 from napari_ipfs.tracking.protocol import Shift
 from tests.tracking.toy_view import FOCUS_UM, ToyView, draw, learned, measure
 
@@ -56,18 +55,21 @@ def test_a_search_goes_on_from_call_to_call(seconds):
     assert measure(view, lock, found, seconds).drift.z == pytest.approx(30, abs=0.02)
 
 
-def test_with_one_triplet_at_a_time_the_search_passes_through_its_states():
+def test_with_one_triplet_at_a_time_the_search_alternates_with_the_expected_place():
     view, lock = learned(Z_ONLY, side=64)
-    view.drift, states = (0, 0, 30), []
-    while measure(view, lock, seconds=0).searching:
-        states.append(lock._search.state)
-    assert states[:3] == [SearchState.PROBE_DUE, SearchState.RUNNING, SearchState.PROBE_DUE]
-    assert states[-1] is SearchState.CONFIRMING
-    assert lock._search.state is SearchState.IDLE
+    view.drift = (0, 0, 30)
+    results = [measure(view, lock, seconds=0)]
+    while results[-1].searching:
+        results.append(measure(view, lock, seconds=0))
+    planes_um = [[z for z, _ in result.curve] for result in results]
+    expected_um, first_probe_um, again_um, second_probe_um = planes_um[:4]
+    assert expected_um == again_um != first_probe_um != second_probe_um != expected_um
+    assert np.ptp(planes_um[-2]) > 2 * np.ptp(planes_um[-1])  # a probe's find is confirmed at once
+    assert results[-1].drift.z == pytest.approx(30, abs=0.1)
 
     view.show(0 * view.cover)
-    assert search(view, lock).drift is None
-    assert lock._search.state is SearchState.RESTING
+    given_up = search(view, lock)
+    assert (given_up.drift, given_up.searching) == (None, False)
 
 
 @pytest.mark.parametrize("drift", [(25, -10, 0), (-22, 14, -20), (45, 0, 15)])

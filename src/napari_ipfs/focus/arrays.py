@@ -46,6 +46,16 @@ def bin_pixels(images: Image, binning: int, dtype: DTypeLike = np.float32) -> Fl
     return np.asarray(sum(strips[..., column::binning] for column in range(binning)) / binning**2)
 
 
+def shrink(image: Image, side: int, dtype: DTypeLike = np.float32) -> Floats:
+    """Bin a frame as far as leaves its shorter side at least this long."""
+    return bin_pixels(image, max(min(image.shape) // side, 1), dtype)
+
+
+def rms(values: Floats) -> float:
+    """Return the root mean square, or NaN if there are no values."""
+    return float(np.sqrt(np.mean(values**2))) if values.size else float("nan")
+
+
 def is_repeated_frame(image: Image, previous: Image) -> bool:
     """Tell whether two frames are identical, as they are when a camera has frozen."""
     # Most frames differ everywhere, so comparing a few rows first saves time.

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_ipfs.focus.arrays import Floats, Image, bin_pixels
+from napari_ipfs.focus.arrays import Floats, Image, bin_pixels, shrink
 from napari_ipfs.focus.quality import saturated_share
 
 _SATURATED_SHARE = 0.01  # of the frame
@@ -135,10 +135,7 @@ class FrameQuality:
     @property
     def thumbnail(self) -> Floats | None:
         """About 64 pixels along the shorter side, for `SeenViews`. None for a tiny frame."""
-        if not self._binning:
-            return None
-        overview = self.overview[0]
-        return bin_pixels(overview, max(min(overview.shape) // _THUMBNAIL_SIDE, 1))
+        return shrink(self.overview[0], _THUMBNAIL_SIDE) if self._binning else None
 
     @cached_property
     def overview(self) -> tuple[Floats, int]:

@@ -10,7 +10,7 @@ own sample.
 from napari_ipfs.tracking.carrier import Carrier, FocusState
 from napari_ipfs.tracking.marker_check import MarkerCheck, check_marker, find_focus
 from napari_ipfs.tracking.marker_imager import MicroscopeImager
-from napari_ipfs.tracking.protocol import DriftMethod, Measurement, Shift
+from napari_ipfs.tracking.protocol import Measurement, Shift
 from napari_ipfs.tracking.sample.offset import (
     Base,
     BaseKind,
@@ -22,7 +22,6 @@ from napari_ipfs.tracking.sample.offset import (
 from napari_ipfs.tracking.sample.probe import PROBE_FRAMES, PROBE_LEARNING_FRAMES, Probe
 from napari_ipfs.tracking.sample.search import find_sample, search_frame_count, sharper_z_um
 from napari_ipfs.tracking.scan.z_scan import scan_plane_count
-from napari_ipfs.tracking.stage_mapping import measure_stage_map
 from napari_ipfs.tracking.tracker import TrackedMarker, Tracker
 
 __all__ = [
@@ -31,7 +30,6 @@ __all__ = [
     "Base",
     "BaseKind",
     "Carrier",
-    "DriftMethod",
     "FocusState",
     "MarkerCheck",
     "Measurement",
@@ -46,7 +44,6 @@ __all__ = [
     "check_marker",
     "find_focus",
     "find_sample",
-    "measure_stage_map",
     "scan_plane_count",
     "search_frame_count",
     "sharper_z_um",

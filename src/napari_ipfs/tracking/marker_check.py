@@ -12,15 +12,15 @@ from napari_ipfs.focus import (
     Image,
     MarkerProblem,
     better_exposure,
-    bin_pixels,
     edge_contrast,
     exposure_factor,
     judge_marker,
     lock_precision_um,
     sharpness,
 )
+from napari_ipfs.focus.arrays import shrink
 from napari_ipfs.tracking.protocol import MarkerImager
-from napari_ipfs.tracking.scan import Scan, planes_around, scan_to_peak, take_scan
+from napari_ipfs.tracking.scan.z_scan import planes_around, scan_to_peak, take_scan
 
 _MAX_COARSE_PLANES = 150
 _COARSE_SIDE = 128
@@ -88,9 +88,8 @@ def check_marker(
     seen = not peak.two_peaks and not any(problem.stops_scan for problem in problems)
     factor = exposure_factor(image, imager.saturation)
     message = _format_verdict(label, problems, not relevant, precision_um)
-    if any(problem.kind == "out_of_range" for problem in problems) and _is_at_z_limit(
-        imager, marker, focus_settings, peak.z_um
-    ):
+    is_beyond = any(problem.kind == "out_of_range" for problem in problems)
+    if is_beyond and _is_at_z_limit(imager, marker, focus_settings, peak.z_um):
         message += " The search ended at one of the z_limits. Widen them only if that is safe."
     return MarkerCheck(
         good=not relevant,
@@ -189,15 +188,11 @@ def _search(
         scanned.append(centres.pop(0))
         planes = [z for z in planes_around(imager, scanned[-1], fine) if low <= z <= high]
         scan = take_scan(imager, planes, fine, None)
-        if _shows_mark(scan):
+        if scan.peak.found and not scan.defect and edge_contrast(scan.image) > 0:
             return scan.peak.z_um
         if scan.peak.at_edge and all(abs(scan.peak.z_um - z) > fine.z_step / 2 for z in scanned):
             centres.insert(0, scan.peak.z_um)
     return None
-
-
-def _shows_mark(scan: Scan) -> bool:
-    return scan.peak.found and not scan.defect and edge_contrast(scan.image) > 0
 
 
 def _coarse_peaks(
@@ -209,7 +204,7 @@ def _coarse_peaks(
     planes, values = [], []
     for frame in imager.frames(np.linspace(low, high, count)[:: imager.toward_sample].tolist()):
         # Binning widens the peak, so that long steps cannot pass over it.
-        coarse = bin_pixels(frame.image, max(1, min(frame.image.shape) // _COARSE_SIDE), float)
+        coarse = shrink(frame.image, _COARSE_SIDE, float)
         planes.append(frame.z_um)
         values.append(sharpness(coarse, "sobel", normalize=True))
     # The ends are candidates too, after the peaks, because the mark may be within a step of one.

@@ -55,7 +55,7 @@ class TrackedMarker:
     index: int
     marker: Marker
     method: DriftMethod
-    imager: MarkerImager
+    imager: MicroscopeImager
     generation: int
     """How many markers had this index before it."""
     prior_drift: Shift
@@ -193,29 +193,26 @@ class Tracker:
         deadline. Carriers that need a search share the time.
         """
         self.round_number += 1
-        found: dict[int, Measurement] = {}
-        latest: dict[int, Measurement] = {}
+        results: dict[int, Measurement] = {}
         try:
             if len(self.markers) > 1:  # each is tried once before any is searched for
                 for index in self._tour:
-                    self._try_marker(index, self._clock.now(), found, latest)
-            unfinished = [
-                carrier
-                for carrier in self._in_turn(list(self.carriers.values()))
-                if any(index not in found or found[index].cut_short for index in carrier.indices)
-            ]
+                    self._try_marker(index, self._clock.now(), results)
+            done = {index for index, result in _found(results).items() if not result.cut_short}
+            carriers = self._in_turn(list(self.carriers.values()))
+            unfinished = [carrier for carrier in carriers if not done.issuperset(carrier.indices)]
             for rank, carrier in enumerate(unfinished):
+                now_s, shares = self._clock.now(), len(unfinished) - rank
                 soft_s, hard_s = (
-                    self._share_of_time(deadline_s, len(unfinished) - rank)
+                    min(now_s + (deadline_s - now_s) / shares, deadline_s)
                     for deadline_s in (soft_deadline_s, hard_deadline_s)
                 )
-                self._search(carrier, soft_s, hard_s, found, latest)
+                self._search(carrier, soft_s, hard_s, results)
         finally:  # a measurement that was reported counts, even if the round was interrupted
-            self.apply_round(found)
-        latest |= found
-        self.is_searching = any(result.searching for result in latest.values())
+            self.apply_round(_found(results))
+        self.is_searching = any(result.searching for result in results.values())
         for carrier in self.carriers.values():
-            self._update_states(carrier, latest)
+            self._update_states(carrier, results)
 
     def verify(self) -> dict[int, float]:
         """Look once at each marker that is not lost, and return the Z drift of those found.
@@ -281,8 +278,7 @@ class Tracker:
     ) -> None:
         """Use a reference that was recorded earlier, in place of learning. Moves nothing."""
         tracked = self._track(index, marker, generation, Shift(*reference[_PRIOR_DRIFT].tolist()))
-        keys = [key for key in reference if key not in (_PRIOR_DRIFT, _BACKLASH)]
-        tracked.method.use_reference({key: reference[key] for key in keys})
+        tracked.method.use_reference(reference)
         if _BACKLASH in reference:
             tracked.backlash_um = self._microscope.backlash_um = float(reference[_BACKLASH])
         tracked.is_learnt = True
@@ -307,38 +303,29 @@ class Tracker:
         turn = self.round_number % len(items)
         return [*items[turn:], *items[:turn]]
 
-    def _share_of_time(self, deadline_s: float, shares: int) -> float:
-        """Return the deadline for the first of several equal shares of the time that is left."""
-        now = self._clock.now()
-        return deadline_s if shares == 1 else min(now + (deadline_s - now) / shares, deadline_s)
-
     def _search(
-        self,
-        carrier: Carrier,
-        soft_deadline_s: float,
-        hard_deadline_s: float,
-        found: dict[int, Measurement],
-        latest: dict[int, Measurement],
+        self, carrier: Carrier, soft_s: float, hard_s: float, results: dict[int, Measurement]
     ) -> None:
+        """Measure each of a carrier's markers whose result in this round can still improve."""
         for index in self._in_turn([index for index in self._tour if index in carrier.indices]):
-            is_needed = self.markers[index].is_found or found.keys().isdisjoint(carrier.indices)
-            deadline_s = hard_deadline_s if is_needed else soft_deadline_s
-            if self._is_worth_measuring(latest.get(index), deadline_s, is_needed):
-                self._try_marker(index, deadline_s, found, latest)
+            is_needed = self.markers[index].is_found or not _found(results, carrier)
+            deadline_s = hard_s if is_needed else soft_s
+            earlier, has_time = results.get(index), self._clock.now() < deadline_s
+            if earlier and earlier.drift is not None:
+                is_worthwhile = earlier.cut_short and has_time
+            else:
+                is_worthwhile = earlier is None or is_needed or has_time
+            if is_worthwhile:
+                self._try_marker(index, deadline_s, results)
 
-    def _try_marker(
-        self,
-        index: int,
-        deadline_s: float,
-        found: dict[int, Measurement],
-        latest: dict[int, Measurement],
-    ) -> None:
-        """Measure a marker, and add the result to those of the round."""
-        indices = self._carrier_of(index).indices
-        on_carrier = {other: result for other, result in found.items() if other in indices}
-        latest[index] = self._measure_marker(self.markers[index], on_carrier, deadline_s)
-        if latest[index].drift is not None:
-            found[index] = latest[index]
+    def _try_marker(self, index: int, deadline_s: float, results: dict[int, Measurement]) -> None:
+        """Measure a marker, and add the result to those of the round. A find is never dropped."""
+        found = _found(results, self._carrier_of(index))
+        result = self._measure_marker(self.markers[index], found, deadline_s)
+        if index not in found:
+            results.pop(index, None)  # keeps them in the order in which they were found
+        if index not in found or result.drift is not None:
+            results[index] = result
 
     def _track(
         self, index: int, marker: Marker, generation: int, prior_drift: Shift
@@ -396,16 +383,8 @@ class Tracker:
 
     def _measure_backlash(self, tracked: TrackedMarker, learnt: Measurement) -> None:
         """Set the microscope's backlash. If it cannot be measured, the longest run-up stays."""
-        microscope, region = self._microscope, tracked.method.region
-        probe = MarkerProbe(
-            microscope,
-            tracked.marker,
-            self._focus,
-            region,
-            learnt,
-            tracked.imager.z_bounds,
-            self._before_frame,
-        )
+        microscope = self._microscope
+        probe = MarkerProbe(tracked.imager, tracked.method.region, learnt)
         try:
             microscope.backlash_um = measure_backlash(probe).value_um
         except DeviceFault as fault:
@@ -449,15 +428,6 @@ class Tracker:
                 "they are out of focus by as much: refocus them.",
             )
 
-    def _is_worth_measuring(
-        self, earlier: Measurement | None, deadline_s: float, is_needed: bool
-    ) -> bool:
-        """Return whether to measure a marker, given its earlier result in the same round."""
-        has_time = self._clock.now() < deadline_s
-        if earlier is None:
-            return True
-        return is_needed or has_time if earlier.drift is None else earlier.cut_short and has_time
-
     def _previous_drift(self, tracked: TrackedMarker) -> Shift:
         """Return a marker's drift before this round. The other markers predict a lost one."""
         carrier = self._carrier_of(tracked.index)
@@ -492,12 +462,11 @@ class Tracker:
             self._notifier.warn_once(True, NoticeKind.MARKER, tracked.condition(code), finding)
         return result
 
-    def _update_states(self, carrier: Carrier, latest: Mapping[int, Measurement]) -> None:
-        results = [latest[index] for index in carrier.indices]
-        any_found = any(result.drift is not None for result in results)
+    def _update_states(self, carrier: Carrier, results: Mapping[int, Measurement]) -> None:
+        any_found = bool(_found(results, carrier))
         for index in carrier.indices:
-            self._update_marker_state(self.markers[index], latest[index], others_found=any_found)
-        is_searching = any(result.searching for result in results)
+            self._update_marker_state(self.markers[index], results[index], others_found=any_found)
+        is_searching = any(results[index].searching for index in carrier.indices)
         lost_state = FocusState.SEARCHING if is_searching else FocusState.HOLDING
         self._set_state(carrier, FocusState.LOCKED if any_found else lost_state)
 
@@ -534,6 +503,14 @@ class Tracker:
             }
         finding = Finding(state.value, _STATE_MESSAGES[state], carrier.name or "", values)
         self._notifier.report(level, NoticeKind.STATE, finding)
+
+
+def _found(
+    results: Mapping[int, Measurement], carrier: Carrier | None = None
+) -> dict[int, Measurement]:
+    """Return the results that have a drift: all of them, or those of one carrier."""
+    own = carrier.indices if carrier else results
+    return {i: result for i, result in results.items() if i in own and result.drift is not None}
 
 
 def _drift_under(marker: Marker, carrier: Carrier) -> Shift:

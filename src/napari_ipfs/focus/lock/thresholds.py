@@ -25,7 +25,8 @@ class Thresholds:
 
     # Frames with a defect
     overexposed_level: float = 0.995
-    """A frame is overexposed if its mean reaches this share of saturation. Empirical."""
+    """A frame is overexposed if its mean reaches this share of saturation. Empirical
+    (a_camera_with_no_signal_gives_no_drift_and_no_search)."""
     unsteady_ratio: float = 2
     """The light is unsteady if two frames differ in brightness by this factor. Empirical
     (one_corrupt_frame_never_gives_a_wrong_number)."""
@@ -48,7 +49,8 @@ class Thresholds:
     """The share of the lowest energy that is added to the noise energy. Empirical
     (a_marker_that_cannot_be_tracked_is_refused)."""
     survey_block_change: float = 0.2
-    """Blocks that change less than this share of the most are left out. Empirical."""
+    """Blocks that change less than this share of the most are left out. Empirical
+    (camera_dust_does_not_widen_the_depth_of_a_speck)."""
     survey_largest_gap: float = 0.45
     """The largest gap between planes inside the peak, in peak widths. Empirical
     (the_survey_finds_focus_and_depth_in_few_frames)."""
@@ -74,7 +76,8 @@ class Thresholds:
     """The most principal components that are kept. Empirical
     (three_frames_give_a_hundredth_of_the_depth)."""
     edge_ratio: float = 0.04
-    """A direction with less than this share of the gradient energy shows no shift. Empirical."""
+    """A direction with less than this share of the gradient energy shows no shift. Empirical
+    (a_straight_edge_gives_only_the_drift_across_it)."""
 
     # The stage calibration and the baseline
     first_move_um: float = 1.5
@@ -88,7 +91,8 @@ class Thresholds:
     move_growth: float = 6
     """The largest factor from one trial move to the next. Empirical."""
     min_shift_px: float = 0.5
-    """A smaller shift at the largest move means that the stage moves nothing. Empirical."""
+    """A smaller shift at the largest move means that the stage moves nothing. Empirical
+    (a_stage_that_only_trembles_is_not_driven)."""
     dither: float = 0.4
     """The range over which Z is varied between calibration points (spacings). Empirical
     (a_coarse_focus_drive_shows_in_the_uncertainty)."""
@@ -97,7 +101,7 @@ class Thresholds:
     (a_grid_is_not_taken_at_the_wrong_repeat)."""
     calibration_match: tuple[float, float] = (0.6, 0.95)
     """Shares of the first match: a point needs the lower, and below the higher the whole frame is
-    searched. Empirical."""
+    searched. Empirical (another_object_beside_the_mark_does_not_bend_the_map)."""
     calibration_precision: float = 0.015
     """The relative error of the scale at which calibration stops. Empirical."""
     drift_model_gain: float = 5
@@ -122,7 +126,8 @@ class Thresholds:
 
     # The fit
     correlation_sigmas: float = 4.0
-    """The coarse correlation must be this far above chance. Empirical."""
+    """The coarse correlation must be this far above chance. Empirical
+    (most_of_bare_glass_is_not_fitted)."""
     max_steps: int = 8
     """The most Gauss-Newton steps. Empirical."""
     converged: tuple[float, float] = (0.1, 0.003)
@@ -177,8 +182,8 @@ class Thresholds:
     """A tile is left out if it is this many times further from the median tile than is usual.
     Empirical (the_check_by_detail_needs_its_guards)."""
     max_detail_offset: float = 0.4
-    """A peak of detail further from the fit's focus belongs to something else (spacings). Chosen
-    on bubbles over fading ink. Empirical."""
+    """A peak of detail further from the fit's focus belongs to something else (spacings). Chosen on
+    bubbles over fading ink. Empirical (the_detail_of_a_bubble_does_not_correct_the_focus)."""
     detail_bias: tuple[float, float] = (0.3, 1.5)
     """The peak of detail keeps the first share of the error of a changed mark, plus the second
     times the square of the distance off centre (spacings). Chosen on fading ink. Empirical."""
@@ -192,7 +197,8 @@ class Thresholds:
     # A change of illumination
     softening_share: float = 0.22
     """Ink that loses detail in focus changes the defocused detail by up to this share of that loss.
-    It is the largest share that was seen in fading ink. Empirical."""
+    It is the largest share that was seen in fading ink. Empirical
+    (ink_that_softens_is_not_taken_for_a_change_of_illumination)."""
     hidden_share: float = 0.1
     """Illumination changes all of a mark. If its best quarter loses less than this share of the
     match that the whole loses, the mark is partly hidden instead. Condensation gave 0.4. Empirical
@@ -217,10 +223,12 @@ class Thresholds:
     """A candidate must be this many standard deviations above chance. Empirical
     (dim_light_takes_more_frames_unless_time_is_up)."""
     candidate_match: float = 0.2
-    """A candidate needs this match. Empirical."""
+    """A candidate needs this match. Empirical
+    (a_mark_that_hardly_resembles_its_own_stack_is_refused)."""
     candidate_gain: tuple[float, float] = (0.2, 0.4)
     """A candidate needs this share of the last gain, with its focus among the frames or beyond
-    them. Chosen on searches that followed the mark's own blur. Empirical."""
+    them. Chosen on searches that followed the mark's own blur. Empirical
+    (a_hopeless_candidate_is_not_given_more_light)."""
     sufficient_match: float = 0.8
     """No wider search is made at this share of the last match. Empirical."""
     max_sigma: float = 1 / 15
@@ -259,7 +267,8 @@ class Thresholds:
     """The share of the tiles that must be in the frame, in place and elsewhere. Empirical
     (the_stage_stays_inside_the_radius)."""
     far_in_extents: float = 0.25
-    """A mark displaced by this share of its size is far away. Empirical."""
+    """A mark displaced by this share of its size is far away. Empirical
+    (a_weak_match_far_away_must_stand_well_above_chance)."""
     far_significance: float = 100.0
     """Far away and below this significance, every mark needs the match of a speck. Chosen on an
     eroded mark, where another part of the edge was accepted. Empirical
@@ -277,10 +286,9 @@ class Thresholds:
     (a_jump_between_repeated_triplets_is_not_averaged)."""
     max_centring_moves: int = 3
     """The most moves toward one candidate. Empirical."""
-    centring_distance: float = 0.7
-    """A noisy fit this far from the middle frame is centred (spacings). Empirical."""
     centred: tuple[float, float] = (0.3, 0.9)
-    """Centring ends within these spacings, with this share of the tiles visible. Empirical."""
+    """Centring ends within these spacings, with this share of the tiles visible. Empirical
+    (a_hopeless_candidate_is_not_given_more_light)."""
     stage_deadband_px: float = 8
     """The stage follows the mark once it is this far off. Empirical."""
     time_margin: float = 1.1
@@ -300,7 +308,8 @@ class Thresholds:
     """The error of a completely changed mark, in spacings and in pixels. Empirical."""
     transparent_error: tuple[float, float] = (0.12, 6.0)
     """For each unit of `Reference.asymmetry` above the first value, that Z error grows by the
-    second (spacings). Chosen on a scratch under condensation. Empirical."""
+    second (spacings). Chosen on a scratch under condensation. Empirical
+    (a_scratch_under_condensation_states_its_error)."""
     fading_change: tuple[float, float] = (0.7, 0.95)
     """Fading counts as a change with this weight, below this gain. Empirical."""
     min_xy_error_px: float = 0.02
@@ -352,15 +361,20 @@ class Thresholds:
     """A changed mark is renewed below this share of the first best match, and below this gain.
     Empirical (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_resume)."""
     renewal_interval: int = 5
-    """The measurements between two renewals. Empirical."""
+    """The measurements between two renewals. Empirical
+    (a_renewal_that_failed_is_not_repeated_at_once)."""
     urgent_match: float = 0.6
-    """Below this match, a renewal does not wait for that interval. Empirical."""
+    """Below this match, a renewal does not wait for that interval. Empirical
+    (a_mark_that_erodes_quickly_is_renewed_before_it_is_lost)."""
     renewal_match: float = 0.95
-    """A new reference must reach this share of the old one's match. Empirical."""
+    """A new reference must reach this share of the old one's match. Empirical
+    (a_cell_that_passes_during_a_renewal_is_not_recorded)."""
     foreign_distance: float = 0.4
-    """Detail this far in Z from the old detail is foreign (spacings). Empirical."""
+    """Detail this far in Z from the old detail is foreign (spacings). Empirical
+    (a_bubble_is_not_recorded_as_part_of_the_mark)."""
     foreign_share: float = 0.25
-    """A new reference with more foreign detail is refused. Empirical."""
+    """A new reference with more foreign detail is refused. Empirical
+    (a_bubble_is_not_recorded_as_part_of_the_mark)."""
 
 
 THRESHOLDS = Thresholds()

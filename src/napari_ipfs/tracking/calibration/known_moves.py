@@ -41,15 +41,17 @@ class KnownMoves(NamedTuple):
     errors_um: Floats
     returns_um: Floats
     """X and Y after each return from far away, with steady drift taken out."""
+    xy_repeatability_um: float
+    """The standard deviation of those returns, on each axis."""
 
 
 def measure_known_moves(
-    method: DriftMethod, imager: DisplacedImager, probe: MarkerProbe, z_range_um: float
+    method: DriftMethod, imager: DisplacedImager, probe: MarkerProbe
 ) -> KnownMoves:
     """Alternate displaced measurements with plain ones, which follow the true drift."""
     has_xy = bool(probe.microscope.drives.xy_stage)
     low, high = imager.z_bounds
-    reach_um = min(z_range_um, (probe.z_um(0) - low) / 2, (high - probe.z_um(0)) / 2)
+    reach_um = min(imager.focus.z_range, (probe.z_um(0) - low) / 2, (high - probe.z_um(0)) / 2)
     expected = Shift()
 
     def measure(displacement: Shift) -> Floats:
@@ -76,6 +78,9 @@ def measure_known_moves(
             displaced.append(measure(moves[-1]))
     drift_um = (np.array(plain[:-1]) + plain[1:]) / 2
     returns_um = np.array([row[:2] for row in plain if np.isfinite(row).all()]).reshape(-1, 2)
+    scatter_um = math.nan
     if len(returns_um) > 2:
         returns_um = signal.detrend(returns_um, axis=0)
-    return KnownMoves(np.array(moves), np.array(displaced) + moves - drift_um, returns_um)
+        scatter_um = math.sqrt(returns_um.var(axis=0, ddof=2).mean())
+    errors_um = np.array(displaced) + moves - drift_um
+    return KnownMoves(np.array(moves), errors_um, returns_um, scatter_um)

@@ -1,13 +1,13 @@
 """Takes single frames of a learnt marker, for the tests that use it as a ruler."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from napari_ipfs.experiment import FocusSettings, Marker, Region
-from napari_ipfs.focus import Image, bin_pixels, choose_region
+from napari_ipfs.experiment import Region
+from napari_ipfs.focus import Image, choose_region
+from napari_ipfs.focus.arrays import shrink
 from napari_ipfs.focus.metrics import to_grey
-from napari_ipfs.hardware import ChannelSetup, Frame, Microscope
+from napari_ipfs.hardware import Frame
+from napari_ipfs.tracking.marker_imager import MicroscopeImager
 from napari_ipfs.tracking.protocol import Measurement
 
 _SIDE = 256
@@ -23,32 +23,17 @@ class MarkerProbe:
 
     Parameters
     ----------
+    imager
+        Gives the marker, its channel and the Z bounds.
     region, learnt
         What a method found when it learnt the marker.
-    z_bounds
-        The lowest and highest Z at which the marker may be imaged.
-    before_frame
-        Called before each frame. It may raise.
     """
 
-    def __init__(
-        self,
-        microscope: Microscope,
-        marker: Marker,
-        focus: FocusSettings,
-        region: Region,
-        learnt: Measurement,
-        z_bounds: tuple[float, float],
-        before_frame: Callable[[], None] = lambda: None,
-    ) -> None:
+    def __init__(self, imager: MicroscopeImager, region: Region, learnt: Measurement) -> None:
         assert learnt.image is not None
-        self.microscope = microscope
-        self._marker = marker
-        self._setup = ChannelSetup.for_markers(focus.channel)
-        self._before_frame = before_frame
+        self._imager, self.microscope = imager, imager.microscope
         self._focus_um = max(learnt.curve, key=lambda plane: plane[1])[0]
-        self._z_bounds = z_bounds
-        near, far = sorted(microscope.toward_sample * (self._focus_um - z) for z in z_bounds)
+        near, far = sorted(imager.toward_sample * (self._focus_um - z) for z in imager.z_bounds)
         self.depth_bounds_um = near, far
         """The least depth allowed, which is negative, and the greatest."""
         x, y, width, height = choose_region(learnt.image, size=_SIDE)
@@ -57,13 +42,13 @@ class MarkerProbe:
 
     def z_um(self, depth_um: float) -> float:
         """Return the Z of a depth, inside the bounds."""
-        z = self._focus_um - self.microscope.toward_sample * depth_um
-        return min(max(z, self._z_bounds[0]), self._z_bounds[1])
+        low, high = self._imager.z_bounds
+        return min(max(self._focus_um - self._imager.toward_sample * depth_um, low), high)
 
     def approach(self, depth_um: float, offset_xy_um: tuple[float, float] = (0.0, 0.0)) -> None:
         """Go to a depth as every move of a run does: toward the sample, after a run-up."""
-        x, y = self._marker.x + offset_xy_um[0], self._marker.y + offset_xy_um[1]
-        self.microscope.move_to(x, y, self.z_um(depth_um))
+        marker, (dx, dy) = self._imager.marker, offset_xy_um
+        self.microscope.move_to(marker.x + dx, marker.y + dy, self.z_um(depth_um))
 
     def retreat(self, depth_um: float) -> None:
         """Go to a greater depth directly, so that the backlash is not taken up."""
@@ -72,8 +57,8 @@ class MarkerProbe:
     def snap(self) -> Frame:
         """Take a frame of the mark's edge. One that is dark or blank is taken again."""
         for _ in range(_TRIES):
-            self._before_frame()
-            self.microscope.light_path.select(self._setup)
+            self._imager.before_frame()
+            self._imager.select_channel()
             frame = self.microscope.camera.snap()
             image = self.crop(frame.image)
             overview = _overview(image)
@@ -89,6 +74,6 @@ class MarkerProbe:
 
 def _overview(image: Image) -> Image:
     """Return a small copy with zero mean and unit norm."""
-    small = bin_pixels(image, max(min(image.shape) // _OVERVIEW_SIDE, 1))
+    small = shrink(image, _OVERVIEW_SIDE)
     small = small - small.mean()
     return np.asarray(small / max(float(np.linalg.norm(small)), 1e-9))

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_ipfs.errors import MarkerError
 from napari_ipfs.experiment import FocusSettings, HardwareSettings, Marker
-from napari_ipfs.focus import Floats, Image
+from napari_ipfs.focus.arrays import Image, rms
 from napari_ipfs.hardware import (
     ChannelSetup,
     DeviceFault,
@@ -75,7 +75,6 @@ class CalibrationProcedure:
     on_progress: Callable[[float, str], object]
 
     def __post_init__(self) -> None:
-        self._marker_setup = ChannelSetup.for_markers(self.focus.channel)
         self._imager = DisplacedImager(self.microscope, self.marker, self.focus)
         self._has_xy = bool(self.microscope.drives.xy_stage)
 
@@ -106,7 +105,7 @@ class CalibrationProcedure:
             stages.z_returns_um(probe, ruler) if ruler else (np.empty(0), math.nan)
         )
         self._step(0.72, "Tracking known moves")
-        known = measure_known_moves(method, self._imager, probe, self.focus.z_range)
+        known = measure_known_moves(method, self._imager, probe)
         self._step(0.9, "Recording the marker")
         unit_um = ruler.best_depth_um if ruler else self.focus.z_step
         depths_um, stack = self._record_stack(probe, unit_um)
@@ -115,18 +114,16 @@ class CalibrationProcedure:
         sequencing = self._test_sequencing(probe, unit_um)
         hardware_lock = self._test_hardware_lock()
 
-        returns = len(known.returns_um)
+        z_errors_um, xy_errors_um = known.errors_um[:, 2], known.errors_um[:, :2]
         found = Calibration(
             hardware=self._settings(lamp, sequencing, hardware_lock),
             z_backlash_um=backlash.value_um,
             z_repeatability_um=z_repeatability_um,
-            xy_repeatability_um=(
-                float(known.returns_um.var(axis=0, ddof=2).mean() ** 0.5)
-                if self._has_xy and returns > 2
-                else math.nan
-            ),
-            z_accuracy_um=_rms(known.errors_um[:, 2]),
-            xy_accuracy_um=_rms(known.errors_um[:, :2]) if self._has_xy else math.nan,
+            xy_repeatability_um=known.xy_repeatability_um if self._has_xy else math.nan,
+            z_accuracy_um=rms(z_errors_um[np.isfinite(z_errors_um)]),
+            xy_accuracy_um=rms(xy_errors_um[np.isfinite(xy_errors_um)])
+            if self._has_xy
+            else math.nan,
             z_settling=z_settling,
             xy_settling=xy_settling,
             lamp_settling=lamp,
@@ -136,7 +133,7 @@ class CalibrationProcedure:
             reversal_um=backlash.reversal_um,
             z_returns_um=z_returns_um.tolist(),
             xy_returns_um=known.returns_um.tolist(),
-            z_errors_um=np.c_[known.moves_um[:, 2], known.errors_um[:, 2]].tolist(),
+            z_errors_um=np.c_[known.moves_um[:, 2], z_errors_um].tolist(),
             pixel_size_um=pixel_size_um,
             depths_um=depths_um,
             stack=stack,
@@ -155,8 +152,9 @@ class CalibrationProcedure:
         microscope, marker = self.microscope, self.marker
         microscope.move_to(marker.x, marker.y, marker.z)
         lamps: dict[str, Settling | None] = {}
+        marker_setup = ChannelSetup.for_markers(self.focus.channel)
         # With no XY stage the sample shares the marker's field, and is spared its own light.
-        for setup in [self._marker_setup, *(self.setups if self._has_xy else ())]:
+        for setup in [marker_setup, *(self.setups if self._has_xy else ())]:
             microscope.light_path.select(setup)
             if (shutter := microscope.core.getShutterDevice()) not in lamps:
                 lamps[shutter] = microscope.lamp.measure()
@@ -168,14 +166,7 @@ class CalibrationProcedure:
             learnt = method.learn()
         except MarkerError as error:
             raise MarkerError(f"{self.marker.label(0)} {error}") from error
-        return method, MarkerProbe(
-            self.microscope,
-            self.marker,
-            self.focus,
-            method.region,
-            learnt,
-            self._imager.z_bounds,
-        )
+        return method, MarkerProbe(self._imager, method.region, learnt)
 
     def _record_stack(self, probe: MarkerProbe, unit_um: float) -> tuple[tuple[float, ...], Image]:
         # The side toward the sample is left at the depth that a scan would reach.
@@ -192,9 +183,8 @@ class CalibrationProcedure:
 
     def _test_sequencing(self, probe: MarkerProbe, unit_um: float) -> SequencingVerdict | None:
         microscope, marker = self.microscope, self.marker
-        if not microscope.hardware.sequencing or microscope.longest_sequence() <= len(
-            _SEQUENCE_DEPTHS
-        ):
+        count = len(_SEQUENCE_DEPTHS)
+        if not microscope.hardware.sequencing or microscope.longest_sequence() <= count:
             return None
         z = probe.z_um(0)
         offsets_um = [probe.z_um(round(unit_um * depth, 1)) - z for depth in _SEQUENCE_DEPTHS]
@@ -254,11 +244,6 @@ class CalibrationProcedure:
             wait_s = max(hardware.lock.settle_time, round(hardware_lock.settling_s, 1))
             changes["lock"] = hardware.lock.model_copy(update={"settle_time": wait_s})
         return hardware.model_copy(update=changes)
-
-
-def _rms(errors: Floats) -> float:
-    known = errors[np.isfinite(errors)]
-    return float(np.sqrt(np.mean(known**2))) if known.size else math.nan
 
 
 def offset_moves_objective(microscope: Microscope, place: StagePosition, other: float) -> bool:

@@ -8,7 +8,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from napari_ipfs.focus import Floats, Image
+from napari_ipfs.focus.arrays import Floats, Image, rms
 from napari_ipfs.focus.metrics import to_grey
 from napari_ipfs.hardware import Microscope
 from napari_ipfs.tracking.calibration.ruler import spectrum
@@ -58,9 +58,9 @@ def plane_spectrum(image: Image) -> Floats:
     return spectrum(to_grey(image[top : top + _SIDE, left : left + _SIDE]))
 
 
-def stack_variation(spectra: Sequence[Floats]) -> float:
+def stack_variation(spectra: Sequence[Floats] | Floats) -> float:
     """Return how much some frames differ in their focus, from the `plane_spectrum` of each."""
-    return _variation(np.array(spectra))
+    return rms(np.array(spectra) - np.mean(spectra, axis=0))
 
 
 def check_sequencing(
@@ -77,26 +77,15 @@ def check_sequencing(
     """
     # The last plane is taken twice, to see the noise.
     frames = microscope.take_sequence(z, [*offsets_um, offsets_um[-1]])
-    expected, seen = _spectra(stepped), _spectra([crop(frame.image) for frame in frames])
-    variation, mismatch = _variation(expected), _rms(seen[:-1] - expected)
+    expected = np.array([plane_spectrum(image) for image in stepped])
+    seen = np.array([plane_spectrum(crop(frame.image)) for frame in frames])
+    variation, mismatch = stack_variation(expected), rms(seen[:-1] - expected)
     if mismatch < _AGREES * variation:
         return SequencingVerdict.STEPS
-    if _variation(seen) < variation / _CLEAR:
+    if stack_variation(seen) < variation / _CLEAR:
         return SequencingVerdict.FLAT
     # A drive that lags by one frame would make the repeated plane look like noise.
-    is_late = _rms(seen[1:] - expected) < _AGREES * variation
-    if is_late or variation > _CLEAR * _rms(seen[-1] - seen[-2]):
+    is_late = rms(seen[1:] - expected) < _AGREES * variation
+    if is_late or variation > _CLEAR * rms(seen[-1] - seen[-2]):
         return SequencingVerdict.OTHER_PLANES
     return SequencingVerdict.UNKNOWN
-
-
-def _spectra(images: Sequence[Image]) -> Floats:
-    return np.array([plane_spectrum(image) for image in images])
-
-
-def _variation(spectra: Floats) -> float:
-    return _rms(spectra - spectra.mean(axis=0))
-
-
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))

@@ -13,7 +13,8 @@ from scipy import ndimage
 
 from napari_ipfs.errors import MarkerError
 from napari_ipfs.experiment import FocusSettings, Marker, Region
-from napari_ipfs.focus import MAX_SIDE, Floats, Image, bin_pixels, choose_region
+from napari_ipfs.focus import MAX_SIDE, Floats, Image, choose_region
+from napari_ipfs.focus.arrays import shrink
 from napari_ipfs.focus.lock import (
     MARGIN,
     MIN_PLANES,
@@ -301,7 +302,7 @@ def _survey(
 
 def _overview(image: Image) -> Floats:
     """Return a small copy of a frame, with unit brightness."""
-    return bin_pixels(image, max(min(image.shape) // _OVERVIEW_SIDE, 1)) / brightness(image)
+    return shrink(image, _OVERVIEW_SIDE) / brightness(image)
 
 
 def _coarse_detail(overview: Floats) -> float:

@@ -13,7 +13,7 @@ from napari_ipfs.focus.lock import THRESHOLDS, LearningTrend, StageMap
 from napari_ipfs.tracking.lock import learning
 from napari_ipfs.tracking.lock.health import MarkerHealth
 from napari_ipfs.tracking.lock.matching import CalibratedReference, CandidateMatch, Matcher
-from napari_ipfs.tracking.lock.search import Search, SearchState
+from napari_ipfs.tracking.lock.search import Search
 from napari_ipfs.tracking.lock.triplet import REPEATED, FrameTriplet, acquire_triplet
 from napari_ipfs.tracking.protocol import MarkerImager, Measurement, Shift
 
@@ -90,13 +90,17 @@ class LockMethod:
     def measure(self, expected: Shift, deadline_s: float) -> Measurement:
         """Measure the total drift, and search until the deadline if the mark is not there."""
         self._deadline_s, self._cut_short, self._curve = deadline_s, False, []
-        match self._search.state:
-            case SearchState.CONFIRMING:
-                triplet, found = self._try_deferred(expected)
-            case SearchState.PROBE_DUE:
-                triplet, found = self._try_probe(expected)
-            case SearchState.IDLE | SearchState.RUNNING | SearchState.RESTING:
-                triplet, found = self._try_expected(expected)
+        if self._search.deferred:
+            (drift, moves_left), self._search.deferred = self._search.deferred, None
+            triplet, candidate = self._find_at(drift)
+            found = self._recenter(candidate, expected, moves_left)
+        elif self._search.is_probe_due:
+            triplet, found = self._try_probe(expected)
+        else:
+            triplet, candidate = self._find_at(expected)
+            found = self._recenter(candidate, expected)
+            if not found and not triplet.has_no_signal:
+                self._search.not_found(triplet, self._matcher.calibrated, expected)
         if not found and not triplet.has_no_signal:
             while not found and self._search.next_probe and self._has_time():
                 _, found = self._try_probe(expected)
@@ -133,18 +137,6 @@ class LockMethod:
         self._matcher.move_zero(trend.baseline((time_s, found.fit.focus_um)))
         return True
 
-    def _try_expected(self, expected: Shift) -> tuple[FrameTriplet, CandidateMatch | None]:
-        triplet, candidate = self._find_at(expected)
-        found = self._recenter(candidate, expected, THRESHOLDS.max_centring_moves)
-        if not found and not triplet.has_no_signal:
-            self._search.not_found(triplet, self._matcher.calibrated, expected)
-        return triplet, found
-
-    def _try_deferred(self, expected: Shift) -> tuple[FrameTriplet, CandidateMatch | None]:
-        drift, moves_left = self._search.take_deferred()
-        triplet, candidate = self._find_at(drift)
-        return triplet, self._recenter(candidate, expected, moves_left)
-
     def _try_probe(self, expected: Shift) -> tuple[FrameTriplet, CandidateMatch | None]:
         probe = self._search.next_probe
         assert probe is not None
@@ -152,10 +144,13 @@ class LockMethod:
         self._search.probe_done(triplet)
         x, y = map(float, triplet.offset_um)
         candidate = self._matcher.find_candidate(triplet, Shift(x, y, expected.z), nearby=False)
-        return triplet, self._recenter(candidate, expected, THRESHOLDS.max_centring_moves)
+        return triplet, self._recenter(candidate, expected)
 
     def _recenter(
-        self, candidate: CandidateMatch | None, expected: Shift, moves_left: int
+        self,
+        candidate: CandidateMatch | None,
+        expected: Shift,
+        moves_left: int = THRESHOLDS.max_centring_moves,
     ) -> CandidateMatch | None:
         """Move toward a candidate until it is centred. Return its last accepted match, if any."""
         centred, in_view = THRESHOLDS.centred
@@ -163,42 +158,32 @@ class LockMethod:
         while candidate is not None:
             is_accepted = self._matcher.is_accepted(candidate, expected)
             accepted = candidate if is_accepted else accepted
-            if not moves_left or (is_accepted and not self._is_worth_centring(candidate)):
+            if not moves_left or (is_accepted and not self._is_far_from_centre(candidate)):
                 break
             moves_left -= 1
             if not self._has_time():
-                self._cut_short = True
                 if not accepted:
-                    self._search.defer(candidate.drift, moves_left)
+                    self._search.deferred = candidate.drift, moves_left
                 break
             _, candidate = self._find_at(candidate.drift)
             if candidate and candidate.off_centre < centred and candidate.fit.visible > in_view:
                 moves_left = 0  # another move would not improve the view
         return accepted
 
-    def _is_worth_centring(self, candidate: CandidateMatch) -> bool:
-        calibrated, triplet, fit = candidate
-        spacing = candidate.spacing_um
-        low, high = self._imager.z_bounds
-        reachable_um = min(max(fit.focus_um, low + spacing), high - spacing)
-        off_centre = abs(reachable_um - triplet.centre_um) / spacing
-        is_noisy = fit.focus_sigma_um > THRESHOLDS.target_sigma * spacing
+    def _is_far_from_centre(self, candidate: CandidateMatch) -> bool:
+        """Return whether the stage could show the mark much nearer to its place in the frame."""
+        calibrated, triplet, _ = candidate
         centred_um = self._within_radius(np.array(candidate.drift[:2]))
         displacement_px = calibrated.stage_map.px_per_um @ (centred_um - triplet.offset_um)
-        return bool(
-            (is_noisy and off_centre > THRESHOLDS.centring_distance)
-            or np.linalg.norm(displacement_px) > 3 * self._matcher.tolerance_px
-        )
+        return bool(np.linalg.norm(displacement_px) > 3 * self._matcher.tolerance_px)
 
     def _repeat_if_noisy(self, first: CandidateMatch) -> list[CandidateMatch]:
         """Take more triplets until their weighted mean is precise enough."""
         candidates = [first]
         goal_um = THRESHOLDS.target_sigma * first.spacing_um
         for _ in range(THRESHOLDS.max_triplets - 1):
-            if sum((goal_um / each.random_sigma_um) ** 2 for each in candidates) >= 1:
-                break
-            if not self._has_time():
-                self._cut_short = True
+            is_precise = sum((goal_um / each.random_sigma_um) ** 2 for each in candidates) >= 1
+            if is_precise or not self._has_time():
                 break
             aim = candidates[-1].drift
             _, again = self._find_at(aim)
@@ -214,10 +199,8 @@ class LockMethod:
         """Cross-check the fit by the peak of detail, and return what to add to its focus."""
         last = candidates[-1]
         correction_um = float(np.mean([each.correction_um for each in candidates]))
-        if last.is_overgrown or last.change_sigma_um < THRESHOLDS.close_check * last.spacing_um:
-            return correction_um
-        if not self._has_time():
-            self._cut_short = True
+        is_small = last.change_sigma_um < THRESHOLDS.close_check * last.spacing_um
+        if last.is_overgrown or is_small or not self._has_time():
             return correction_um
         # A change moves the focus of fine detail least, and that detail shows only near focus.
         spacing_um = THRESHOLDS.close_spacing * last.spacing_um
@@ -233,7 +216,6 @@ class LockMethod:
 
     def _renew(self, last: CandidateMatch, correction_um: float) -> bool:
         if not self._has_time(learning.TRIPLETS_PER_RENEWAL):
-            self._cut_short = True
             return False
         self._health.renewal_tried()
         if calibrated := learning.renew(self._imager, last, correction_um):
@@ -261,10 +243,7 @@ class LockMethod:
             self._triplet_s = triplet.duration_s
             self._curve += self._sharpness_curve(triplet)
             is_defective = triplet.defect and (triplet.defect != REPEATED or triplet.has_no_signal)
-            if is_retake or not is_defective:
-                break
-            if not self._has_time():
-                self._cut_short = True
+            if is_retake or not is_defective or not self._has_time():
                 break
         return triplet
 
@@ -274,10 +253,11 @@ class LockMethod:
         return offset_um * (radius_um / distance * (1 - 1e-12) if distance > radius_um else 1)
 
     def _has_time(self, triplets: float = 1) -> bool:
-        return (
-            self._imager.now() + THRESHOLDS.time_margin * triplets * self._triplet_s
-            < self._deadline_s
-        )
+        """Return whether these triplets fit before the deadline. If not, note that as a cut."""
+        needed_s = THRESHOLDS.time_margin * triplets * self._triplet_s
+        has_time = self._imager.now() + needed_s < self._deadline_s
+        self._cut_short |= not has_time
+        return has_time
 
     def _sharpness_curve(self, triplet: FrameTriplet) -> list[tuple[float, float]]:
         metric, normalize = self._focus.metric, self._focus.normalize
@@ -287,7 +267,7 @@ class LockMethod:
         ]
 
     def _lost(self, triplet: FrameTriplet) -> Measurement:
-        has_places_left = self._search.state not in (SearchState.IDLE, SearchState.RESTING)
+        has_places_left = bool(self._search.deferred or self._search.next_probe)
         return Measurement(
             drift=None,
             curve=tuple(self._curve),

@@ -1,51 +1,22 @@
-"""The search for a lost marker: a state machine that says where to take the next triplet.
+"""The search for a lost marker, which says where to take the next triplet.
 
-=========================== ================ ================================================
-From                        Event            To
-=========================== ================ ================================================
-IDLE, RUNNING, RESTING      `not_found`      PROBE_DUE, or RESTING if no probe is queued
-PROBE_DUE, RUNNING          `probe_done`     RUNNING, or RESTING after the last probe
-any other                   `defer`          CONFIRMING
-CONFIRMING                  `take_deferred`  the state that the other events have led to
-=========================== ================ ================================================
-
-When the marker is found, the `Search` is replaced by a new one, which is IDLE.
+When the marker is found, the `Search` is replaced by a new one.
 """
 
 from collections.abc import Iterator
-from enum import Enum, auto
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_ipfs.experiment import FocusSettings
-from napari_ipfs.focus import Floats, Image, bin_pixels
+from napari_ipfs.focus.arrays import Floats, Image, rms, shrink
 from napari_ipfs.focus.lock import THRESHOLDS, brightness
 from napari_ipfs.tracking.lock.matching import CalibratedReference
 from napari_ipfs.tracking.lock.triplet import FrameTriplet
 from napari_ipfs.tracking.protocol import MarkerImager, Shift
 
 _NEIGHBOURS = 8
-
-
-class SearchState(Enum):
-    """What the search has left to do. It decides the first triplet of the next measurement."""
-
-    IDLE = auto()
-    """No search is under way. Measure where the marker is expected."""
-    PROBE_DUE = auto()
-    """There was no time for a probe after the last failure, so take a probe first.
-
-    With time for only one triplet, measurements thus alternate between the expected place and
-    the search.
-    """
-    RUNNING = auto()
-    """Probes are queued. Try the expected place first, and then continue with them."""
-    CONFIRMING = auto()
-    """There was no time to centre a candidate, so go to the candidate first."""
-    RESTING = auto()
-    """Every probe has failed. To limit light exposure, try only the expected place for a while."""
 
 
 class Probe(NamedTuple):
@@ -60,14 +31,18 @@ class Search:
     """The places left to try. It takes no frame itself, so it can stop between any two probes.
 
     It first covers all of Z in the marker's own field: within `z_range`, then away from the
-    sample, then toward it. It then covers the fields around, nearest first.
+    sample, then toward it. It then covers the fields around, nearest first. Once every probe has
+    failed, it rests for a while, to limit light exposure.
     """
 
     def __init__(self, imager: MarkerImager, focus: FocusSettings) -> None:
         self._imager = imager
         self._z_range_um, self._radius_um = focus.z_range, focus.xy_search_radius
-        self._state = SearchState.IDLE
-        self._deferred: tuple[Shift, int] | None = None
+        self.deferred: tuple[Shift, int] | None = None
+        """The drift of a candidate that there was no time to centre, and the moves left for it."""
+        self.is_probe_due = False
+        """There was no time for a probe after the last failure, so one comes first. With time for
+        only one triplet, measurements thus alternate between the expected place and the search."""
         self._z_queue, self._xy_queue = map(
             _ProbeQueue, THRESHOLDS.shortest_rest_s, THRESHOLDS.first_rest_count, strict=True
         )
@@ -75,11 +50,6 @@ class Search:
         self._last_change = 0.0
         self._lit: set[tuple[float, ...]] = set()
         self._thumbnails: dict[tuple[float, ...], Floats] = {}
-
-    @property
-    def state(self) -> SearchState:
-        """The current state. A deferred candidate comes before every probe."""
-        return SearchState.CONFIRMING if self._deferred else self._state
 
     @property
     def next_probe(self) -> Probe | None:
@@ -93,9 +63,9 @@ class Search:
         self._calibrated = calibrated
         thumbnails = np.array([_thumbnail(image) for image in triplet.images])
         mean, last = thumbnails.mean(axis=0), self._last_thumbnail
-        change = 0.0 if last is None else _rms_difference(mean, last)
+        change = 0.0 if last is None else rms(mean - last)
         factor, floor = THRESHOLDS.disturbance
-        usual = max(self._last_change, _rms_difference(thumbnails[0], thumbnails[-1]) / 2, floor)
+        usual = max(self._last_change, rms(thumbnails[0] - thumbnails[-1]) / 2, floor)
         is_disturbed = change > factor * usual  # for example by a slide that is put back
         self._last_thumbnail, self._last_change = mean, change
 
@@ -108,7 +78,7 @@ class Search:
                 queue.start(probes)
             elif queue.probe is None:
                 queue.rest_or_start(probes, self._imager.now())
-        self._state = SearchState.PROBE_DUE if self.next_probe else SearchState.RESTING
+        self.is_probe_due = self.next_probe is not None
 
     def probe_done(self, triplet: FrameTriplet) -> None:
         """Record the triplet that was taken for `next_probe`, and advance to the next probe."""
@@ -117,17 +87,7 @@ class Search:
             self._lit.add(tuple(triplet.offset_um))
         queue = self._z_queue if self._z_queue.probe else self._xy_queue
         queue.advance(triplet.duration_s, self._imager.now())
-        self._state = SearchState.RUNNING if self.next_probe else SearchState.RESTING
-
-    def defer(self, drift: Shift, moves_left: int) -> None:
-        """Keep a candidate's drift for the next measurement, with the moves left to centre it."""
-        self._deferred = drift, moves_left
-
-    def take_deferred(self) -> tuple[Shift, int]:
-        """Remove and return what `defer` kept."""
-        assert self._deferred is not None
-        deferred, self._deferred = self._deferred, None
-        return deferred
+        self.is_probe_due = False
 
     @property
     def _step_um(self) -> float:
@@ -172,9 +132,7 @@ class Search:
     def _most_unusual_first(self, places: list[Floats]) -> list[Floats]:
         """Sort by difference from the median field, since a very blurred mark is still a shadow."""
         usual = np.median(list(self._thumbnails.values()), axis=0)
-        return sorted(
-            places, key=lambda place: -_rms_difference(self._thumbnails[tuple(place)], usual)
-        )
+        return sorted(places, key=lambda place: -rms(self._thumbnails[tuple(place)] - usual))
 
     def _places(self, home_um: Floats, shape: tuple[int, ...]) -> list[Floats]:
         stage_map = self._calibrated.stage_map
@@ -229,8 +187,4 @@ class _ProbeQueue:
 
 
 def _thumbnail(image: Image) -> Floats:
-    return np.nan_to_num(bin_pixels(image, min(image.shape) // 16) / brightness(image))
-
-
-def _rms_difference(first: Floats, second: Floats) -> float:
-    return float(np.sqrt(np.mean((first - second) ** 2)))
+    return np.nan_to_num(shrink(image, 16) / brightness(image))
