@@ -53,13 +53,16 @@ class Case:
     seeds: tuple[int, ...] | None = None
     """In place of `SEEDS`, where tests now use those."""
     time_points: int = TIME_POINTS
+    fall_um_per_hour: float = 0
+    """A steady fall in place of the scene's drift, with a time point every 10 minutes."""
 
     @property
     def name(self) -> str:
         """The row's name."""
         count = f", {self.time_points} time points" if self.time_points != TIME_POINTS else ""
         marks = ", paper's marks and drift" if self.photographs else ""
-        return f"`{self.scenario}`{count}{marks}"
+        fall = f", falling {self.fall_um_per_hour:g} µm/h" if self.fall_um_per_hour else ""
+        return f"`{self.scenario}`{fall}{count}{marks}"
 
 
 TARGETED = (
@@ -85,6 +88,7 @@ ROOM = (
     Case("condensation-40x", target_um=0.125, warning="illumination"),
     Case("fading-ink", target_um=0.05),
     Case("vibration"),
+    Case("clean", time_points=4, fall_um_per_hour=14),
     Case("evaporation", seeds=(1401, 1402, 1403)),
 )
 OTHERS = tuple(
@@ -203,6 +207,8 @@ def _run_seeds(
         # A scan searches in the intervals, so it needs the default rate of measurements.
         scene = scene.replace(duration_s=SHORT_RUN_S)
         focus["watch_interval"] = FocusSettings.model_fields["watch_interval"].default
+    if fall := case.fall_um_per_hour:
+        scene = scene.replace(drift_per_hour=-fall, wander=0, duration_s=600 * time_points)
     if case.photographs:
         scene = scene.replace(trace=DriftTrace.from_csv(TRACE))
     outcome = Outcome()

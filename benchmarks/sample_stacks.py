@@ -61,5 +61,6 @@ def real_stack_rows(folder: Path) -> Iterator[list[str]]:
     """Yield the cells of each trial: its name, its method, the count measured and the RMS error."""
     for trial in trials(folder):
         errors = errors_in_steps(trial)
-        count = f"{np.isfinite(errors).sum()} of {errors.size}"
-        yield [f"`{trial.name}`", trial.method, count, f"{np.sqrt(np.nanmean(errors**2)):.2f}"]
+        measured = errors[np.isfinite(errors)]
+        rms = f"{np.sqrt(np.mean(measured**2)):.2f}" if measured.size else "none"
+        yield [f"`{trial.name}`", trial.method, f"{measured.size} of {errors.size}", rms]
