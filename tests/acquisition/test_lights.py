@@ -1,5 +1,7 @@
 """Every shutter and light source is on only for the exposures that need it."""
 
+from itertools import chain, pairwise
+
 import pytest
 from pymmcore_plus.experimental.unicore import GenericDevice
 
@@ -275,7 +277,9 @@ def test_micromanagers_own_shutters_are_dark_between_frames(demo_core, tmp_path)
     focus = {"channel": "BF", "z_limits": (-99, 99), "toward_sample": "up", "method": "none"}
     result = run(Experiment(sequence=sequence, focus=focus), core=core, output=tmp_path)
     look("end")
-    assert seen[-5:] == [
+    # The number of test frames depends on how often this process has used the demo camera.
+    of_frames = [pair for pair in pairwise(seen) if pair[1][0] == "after"]
+    assert [*chain(*of_frames), seen[-1]] == [
         ("exposure", True, False),
         ("after", False, False),
         ("exposure", True, True),

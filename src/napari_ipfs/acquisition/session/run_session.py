@@ -38,25 +38,11 @@ from napari_ipfs.clock import Clock, RunClock
 from napari_ipfs.core_shutdown import disconnect_at_exit
 from napari_ipfs.errors import DeviceError, InputError, IPFSError, StorageError
 from napari_ipfs.experiment import Experiment, markers_by_carrier
-from napari_ipfs.hardware import (
-    Borrow,
-    ChannelSetup,
-    DeviceFault,
-    FrameFormat,
-    Microscope,
-)
+from napari_ipfs.hardware import Borrow, ChannelSetup, DeviceFault, FrameFormat, Microscope
 from napari_ipfs.hardware.core_logging import limit_core_logging
 from napari_ipfs.hardware.watchdog import DISK, Abandoned, Supervisor, heartbeat
 from napari_ipfs.notices import NoticeKind
-from napari_ipfs.storage import (
-    UNLISTED,
-    Layout,
-    Manifest,
-    Outcome,
-    ProgressFile,
-    Run,
-    RunWriter,
-)
+from napari_ipfs.storage import UNLISTED, Layout, Manifest, Outcome, ProgressFile, Run, RunWriter
 
 _DISK_ABANDONED = (
     "The disk has not answered, so the run was stopped without storing its last frames. "
