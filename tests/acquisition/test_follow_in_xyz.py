@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks import real_samples
-from napari_ipfs import InputError, PlanChange, resume
+from napari_ipfs import InputError, PlanChange, open_run, resume
+from napari_ipfs.acquisition import check_experiment
 from napari_ipfs.analysis import RunAnalysis, focus_by_visit, verdict_of
-from tests.acquisition.mid_run import on_frame
+from tests.acquisition.mid_run import on_frame, while_paused
 
 STACK = {"z_plan": {"range": 4, "step": 1}}
 CRAWLING = {"duration_s": 3600, "crawl": (9, -6), "camera_angle": 33, "camera_mirrored": True}
@@ -90,6 +91,23 @@ def test_a_region_chooses_between_a_real_cell_and_what_it_passes(
     moved_px = np.hypot(last["offset_x_um"], last["offset_y_um"]) / real_samples.PIXEL_UM
     assert moved_px == pytest.approx(np.hypot(*px), abs=6)
     assert np.hypot(last["shift_row_px"], last["shift_column_px"]) < 48 / 4  # it is in view
+
+
+def test_following_that_is_switched_on_in_a_pause_measures_the_camera_first(virtual, engine_for):
+    scope = virtual(**CRAWLING)
+    engine = engine_for(scope, sequence=STACK, method="none", **SHORT)
+    on_frame(scope, engine.pause, t=0, z=4)
+    with while_paused(engine):
+        engine.change_plan(PlanChange(follow_sample={"xy": True}))
+    result = open_run(engine.folder)
+    assert last_errors_um(scope)[0] < 2.5  # it is learnt after 1.8 of 9 µm
+    assert result.frames["state"].iloc[[0, -1]].tolist() == ["off", "following"]
+
+
+def test_a_region_outside_the_frame_is_warned_of_before_the_run(virtual):
+    scope, follow = virtual(), {"regions": {"Pos0": {"x": 900, "y": 0, "width": 32, "height": 32}}}
+    warnings = check_experiment(scope.experiment(follow_sample=follow), scope.core).warnings
+    assert any('"Pos0" reaches outside' in each for each in warnings)
 
 
 def test_a_region_needs_its_position(virtual, engine_for):

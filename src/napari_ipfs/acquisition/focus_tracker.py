@@ -41,7 +41,7 @@ _logger = logging.getLogger(__name__)
 # A marker must be imaged as it was learnt, whatever the script has done to these since.
 _CAMERA_PROPERTIES = "Binning", "PixelType", "Gain"
 _AT_LIMIT = "The correction stops at max_drift, max_offset or z_limits, and the drift is larger."
-_LOST = "The stacks at {subject} do not show where the sample is ({why}), so it keeps its offset."
+_LOST = "The stacks at {subject} do not show where the sample is ({why}), so it is not followed."
 
 
 @dataclass

@@ -54,17 +54,7 @@ class TimeLapse:
         self.positions = positions = CorrectedPositions(run, tracker)
         self.scheduler = scheduler = Scheduler(run, tracker, positions, properties)
         worker = resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs sample"))
-        self.sample_focus = SampleFocus(
-            run.plan,
-            run.focus,
-            run.microscope,
-            tracker,
-            positions,
-            run,
-            run.writer,
-            run.notifier,
-            worker,
-        )
+        self.sample_focus = SampleFocus(run, tracker, positions, worker)
         run.control.begin(self._apply_edits)
         checker = resources.enter_context(ThreadPoolExecutor(1, "napari-ipfs images"))
         self._image_checks = ImageChecks(run, checker)
@@ -198,6 +188,9 @@ class TimeLapse:
                 self._replace_marker(edit)
             editor.pending.remove(edit)
         self._revise_plan()
+        following = self._run.focus.follow_sample
+        if following and following.xy and self.scheduler.next_time_point:
+            self._map_stage()
         self.scheduler.reschedule_if_overdue()
 
     def _replace_marker(self, edit: ReplaceMarker) -> None:
@@ -219,7 +212,8 @@ class TimeLapse:
         self.positions.add_new()
         self.acquirer.index_plan()
         self._image_checks.add_new()
-        self.sample_focus.set_plan(run.plan, run.focus.follow_sample)
+        self.tracker.set_following(run.focus.follow_sample)
+        self.sample_focus.index_plan()
         self.scheduler.set_times(run.plan.times_s)
         for index, new in enumerate((a for each in revisions for a in each.added), first_new):
             if new.drift_um is None and self.positions.is_held(index):  # it is in focus now

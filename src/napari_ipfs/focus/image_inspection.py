@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from napari_ipfs.focus.arrays import Image
 from napari_ipfs.focus.image_quality import FrameQuality, ImageFault, SeenViews
+from napari_ipfs.wording import short_list
 
 _NAMED_POSITIONS = 4
 _COMPARED_FRAMES = 2  # to recognise dust by; in one of them a cell may cover the speck
@@ -225,9 +226,8 @@ def name_positions(
     """Return 'position "A"', 'positions "A", "B"' or the like, with at most `most` names."""
     if len(positions) == len(names) > 1:
         return "every position"
-    listed = ", ".join(f'"{names[p]}"' for p in positions[:most])
-    more = len(positions) - most
-    return f"position{'s' * (len(positions) > 1)} {listed}{f' and {more:,} more' * (more > 0)}"
+    listed = short_list((f'"{names[p]}"' for p in positions), most)
+    return f"position{'s' * (len(positions) > 1)} {listed}"
 
 
 def distinct_names(channels: Sequence[str]) -> list[str]:

@@ -10,7 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ipfs.errors import InputError, MarkerError
-from napari_ipfs.experiment import FocusSettings, Marker, markers_by_carrier, nearest_carrier
+from napari_ipfs.experiment import (
+    FocusSettings,
+    FollowSample,
+    Marker,
+    markers_by_carrier,
+    nearest_carrier,
+)
 from napari_ipfs.focus import short_tour
 from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.hardware import ChannelSetup, DeviceFault, Microscope
@@ -36,8 +42,8 @@ _BACKLASH = "drive_backlash_um"
 
 _NO_MAP = (
     "The samples are not followed in X and Y, because no image moved clearly with the stage. Check "
-    "that the first positions show something in focus, and that the XY stage moves. Then stop the "
-    "run and resume it."
+    "that the first positions show something in focus, and that the XY stage moves. Then pause the "
+    "run and continue it."
 )
 _WORST_FIRST = FocusState.HOLDING, FocusState.SEARCHING, FocusState.STARTING, FocusState.LOCKED
 _STATE_MESSAGES = {
@@ -155,6 +161,10 @@ class Tracker:
         if not states:
             return FocusState.FOLLOWING if self._focus.follow_sample else FocusState.OFF
         return next(state for state in _WORST_FIRST if state in states)
+
+    def set_following(self, settings: FollowSample | None) -> None:
+        """Take note that the user has changed whether the samples are followed."""
+        self._focus = self._focus.model_copy(update={"follow_sample": settings})
 
     def learn(self) -> None:
         """Record the reference of each marker that has none yet. This corrects nothing."""

@@ -17,7 +17,7 @@ from napari_ipfs.acquisition.planning.estimate import FRAME_S, RunEstimate, esti
 from napari_ipfs.acquisition.planning.marker_advice import marker_advice
 from napari_ipfs.acquisition.planning.plan import Plan, plan_experiment
 from napari_ipfs.acquisition.planning.plausibility import find_doubts
-from napari_ipfs.acquisition.planning.sample_plan import sample_warnings
+from napari_ipfs.acquisition.planning.sample_plan import region_warnings, sample_warnings
 from napari_ipfs.acquisition.planning.setup_checks import check_lights, check_setup
 from napari_ipfs.acquisition.planning.travel_checks import check_travel
 from napari_ipfs.errors import InputError, IPFSError
@@ -123,6 +123,8 @@ def check_experiment(
         with result.collecting():
             check_travel(experiment, microscope, plan)
             _check_positions(experiment, microscope, plan)
+    if frame_format and (following := experiment.focus.follow_sample):
+        result.warnings += region_warnings(following, _frame_shape(experiment, frame_format))
     if plan and frame_format:
         with result.collecting():
             cameras = {} if result.errors else {s: s.camera_count(core) for s in plan.setups}
@@ -145,10 +147,13 @@ def check_experiment(
 
 def field_of_view_um(experiment: Experiment, frame: FrameFormat) -> tuple[float, float] | None:
     """Return the width and height that the camera will see, if the pixel size is known."""
-    setup = experiment.sequence.setup
-    height, width = (setup.roi.height, setup.roi.width) if setup and setup.roi else frame.shape
-    size = frame.pixel_size_um
+    (height, width), size = _frame_shape(experiment, frame), frame.pixel_size_um
     return (width * size, height * size) if size else None
+
+
+def _frame_shape(experiment: Experiment, frame: FrameFormat) -> tuple[int, ...]:
+    setup = experiment.sequence.setup
+    return (setup.roi.height, setup.roi.width) if setup and setup.roi else frame.shape
 
 
 def opening_setups(hardware: HardwareSettings, event: MDAEvent | None) -> list[ChannelSetup]:

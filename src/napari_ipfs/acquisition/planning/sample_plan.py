@@ -54,6 +54,17 @@ def plan_sample_images(plan: Plan, settings: FollowSample) -> list[SampleImages]
     return images
 
 
+def region_warnings(settings: FollowSample, frame_shape: tuple[int, ...]) -> list[str]:
+    """Return a warning for each region that reaches outside the camera's frame."""
+    rows, columns = frame_shape[:2]
+    return [
+        f"The region to follow at position {quoted(name)} reaches outside the camera's frame of "
+        f"{columns} × {rows} pixels, so the nearest part inside is followed. Draw the region again."
+        for name, region in settings.regions.items()
+        if region.x + region.width > columns or region.y + region.height > rows
+    ]
+
+
 def sample_warnings(plan: Plan, settings: FollowSample) -> list[str]:
     """Return a warning if the sample is to be followed at positions that give no images for it."""
     images = plan_sample_images(plan, settings)

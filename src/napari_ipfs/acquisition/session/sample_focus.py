@@ -11,13 +11,13 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from napari_ipfs.acquisition.planning.plan import Plan, PlannedFrame
+from napari_ipfs.acquisition.planning.plan import PlannedFrame
 from napari_ipfs.acquisition.planning.sample_plan import SampleImages, plan_sample_images
 from napari_ipfs.acquisition.session.positions import CorrectedPositions, Target
 from napari_ipfs.acquisition.session.sample_log import DEVICE_FAULT, NO_ROOM, SampleWarnings
 from napari_ipfs.acquisition.session.sample_stacks import VisitStacks
 from napari_ipfs.acquisition.session.state import RunState
-from napari_ipfs.experiment import FocusSettings, FollowSample, Marker
+from napari_ipfs.experiment import FollowSample, Marker
 from napari_ipfs.focus import Floats, Image
 from napari_ipfs.focus.sample import (
     FRAME,
@@ -31,13 +31,11 @@ from napari_ipfs.focus.sample import (
     SampleStack,
     Window,
 )
-from napari_ipfs.hardware import CAMERA, ChannelSetup, DeviceFault, Microscope
-from napari_ipfs.notices import Notifier
+from napari_ipfs.hardware import CAMERA, ChannelSetup, DeviceFault
 from napari_ipfs.storage import (
     FrameRow,
     PositionMoved,
     Run,
-    RunWriter,
     SampleFocusRow,
     look_in,
     read_sample_reference,
@@ -108,20 +106,11 @@ class SampleFocus:
     """
 
     def __init__(
-        self,
-        plan: Plan,
-        focus: FocusSettings,
-        microscope: Microscope,
-        tracker: Tracker,
-        positions: CorrectedPositions,
-        state: RunState,
-        writer: RunWriter,
-        notifier: Notifier,
-        worker: Executor,
+        self, run: RunState, tracker: Tracker, positions: CorrectedPositions, worker: Executor
     ) -> None:
-        self._focus, self._microscope, self._tracker = focus, microscope, tracker
-        self._positions, self._state, self._writer = positions, state, writer
-        self._warnings = SampleWarnings(notifier, focus.z_range / 4)
+        self._run, self._tracker, self._positions = run, tracker, positions
+        self._focus, self._microscope, self._writer = run.focus, run.microscope, run.writer
+        self._warnings = SampleWarnings(run.notifier, run.focus.z_range / 4)
         self._worker = worker
         self._samples: list[_Sample] = []
         self._regions: dict[int, Window | None] = {}
@@ -131,11 +120,12 @@ class SampleFocus:
         self._time_point = -1
         self._shared: defaultdict[object, SharedMotion] = defaultdict(SharedMotion)
         self._grid_offsets: defaultdict[int, Shift] = defaultdict(Shift)
-        self.set_plan(plan, focus.follow_sample)
+        self.index_plan()
 
-    def set_plan(self, plan: Plan, settings: FollowSample | None) -> None:
+    def index_plan(self) -> None:
         """Follow a revised plan, in which the following may be switched on, off or changed."""
-        self._plan, self._settings, layout = plan, settings, self._writer.manifest.layout
+        plan, settings, layout = self._run.plan, self._run.focus.follow_sample, self._run.layout
+        self._plan, self._settings = plan, settings
         self._images = [SampleImages((), probe=False)] * len(plan.positions)
         self._grids = {f.position: f.useq_index["p"] for f in plan.frames if "g" in f.useq_index}
         for place in layout.positions[len(self._samples) :]:
@@ -184,7 +174,7 @@ class SampleFocus:
     def add_frame(self, planned: PlannedFrame, channel: int, image: Image) -> None:
         """Keep a frame of the visit that is under way, if it shows where the sample is."""
         if self._settings:
-            layout, position = self._writer.manifest.layout, planned.position
+            layout, position = self._run.layout, planned.position
             self._stacks = self._stacks or VisitStacks(layout, position, self._images[position])
             self._stacks.add(planned, channel, image, is_mapped=planned.setup in self._mapped)
 
@@ -251,7 +241,7 @@ class SampleFocus:
             new.grid_origin = old.grid_origin.plus(old.applied._replace(z=0))
             moved = self._axes.place(Shift(*np.subtract(new.saved_xy_um, old.saved_xy_um)))
             shift_px = old.region_shift_px + (old.follower.predict() - moved)[1:]
-            if (abs(shift_px) < self._writer.manifest.layout.frame_shape).all():
+            if (abs(shift_px) < self._run.layout.frame_shape).all():
                 new.region_shift_px = shift_px
 
     def catch_up(self, run: Run) -> None:
@@ -317,13 +307,13 @@ class SampleFocus:
 
     @property
     def _axes(self) -> StageAxes:
-        return StageAxes(self._tracker.stage_map, self._writer.manifest.layout.frame_shape)
+        return StageAxes(self._tracker.stage_map, self._run.layout.frame_shape)
 
     def _present(self) -> list[int]:
         return [index for index, each in enumerate(self._plan.positions) if each.dropped_at is None]
 
     def _new_sample(self, saved_xy_um: tuple[float, float]) -> _Sample:
-        follower = SampleFollower(self._focus.z_range, self._writer.manifest.layout.frame_shape)
+        follower = SampleFollower(self._focus.z_range, self._run.layout.frame_shape)
         return _Sample(SampleOffset(follower), saved_xy_um)
 
     def _window(self, settings: FollowSample, name: str) -> Window | None:
@@ -331,7 +321,7 @@ class SampleFocus:
         if not (region := settings.regions.get(name)):
             return None
         own_columns = self._microscope.light_path.frame_format(ChannelSetup()).shape[1]
-        scale = self._writer.manifest.layout.frame_shape[1] / own_columns
+        scale = self._run.layout.frame_shape[1] / own_columns
         return region.y * scale, region.x * scale, region.height * scale, region.width * scale
 
     def _start_time_point(self, time_point: int, time_s: float) -> None:
@@ -398,7 +388,7 @@ class SampleFocus:
         is_mapped = ChannelSetup.for_markers(self._focus.channel) in self._mapped
 
         def look(stack: SampleStack) -> Outcome:
-            binning = self._writer.manifest.layout.frame_shape[1] / stack.planes[0].shape[1]
+            binning = self._run.layout.frame_shape[1] / stack.planes[0].shape[1]
             return evaluate(PROBE, {channel: stack._replace(binning=binning, is_mapped=is_mapped)})
 
         origin_um, (low, high) = saved_z + visit.base.z_um, self._room_um(visit)
@@ -459,7 +449,7 @@ class SampleFocus:
             shift_column_px=shift_column_px,
             xy_uncertainty_px=float(look.xy_uncertainty_px),
         )
-        self._state.record(row)
+        self._run.record(row)
 
 
 def _with_offset(target: Target, offset: Shift) -> Target:
