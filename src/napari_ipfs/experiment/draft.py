@@ -12,7 +12,12 @@ import useq
 from pydantic import ValidationError
 
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment.carriers import chosen_carrier, enclosing_names, nearest_carrier
+from napari_ipfs.experiment.carriers import (
+    carrier_of,
+    chosen_carrier,
+    enclosing_names,
+    nearest_carrier,
+)
 from napari_ipfs.experiment.model import Experiment, parse_experiment
 from napari_ipfs.experiment.settings import (
     FocusSettings,
@@ -37,6 +42,11 @@ from napari_ipfs.experiment.validation import (
 # `Draft.experiment` never uses them.
 _PLACEHOLDERS = {"z_limits": (0.0, 1.0), "channel": {"config": ""}}
 _PLACEHOLDER_MARKER = Marker(x=0, y=0, z=0)
+_MODELS: dict[str, type[Settings]] = {
+    "focus": FocusSettings,
+    "focus.follow_sample": FollowSample,
+    "hardware": HardwareSettings,
+}
 # Every set-up decides on these, so no value of theirs is unusual.
 _ALWAYS_CHOSEN = {
     *("focus.channel", "focus.z_limits", "focus.toward_sample", "focus.correct_xy"),
@@ -152,11 +162,8 @@ class Draft:
         `usual_focus` replaces some defaults, as an objective's preset does.
         """
         found = {}
-        for part, model, values in (
-            ("focus", FocusSettings, self.focus),
-            ("focus.follow_sample", FollowSample, self.focus.get("follow_sample") or {}),
-            ("hardware", HardwareSettings, self.hardware),
-        ):
+        for part, model in _MODELS.items():
+            values = self.settings_at(part) or {}
             for name, info in model.model_fields.items():
                 usual = usual_focus.get(
                     name, to_builtin(info.get_default(call_default_factory=True))
@@ -216,6 +223,19 @@ class Draft:
             for p in (saved.image_positions if isinstance(saved, useq.WellPlatePlan) else saved)
         )
 
+    @property
+    def names(self) -> list[str]:
+        """The name that a run would give each position."""
+        return [position.name or f"Pos{index}" for index, position in enumerate(self.positions)]
+
+    @property
+    def carriers(self) -> list[str | None]:
+        """The carrier of each position."""
+        return [
+            carrier_of(name, p.x or 0.0, p.y or 0.0, self.markers, self.position_carriers)
+            for name, p in zip(self.names, self.positions, strict=True)
+        ]
+
     def heights_um(self) -> list[float]:
         """Return the Z of every marker, and the lowest and highest Z of every position."""
         heights = [marker.z for marker in self.markers]
@@ -235,6 +255,25 @@ class Draft:
     def with_hardware(self, **changes: Any) -> Self:
         """Return a copy with these hardware settings changed."""
         return replace(self, hardware={**self.hardware, **changes})
+
+    def settings_at(self, path: str) -> Mapping[str, Any] | None:
+        """Return the settings at a path such as "hardware.lock", or None if they are off."""
+        part, _, name = path.partition(".")
+        settings = {"focus": self.focus, "hardware": self.hardware}[part]
+        return settings.get(name) if name else settings
+
+    def with_setting(self, path: str, value: Any) -> Self:
+        """Return a copy with the setting at a path changed. The method decides what is followed."""
+        parent, _, name = path.rpartition(".")
+        settings = {**(self.settings_at(parent) or {}), name: value}
+        if "." in parent:
+            return self.with_setting(parent, settings)
+        draft = (self.with_focus if parent == "focus" else self.with_hardware)(**settings)
+        if path != "focus.method":
+            return draft
+        tracked = Followed.BOTH if self.followed is Followed.NOTHING else self.followed
+        followed = Followed.NOTHING if value == "none" else tracked
+        return draft.following(followed, sideways=self.follows_sideways)
 
     def with_sequence(self, **changes: Any) -> Self:
         """Return a copy with these fields of the sequence changed."""
@@ -289,8 +328,7 @@ class Draft:
 
     def with_other_positions(self, positions: Sequence[useq.Position]) -> Self:
         """Return a copy with these positions, and with nothing that referred to the old ones."""
-        names = {position.name or f"Pos{index}" for index, position in enumerate(self.positions)}
-        return self.without_references(names).with_sequence(stage_positions=positions)
+        return self.without_references(set(self.names)).with_sequence(stage_positions=positions)
 
     def with_marker(self, index: int, marker: Marker | None) -> Self:
         """Return a copy with a marker replaced, added at the end, or with None removed."""
@@ -320,8 +358,7 @@ class Draft:
             )
             starting_z = self.starting_z.model_copy(update={"points": points})
         chosen = {}
-        for index, position in enumerate(self.positions):
-            name = position.name or f"Pos{index}"
+        for name in self.names:
             if name not in names and (carrier := chosen_carrier(name, self.position_carriers)):
                 chosen[name] = carrier
         draft = replace(self, starting_z=starting_z, position_carriers=chosen or None)
@@ -338,15 +375,10 @@ class Draft:
         regions = {k: to_builtin(v) for k, v in {**self.regions, **changes}.items() if v}
         return self.with_focus(follow_sample={**self.focus["follow_sample"], "regions": regions})
 
-    def with_position(self, index: int, position: useq.Position | None) -> Self:
-        """Return a copy with a position replaced, added at the end, or with None removed."""
-        old, new = tuple(self.positions), () if position is None else (position,)
-        return self.with_sequence(stage_positions=(*old[:index], *new, *old[index + 1 :]))
-
-    def carrier_of(self, index: int, position: useq.Position) -> str | None:
-        """Return the carrier of the position at this index: the user's choice, or the nearest."""
-        chosen = chosen_carrier(position.name or f"Pos{index}", self.position_carriers)
-        return chosen or nearest_carrier(self.markers, position.x or 0.0, position.y or 0.0)
+    def with_position(self, index: int, position: useq.Position) -> Self:
+        """Return a copy with a position replaced, or added at the end."""
+        old = self.positions
+        return self.with_sequence(stage_positions=(*old[:index], position, *old[index + 1 :]))
 
     def shifted(self, shift_um: Callable[[float, float, str | None], float]) -> Self:
         """Return a copy with every marker and position raised by `shift_um(x, y, carrier)`."""
@@ -354,8 +386,7 @@ class Draft:
             m.model_copy(update={"z": m.z + shift_um(m.x, m.y, m.carrier)}) for m in self.markers
         )
         positions, shifts = [], []
-        for index, position in enumerate(self.positions):
-            carrier = self.carrier_of(index, position)
+        for position, carrier in zip(self.positions, self.carriers, strict=True):
             shifts.append(shift := shift_um(position.x or 0.0, position.y or 0.0, carrier))
             if position.sequence and position.sequence.z_plan:
                 z_plan = _shift_z_plan(position.sequence.z_plan, shift)
@@ -379,8 +410,8 @@ class Draft:
 
     def _place_of(self, point: FocusedPoint) -> tuple[float, float]:
         names = enclosing_names(point.position) if point.position else []
-        for index, position in enumerate(self.positions):
-            if set(names) & set(enclosing_names(position.name or f"Pos{index}")):
+        for name, position in zip(self.names, self.positions, strict=True):
+            if set(names) & set(enclosing_names(name)):
                 return position.x or 0.0, position.y or 0.0
         return point.x or 0.0, point.y or 0.0
 

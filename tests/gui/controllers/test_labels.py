@@ -1,6 +1,7 @@
 import pytest
 
-from napari_ipfs.gui.controllers.labels import with_labels
+from napari_ipfs.experiment import FocusSettings, FollowSample, HardwareLock, HardwareSettings
+from napari_ipfs.gui.controllers.labels import setting_unit, with_labels
 
 
 @pytest.mark.parametrize(
@@ -19,3 +20,10 @@ from napari_ipfs.gui.controllers.labels import with_labels
 )
 def test_messages_name_the_docks_fields_and_leave_the_users_text_alone(message, shown):
     assert with_labels(message) == (shown or message)
+
+
+@pytest.mark.parametrize("model", [FocusSettings, FollowSample, HardwareLock, HardwareSettings])
+def test_each_number_has_the_unit_that_the_manual_gives(model):
+    for name, field in model.model_fields.items():
+        if field.annotation in (float, float | None):
+            assert f"({setting_unit(name)})" in field.description, name

@@ -6,7 +6,7 @@ import useq
 from napari.utils.notifications import notification_manager
 
 from napari_ipfs.gui.docks.steps import Step
-from napari_ipfs.gui.widgets.icons import offline_icons
+from napari_ipfs.gui.widgets.pictures import offline_icons
 from napari_ipfs.simulation import CONFIG_FILE
 
 napari_micromanager = pytest.importorskip("napari_micromanager")

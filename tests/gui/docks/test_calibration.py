@@ -22,7 +22,7 @@ def ready(user, scene=WORN):
 def test_it_is_offered_before_the_first_run_and_applied_and_remembered(user, tmp_path):
     scope, row = ready(user)
     session, saved, progress = user.session, tmp_path / "scope.npz", set()
-    session.state_changed.connect(lambda: progress.add(session.state.busy_text))
+    session.store.changed.connect(lambda: progress.add(session.state.busy_text))
     assert row.state.text() == "Not calibrated"
 
     user.press(user.drift.start_button, "Confirm", "Calibrate", "Save…", saved, "Start")
@@ -37,7 +37,8 @@ def test_it_is_offered_before_the_first_run_and_applied_and_remembered(user, tmp
     assert (found.hardware.run_up > 4, found.hardware.sequencing) == (True, False)
     assert open_run(next(user.folder.iterdir())).experiment.hardware == found.hardware
 
-    later = Calibrator(session.setup, session.devices, SettingsStore())
+    session.setup.settings_store = SettingsStore()
+    later = Calibrator(session.devices)
     assert later.is_applied
     assert later.record.hardware["run_up"] == found.hardware.run_up
 
@@ -61,7 +62,7 @@ def test_stop_or_a_missing_marker_changes_no_setting(user):
         if "Learning" in user.session.state.busy_text:
             user.click(user.parameters.status.stop_button)
 
-    user.session.state_changed.connect(stop_once_it_moves)
+    user.session.store.changed.connect(stop_once_it_moves)
     user.press(row.calibrate_button, "Confirm")
     assert not scope.core.getShutterOpen()
     assert scope.core.getPosition("Z") < 1275

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QLineEdit
 from napari_ipfs import open_run
 from napari_ipfs.alerts import NOTIFY_VARIABLE
 from napari_ipfs.analysis import read_status
-from napari_ipfs.gui.docks.drift.output_dialogs import SelectionDialog
+from napari_ipfs.gui.docks.drift.outputs import SelectionDialog
 from napari_ipfs.gui.viewer.run_monitor import Focus
 from tests.gui.docks.test_drift_dock import STEADY
 
@@ -73,10 +73,10 @@ def test_an_exposure_is_set_by_eye_in_a_pause_and_notes_reach_the_plot(user):
     noted, changed = run.changes["text"]
     assert noted == "<b>z_step drug added"
     assert ("is 40 ms" in changed, "samples are followed" in changed) == (True, True)
-    assert drift.notices.findItems(f"Note: {noted}", Qt.MatchFlag.MatchEndsWith)
-    user.until(lambda: len(drift.plot.changes.data))
-    assert drift.plot.changes.getData()[0][0] == pytest.approx(run.changes["time_s"][0])
-    assert "note&nbsp;or&nbsp;change" in drift.plot.legend.text()
+    assert drift.panel.notices.findItems(f"Note: {noted}", Qt.MatchFlag.MatchEndsWith)
+    user.until(lambda: len(drift.panel.plot.changes.data))
+    assert drift.panel.plot.changes.getData()[0][0] == pytest.approx(run.changes["time_s"][0])
+    assert "note&nbsp;or&nbsp;change" in drift.panel.plot.legend.text()
 
 
 def test_a_change_that_the_run_refuses_leaves_it_paused(user):
@@ -112,7 +112,7 @@ def test_a_position_set_out_of_focus_gets_one_answer_everywhere(user, inbox, mon
     stored = list(run.notices.query("level == 'warning'")["message"])
     assert [text for text in stored if "Pos1" in text]
     assert [warning.message for warning in status.warnings] == stored
-    rows = [drift.notices.item(row) for row in range(drift.notices.count())]
+    rows = [drift.panel.notices.item(row) for row in range(drift.panel.notices.count())]
     assert sum(row.background().style() != Qt.BrushStyle.NoBrush for row in rows) == len(stored)
     user.until(lambda: "Run completed" in inbox.text)
     assert verdict.headline in inbox.messages[-1]["message"]

@@ -65,7 +65,7 @@ def test_a_run_is_paused_changed_and_finished_whatever_is_closed(user, viewer, m
     markers = user.markers = user.open(MARKERS)
     drift = user.drift = user.open(DRIFT)
     assert drift.banner.word.text() == "LOCKED"
-    user.until(lambda: drift.notices.count() >= 2)
+    user.until(lambda: drift.panel.notices.count() >= 2)
     assert set(threads) <= {"napari-ipfs run"}
 
     user.press(drift.retract_button)
@@ -164,7 +164,9 @@ def test_a_dead_camera_is_explained_and_a_script_can_close_a_running_viewer(user
         lambda: detail.height() >= detail.heightForWidth(detail.width()), timeout=20_000
     )
     assert stop.visibleRegion().boundingRect() == stop.rect()
-    user.until(lambda: user.drift.notices.findItems("keeps failing", Qt.MatchFlag.MatchContains))
+    user.until(
+        lambda: user.drift.panel.notices.findItems("keeps failing", Qt.MatchFlag.MatchContains)
+    )
 
     scope.faults = []
     user.session.running.speed = 30.0

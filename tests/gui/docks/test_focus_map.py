@@ -1,7 +1,7 @@
 import pytest
 from qtpy.QtCore import Qt
 
-from napari_ipfs.gui.docks.drift.focus_map import FocusMap, summary
+from napari_ipfs.gui.docks.drift.focus_maps import FocusMap, summary
 from napari_ipfs.gui.viewer.run_monitor import Focus, PositionStatus
 
 
@@ -21,9 +21,9 @@ def test_every_position_has_a_tile_in_a_few_lines(qtbot, count):
     picture = tiles.grab().toImage()
     colours = [picture.pixelColor(tiles.tile(p).topLeft()).name() for p in range(count)]
     assert colours == ["#1b7340"] * (count - 1) + ["#d92d20"]
-    with qtbot.waitSignal(tiles.position_clicked) as clicked:
+    with qtbot.waitSignal(tiles.visit_clicked) as clicked:
         qtbot.mouseClick(tiles, Qt.MouseButton.LeftButton, pos=tiles.tile(count - 1).center())
-    assert clicked.args == [count - 1]
+    assert clicked.args == [None, count - 1]
 
 
 def test_the_summary_begins_with_the_positions_that_need_attention():

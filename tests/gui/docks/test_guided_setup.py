@@ -249,8 +249,8 @@ def test_the_cells_alone_are_followed_in_a_region_with_no_marker(user):
     assert not run.experiment.markers
     assert "Followed: the cells only, in X and Y too" in user.read[-1]
     assert markers.parentWidget().windowTitle() == "iPFS set-up"
-    user.until(lambda: user.drift.plot.lines)
-    assert user.drift.plot.panels["z"].scene() is None
+    user.until(lambda: user.drift.panel.plot.lines)
+    assert user.drift.panel.plot.panels["z"].scene() is None
     assert [text for text in user.read if "marker" in text.lower()] == []
     for dock in (markers, user.parameters, user.drift):
         dock.bring_forward()

@@ -39,5 +39,5 @@ def test_a_run_with_a_dropped_position_is_resumed_quietly_from_its_kymographs(us
         user.press(drift.resume_button, "This run", times(user, "Resume", 3))
         user.until(lambda: session.state.status.time_points_done == 5)
         user.until(lambda: session.running.layers.monitor.verdict)
-        user.press(drift.report_button, "Later")
+        user.press(drift.panel.outputs.report_button, "Later")
     assert [text for text in caplog.messages if "cannot be read" in text] == []

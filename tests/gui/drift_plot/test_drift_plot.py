@@ -34,7 +34,7 @@ def place_of(plot, panel, time_s, value):
 
 def test_drift_streams_in_with_its_uncertainty_and_its_gaps(plot, record, until):
     run = record(markers=("<b>é", "right"))
-    plot.show_run(run.path)
+    plot.show_run(run.run)
     for time_point, dz_um in enumerate([0.0, 1.0, None, 3.0, None]):
         run.measure(time_point, dz_um)
     run.measure(4, -1.0, marker=1, has_xy=False)
@@ -49,13 +49,22 @@ def test_drift_streams_in_with_its_uncertainty_and_its_gaps(plot, record, until)
     assert not plot.panels["z"].items
 
 
+def test_a_crowded_legend_gives_only_the_name_or_the_number_of_each_marker(plot, record, until):
+    run = record(markers=("left", None, "Marker pen", None))
+    plot.show_run(run.run)
+    run.measure(0, 0.0)
+    until(lambda: plot.lines)
+    entries = plain(plot.legend.text()).replace("\xa0", " ")
+    assert entries.startswith('● "left"  ■ 1  ▲ "Marker pen"  ◆ 3')
+
+
 def test_a_click_gives_the_time_point_and_a_warning_its_message(plot, record, until, qtbot):
     run = record()
     for time_point in range(8):
         run.measure(time_point, 0.1 * time_point)
     run.notice(600, "info", "Locked.")
     run.notice(3000, "warning", 'Marker "<b>é" is lost.')
-    plot.show_run(run.path)
+    plot.show_run(run.run)
     until(lambda: len(plot.flags.data))
     qtbot.wait(50)  # for the layout
     assert plot.flags.getData()[0].tolist() == [3000]
@@ -80,7 +89,7 @@ def test_a_damaged_table_is_explained_and_read_once_mended(plot, record, until):
     table = run.path / "drift.csv"
     whole = table.read_bytes()
     table.write_bytes(whole.replace(b"dz_um", b"other"))
-    plot.show_run(run.path)
+    plot.show_run(run.run)
     until(lambda: "is damaged" in plot.legend.text())
     table.write_bytes(whole)
     until(lambda: plot.lines and "is damaged" not in plot.legend.text())
@@ -120,7 +129,7 @@ def test_sample_offsets_are_plotted_by_name_or_together(plot, record, until):
     run.measure(0, 0.0)
     for time_point in range(3):
         run.sample_focus(time_point, 1, 0.5 * time_point, 0.2)
-    plot.show_run(run.path)
+    plot.show_run(run.run)
     until(lambda: (-1, "sample") in plot.lines)
     drawn = plot.lines[-1, "sample"]
     assert drawn.curve.yData.tolist() == [0, 0.5, 1]

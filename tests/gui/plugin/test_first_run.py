@@ -98,7 +98,7 @@ def test_from_the_plugins_menu_to_a_finished_run(user, viewer, web_requests):
     user.until(lambda: np.asarray(viewer.layers["Marker"].data).std() > 0)
     user.until(lambda: np.nan_to_num(viewer.layers["GFP kymograph"].data).max() > 0)
     user.until(lambda: np.nan_to_num(viewer.layers["Marker kymograph"].data).max() > 0)
-    user.drift.plot.time_point_clicked.emit(1)
+    user.drift.panel.plot.time_point_clicked.emit(1)
     assert viewer.dims.current_step[0] == 1
 
     window = user.session.window
@@ -134,7 +134,7 @@ def test_the_demo_warns_of_a_shrinking_pad_and_ends_with_a_verdict(
     browser = Browser()
     QDesktopServices.setUrlHandler("file", browser, "open")
     try:
-        user.press(drift.report_button, "Open it")
+        user.press(drift.panel.outputs.report_button, "Open it")
         user.until(lambda: browser.opened)
     finally:
         QDesktopServices.unsetUrlHandler("file")
@@ -148,7 +148,7 @@ def test_the_demo_warns_of_a_shrinking_pad_and_ends_with_a_verdict(
         for notice in session.running.layers.monitor.overview.notices
         if notice.kind == "sample"
     ]
-    assert drift.notices.findItems(warning.message, Qt.MatchFlag.MatchEndsWith)
+    assert drift.panel.notices.findItems(warning.message, Qt.MatchFlag.MatchEndsWith)
     session.close()
     assert list(settings_folder.iterdir()) == [], "the demo leaves the user's settings alone"
 
@@ -204,7 +204,7 @@ def test_the_demo_shows_samples_that_are_followed(user, viewer, tmp_path, monkey
     user.until(lambda: viewer.dims.current_step[0] == 5)
     assert session.running.layers.monitor.verdict.grade == "good"
     assert words in viewer.window.dock_widgets["Demo"].text()
-    lines = DriftDock.open_in(viewer).plot.lines
+    lines = DriftDock.open_in(viewer).panel.plot.lines
     user.until(lambda: (-1, "sample") in lines)
     if name == "crawling":
         user.until(lambda: (-1, "x") in lines and len(lines[-1, "x"].curve.yData) > 4)

@@ -6,7 +6,7 @@ import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QMenu
 
-from napari_ipfs.gui.docks.drift.visit_map import VisitMap
+from napari_ipfs.gui.docks.drift.focus_maps import VisitMap
 from napari_ipfs.gui.viewer.run_monitor import Focus, Overview, PositionStatus
 from tests.gui.recording import POSITIONS
 from tests.gui.user import LEFT

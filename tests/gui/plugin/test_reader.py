@@ -110,5 +110,5 @@ def test_an_opened_run_uses_the_drift_dock_and_replaces_the_last(user, viewer, r
     tiles = drift.panel.focus_map
     user.qtbot.mouseClick(tiles, Qt.MouseButton.LeftButton, pos=tiles.tile(0).center())
     assert viewer.dims.current_step[:2] == (1, 0)
-    user.press(drift.report_button, "Later")
+    user.press(drift.panel.outputs.report_button, "Later")
     assert (runs[1].path / "report.html").exists()

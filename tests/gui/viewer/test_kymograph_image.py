@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from napari_ipfs.analysis.kymograph import Kymograph
 from napari_ipfs.gui.viewer.display.kymograph_image import PICTURE_SHAPE, KymographImage, TimeAxis
-from napari_ipfs.gui.viewer.display.ticks import ticks, time_ticks
+from napari_ipfs.gui.widgets.plots import ticks, time_ticks
 
 
 def columns_at(axis, *times_s):

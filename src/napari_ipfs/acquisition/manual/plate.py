@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 import useq
 
-from napari_ipfs.acquisition.manual.sites import placed, sites_of
+from napari_ipfs.acquisition.manual.sites import placed
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Draft, StartingZ
 from napari_ipfs.hardware import StagePosition
@@ -128,7 +128,7 @@ def with_plate(
             plate_col=well[1],
         )
         positions.append(placed(position, plate.taught[well]) if well in plate.taught else position)
-    gone = {site.name for site in sites_of(draft)} - {position.name for position in positions}
+    gone = set(draft.names) - {position.name for position in positions}
     draft = draft.without_references(gone)
     starting_z = (draft.starting_z or StartingZ()).model_copy(update={"points": ()})
     order = [axis for axis in draft.sequence.axis_order if axis not in "tpg"]

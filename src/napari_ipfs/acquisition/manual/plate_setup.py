@@ -12,7 +12,8 @@ from napari_ipfs.acquisition.planning.carriers import propose_carriers
 from napari_ipfs.acquisition.planning.marker_advice import advise_markers
 from napari_ipfs.acquisition.planning.plan import make_plan, plan_experiment
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import Draft, Marker, Stack, chosen_carrier, nearest_carrier
+from napari_ipfs.experiment import Draft, Marker, Stack, nearest_carrier
+from napari_ipfs.experiment.carriers import carrier_of
 
 XY = tuple[float, float]
 
@@ -108,8 +109,7 @@ def marker_layout(draft: Draft, field_um: XY | None, *, propose: bool = True) ->
         markers = with_carriers(draft, proposed, {}).markers
     sites: dict[str | None, list[Site]] = {marker.carrier: [] for marker in markers}
     for p in positions:
-        chosen = chosen_carrier(p.name, draft.position_carriers)
-        carrier = chosen or nearest_carrier(markers, p.x_um, p.y_um)
+        carrier = carrier_of(p.name, p.x_um, p.y_um, markers, draft.position_carriers)
         sites.setdefault(carrier, []).append(Site(p.name, p.x_um, p.y_um, None))
     carriers, advised = {}, []
     for carrier, own in sites.items():

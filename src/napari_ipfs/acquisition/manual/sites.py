@@ -33,7 +33,7 @@ class Site(NamedTuple):
 
 def sites_of(draft: Draft) -> list[Site]:
     """Return a draft's positions, under the names that a run would give them."""
-    return [Site(p.name or f"Pos{i}", p.x, p.y, p.z) for i, p in enumerate(draft.positions)]
+    return [Site(name, p.x, p.y, p.z) for name, p in zip(draft.names, draft.positions, strict=True)]
 
 
 def field_width_um(frame: FrameFormat | None) -> float:
@@ -88,7 +88,7 @@ def with_position_at(draft: Draft, index: int, place: StagePosition) -> Draft:
     if index < len(draft.positions):
         position = placed(draft.positions[index], place)
     else:
-        position = new_position([site.name for site in sites_of(draft)], place)
+        position = new_position(draft.names, place)
     draft = draft.with_position(index, position)
     if draft.starting_z is None and any(each.z is None for each in draft.positions):
         return replace(draft, starting_z=StartingZ())
@@ -114,10 +114,9 @@ def placed(position: useq.Position, place: StagePosition) -> useq.Position:
 
 def without_position(draft: Draft, *indices: int) -> Draft:
     """Return the draft without some positions. The others keep their names."""
-    sites = sites_of(draft)
-    gone = set(indices)
-    kept = [p.replace(name=sites[i].name) for i, p in enumerate(draft.positions) if i not in gone]
-    draft = draft.without_references({sites[index].name for index in gone})
+    names, gone = draft.names, set(indices)
+    kept = [p.replace(name=names[i]) for i, p in enumerate(draft.positions) if i not in gone]
+    draft = draft.without_references({names[index] for index in gone})
     return draft.with_sequence(stage_positions=kept)
 
 
@@ -126,9 +125,9 @@ def with_position_name(draft: Draft, index: int, name: str) -> Draft:
     name = name.strip()
     if not name:
         raise InputError("A position needs a name.")
-    if any(site.name == name for i, site in enumerate(sites_of(draft)) if i != index):
+    if any(other == name for i, other in enumerate(draft.names) if i != index):
         raise InputError(f'Another position is named "{name}". Choose a different name.')
-    old_name = sites_of(draft)[index].name
+    old_name = draft.names[index]
     carrier = chosen_carrier(old_name, draft.position_carriers)
     region = draft.regions.get(old_name)
     draft = draft.without_references({old_name})

@@ -1,6 +1,6 @@
 """Calibrates the microscope, and remembers the result for its configuration and objective."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from typing import Any, NamedTuple
@@ -14,8 +14,7 @@ from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
 from napari_ipfs.acquisition import ManualControl
 from napari_ipfs.experiment import HardwareLock, HardwareSettings, Settings
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
-from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
-from napari_ipfs.gui.controllers.settings_store import SettingsStore
+from napari_ipfs.gui.workers.job_queue import OnError
 from napari_ipfs.tracking.calibration import MEASURED_SETTINGS, Calibration
 
 _NAME = "calibration"
@@ -44,11 +43,9 @@ class Calibrator(QObject):
 
     _progressed = Signal(float, str)
 
-    def __init__(
-        self, setup: ExperimentModel, devices: DeviceQueue, settings_store: SettingsStore
-    ) -> None:
+    def __init__(self, devices: DeviceQueue) -> None:
         super().__init__()
-        self._setup, self._devices, self._settings_store = setup, devices, settings_store
+        self._setup, self._devices = devices.setup, devices
         self._results: dict[str, Result] = {}
         self._progressed.connect(self._show_progress, Qt.ConnectionType.QueuedConnection)
 
@@ -56,7 +53,7 @@ class Calibrator(QObject):
     def record(self) -> Record | None:
         """The last calibration of this configuration and objective, from any session."""
         try:
-            return Record.model_validate_json(self._settings_store.get(_NAME, self._key()))
+            return Record.model_validate_json(self._setup.settings_store.get(_NAME, self._key()))
         except ValidationError:
             return None
 
@@ -70,9 +67,7 @@ class Calibrator(QObject):
         """Whether the draft has the calibrated settings. An edit or a file may replace them."""
         return self._calibrated_hardware() == self._setup.draft.hardware
 
-    def start(
-        self, theme: str, done: Callable[[Result], object], failed: Callable[[Exception], object]
-    ) -> None:
+    async def calibrate(self, theme: str, failed: OnError) -> Result:
         """Calibrate on the first marker, and apply the settings. Plots suit the theme."""
         draft, key, colours = self._setup.draft, self._key(), get_theme(theme)
 
@@ -82,21 +77,19 @@ class Calibrator(QObject):
                 found, found.plots_as_array(colours.background.as_hex(), colours.text.as_hex())
             )
 
-        def keep(result: Result) -> None:
-            found, lock = result.calibration, result.calibration.hardware.lock
-            record = Record(
-                day=datetime.now(UTC).astimezone().date(),
-                is_good=found.is_good,
-                verdict=found.verdict,
-                hardware=found.hardware.model_dump(include=set(MEASURED_SETTINGS)),
-                lock_settle_time=lock.settle_time if lock else None,
-            )
-            self._results[key] = result
-            self._settings_store.set(_NAME, record.model_dump_json(), key)
-            self.apply()
-            done(result)
-
-        self._devices.submit("Calibrating…", work, keep, failed)
+        result = await self._devices.run("Calibrating…", work, failed)
+        found, lock = result.calibration, result.calibration.hardware.lock
+        record = Record(
+            day=datetime.now(UTC).astimezone().date(),
+            is_good=found.is_good,
+            verdict=found.verdict,
+            hardware=found.hardware.model_dump(include=set(MEASURED_SETTINGS)),
+            lock_settle_time=lock.settle_time if lock else None,
+        )
+        self._results[key] = result
+        self._setup.settings_store.set(_NAME, record.model_dump_json(), key)
+        self.apply()
+        return result
 
     def apply(self) -> None:
         """Put the calibrated settings in the draft."""
@@ -118,7 +111,8 @@ class Calibrator(QObject):
         return f"{connection.key}\n{info.objective}" if connection and info else ""
 
     def _show_progress(self, done: float, step: str) -> None:
-        self._devices.show_progress(f"Calibrating, {done:.0%}: {step}…")
+        if (store := self._devices.store).state.busy_text:
+            store.update(busy_text=f"Calibrating, {done:.0%}: {step}…")
 
 
 def _changes(

@@ -5,7 +5,10 @@ from functools import partial
 from pathlib import Path
 
 import napari
-from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
+from qtpy.QtCore import (
+    QObject,
+    Signal,  # type: ignore[attr-defined]
+)
 
 from napari_ipfs.gui.controllers.connection import (
     Connection,
@@ -15,10 +18,7 @@ from napari_ipfs.gui.controllers.connection import (
     micromanager_window,
 )
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
-from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
-from napari_ipfs.gui.controllers.settings_store import SettingsStore
-from napari_ipfs.gui.controllers.state import StateStore
-from napari_ipfs.gui.workers.job_queue import log_and_continue
+from napari_ipfs.gui.workers.job_queue import OnError, action, log_and_continue
 from napari_ipfs.gui.workers.timers import repeating
 from napari_ipfs.hardware import (
     MicroscopeInfo,
@@ -28,7 +28,6 @@ from napari_ipfs.hardware import (
 )
 
 _POLL_INTERVAL_MS = 500
-_Failure = Callable[[Exception], object]
 
 
 class ConnectionController(QObject):
@@ -36,17 +35,10 @@ class ConnectionController(QObject):
 
     _reloaded = Signal()
 
-    def __init__(
-        self,
-        viewer: napari.Viewer,
-        setup: ExperimentModel,
-        devices: DeviceQueue,
-        store: StateStore,
-        settings_store: SettingsStore,
-    ) -> None:
+    def __init__(self, viewer: napari.Viewer, devices: DeviceQueue) -> None:
         super().__init__()
-        self._viewer, self._setup, self._devices = viewer, setup, devices
-        self._store, self._settings_store = store, settings_store
+        self._viewer, self._devices = viewer, devices
+        self._setup, self._store = devices.setup, devices.store
         self._seen_core: object = None
         self._is_reloaded = False
         self._reloaded.connect(self._on_reload)
@@ -56,7 +48,7 @@ class ConnectionController(QObject):
     @property
     def last_configuration(self) -> str:
         """The last configuration's path. Only the user may load it: loading can move devices."""
-        return self._settings_store.get("configuration")
+        return self._setup.settings_store.get("configuration")
 
     @property
     def can_share(self) -> bool:
@@ -75,18 +67,16 @@ class ConnectionController(QObject):
         """Connect to napari-micromanager's microscope."""
         self.use(partial(connect_shared, micromanager_window(self._viewer).core))
 
-    def load(self, path: Path, refuse: _Failure, adapters: Path | None = None) -> None:
+    @action
+    async def load(self, path: Path, refuse: OnError, adapters: Path | None = None) -> None:
         """Load a Micro-Manager configuration. A folder of `adapters` is kept if it works."""
-
-        def remember() -> None:
-            if adapters:
-                self._devices.show_message(remember_adapters(adapters))
-
         if micromanager_window(self._viewer) is None:
-            self.use(partial(connect_configuration, path, adapters), remember, refuse)
-            return
-
-        def load_into_micromanager(_: object) -> None:
+            await self.switch_to(partial(connect_configuration, path, adapters), refuse)
+        else:
+            # Two cores cannot share the ports, so load it into napari-micromanager's core. That
+            # rebuilds its toolbars, and must therefore happen on the GUI thread.
+            unload = partial(_unload, self._setup.connection)
+            await self._devices.release_and_run("Connecting…", unload, refuse)
             window = micromanager_window(self._viewer)
             try:
                 if adapters:
@@ -94,27 +84,16 @@ class ConnectionController(QObject):
                 window.core.loadSystemConfiguration(path)
             except Exception as error:  # device adapters may raise any type of error
                 self._failed(refuse, explain_load_failure(window.core, path, error))
-            else:
-                self._is_reloaded = True
-                self._follow_micromanager()
-                remember()
+                return
+            self._is_reloaded = True
+            self._follow_micromanager()
+        if adapters:
+            self._devices.show_message(remember_adapters(adapters))
 
-        # Two cores cannot share the ports, so load it into napari-micromanager's core. That
-        # rebuilds its toolbars, and must therefore happen on the GUI thread.
-        self._devices.release_and_run(
-            "Connecting…",
-            partial(_unload, self._setup.connection),
-            load_into_micromanager,
-            refuse,
-        )
-
-    def use(
-        self,
-        connect: Callable[[], Connection],
-        then: Callable[[], object] = lambda: None,
-        refuse: _Failure | None = None,
+    async def switch_to(
+        self, connect: Callable[[], Connection], refuse: OnError | None = None
     ) -> None:
-        """Switch to the microscope that `connect` returns, and call `then` once it is ready."""
+        """Switch to the microscope that `connect` returns, and wait until it is ready."""
         old = self._setup.connection
 
         def work() -> tuple[Connection, MicroscopeInfo]:
@@ -122,22 +101,22 @@ class ConnectionController(QObject):
             connection = connect()
             return connection, read_microscope_info(connection.core)
 
-        def done(result: tuple[Connection, MicroscopeInfo]) -> None:
-            self._setup.use(*result)
-            if result[0].kind == "configuration":
-                self._settings_store.set("configuration", result[0].config)
-            self._devices.set_place(None)
-            self._devices.submit("Connecting…", lambda control: None, lambda _: then())
-
         failed = partial(self._failed, refuse or self._devices.show_error)
-        self._devices.release_and_run("Connecting…", work, done, failed)
+        connection, info = await self._devices.release_and_run("Connecting…", work, failed)
+        self._setup.use(connection, info)
+        if connection.kind == "configuration":
+            self._setup.settings_store.set("configuration", connection.config)
+        self._store.update(place=None)
+        await self._devices.run("Connecting…", lambda control: None)
+
+    use = action(switch_to)
 
     def close(self) -> None:
         """Stop polling, and free the ports of a configuration that we loaded."""
         self._timer.stop()
         _unload(self._setup.connection)
 
-    def _failed(self, refuse: _Failure, error: Exception) -> None:
+    def _failed(self, refuse: OnError, error: Exception) -> None:
         if (old := self._setup.connection) and old.kind != "virtual":
             self._setup.disconnect_microscope()
         refuse(error)

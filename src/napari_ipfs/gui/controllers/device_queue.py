@@ -2,9 +2,10 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qtpy.QtCore import QObject, QSignalBlocker, Signal  # type: ignore[attr-defined]
 from useq import MDAEvent
@@ -18,19 +19,19 @@ from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.state import StateStore
 from napari_ipfs.gui.workers.job_queue import (
+    Abandoned,
     JobQueue,
+    OnError,
+    action,
     error_message,
     log_and_continue,
-    log_if_unexpected,
+    result_of,
 )
 from napari_ipfs.hardware import MicroscopeInfo, StagePosition
 
 _logger = logging.getLogger(__name__)
 
 _IN_USE = "An acquisition has the microscope. Pause it or stop it first."
-
-_JobResult = tuple[Callable[[], object], tuple[StagePosition, MicroscopeInfo] | None]
-"""The callback to call on the GUI thread, and what was read from the microscope after the job."""
 
 
 class _JobContext(NamedTuple):
@@ -55,91 +56,67 @@ class DeviceQueue(QObject):
         """The live view is on, so the light path stays as it is between jobs."""
         self.engine: FocusEngine | None = None
         """The run that is under way. Jobs are done only while it is paused."""
-        self._setup, self._store = setup, store
+        self.setup, self.store = setup, store
         self._jobs = JobQueue("devices")
         self._tokens: list[CancelToken] = []
         """One for each job that the user is waiting for."""
         self._token = CancelToken()  # of the job that the device thread is doing
         self._active: tuple[_JobContext, ManualControl] | None = None  # device thread only
-        setup.changed.connect(self._note_connection)
-        self._note_connection()
 
     @property
     def is_idle(self) -> bool:
         """Whether no job is pending, not even one of the live view."""
         return self._jobs.is_idle
 
-    def set_place(self, place: StagePosition | None) -> None:
-        """Record where the stage is. None means that this is unknown."""
-        self._store.update(place=place)
-
     def show_message(
         self, message: str, *, is_problem: bool = False, offers_undo: bool = False
     ) -> None:
         """Show a message beside the controls."""
-        self._store.update(
+        self.store.update(
             message=message, message_is_problem=is_problem, message_offers_undo=offers_undo
         )
-
-    def show_progress(self, text: str) -> None:
-        """Say how far the present job has come."""
-        if self._store.state.busy_text:
-            self._store.update(busy_text=text)
 
     def show_error(self, error: BaseException) -> None:
         """Show an error beside the controls."""
         message = with_labels(error_message(error))
         self.show_message(message, is_problem=not isinstance(error, Canceled))
 
-    def submit[T](
-        self,
-        busy_text: str,
-        work: Callable[[ManualControl], T],
-        done: Callable[[T], object] = lambda result: None,
-        failed: Callable[[Exception], object] | None = None,
-    ) -> None:
-        """Run a job for the user, and then read the stage, if the devices can be used."""
-        fail = failed or self.show_error
-        if not self._store.state.can_use_devices:
-            return
-        if (context := self._context(fail)) is None:
-            return
+    async def run[T](
+        self, busy_text: str, work: Callable[[ManualControl], T], failed: OnError | None = None
+    ) -> T:
+        """Run a job for the user, and then read the stage.
 
-        def job() -> _JobResult:
+        The action is abandoned if the devices cannot be used, or once the job's error is shown.
+        """
+        if not self.store.state.can_use_devices:
+            raise Abandoned
+        context = self._context(failed := failed or self.show_error)
+        readings: tuple[StagePosition, MicroscopeInfo] | None = None
+
+        def job() -> T:
+            nonlocal readings
             self._require_free(context.connection)
-            control, readings = self._control(context), None
+            control = self._control(context)
             try:
                 control.stop_live_view()
                 self._token.raise_if_canceled()
                 with _core_signals_blocked(context.connection):
-                    outcome = partial(done, work(control))
-            except Exception as error:
-                log_if_unexpected(error)
-                outcome = partial(fail, error)
-            self._token = CancelToken()  # what follows is done even after a cancel
-            if not self.keep_light:
-                self._release()
-            with log_and_continue("The microscope's state could not be read."):
-                if self._is_free(context.connection):
-                    readings = control.place(), control.info()
-            return outcome, readings
+                    return work(control)
+            finally:
+                self._token = CancelToken()  # what follows is done even after a cancel
+                if not self.keep_light:
+                    self._release()
+                with log_and_continue("The microscope's state could not be read."):
+                    if self._is_free(context.connection):
+                        readings = control.place(), control.info()
 
-        def finish(result: _JobResult) -> None:
-            outcome, readings = result
-            if readings:
-                self._setup.update_microscope_info(readings[1])
-                self.set_place(readings[0])
-            outcome()
+        outcome = await self._wait_for(busy_text, job)
+        if readings:
+            self.setup.update_microscope_info(readings[1])
+            self.store.update(place=readings[0])
+        return result_of(outcome, failed)
 
-        self._run_task(busy_text, job, finish, fail)
-
-    def _run_task[T](
-        self,
-        busy_text: str,
-        work: Callable[[], T],
-        done: Callable[[T], object],
-        failed: Callable[[Exception], object],
-    ) -> None:
+    async def _wait_for[T](self, busy_text: str, work: Callable[[], T]) -> Future[T]:
         """Run any work on the device thread, and disable the controls until it ends."""
         token = CancelToken()
 
@@ -150,24 +127,16 @@ class DeviceQueue(QObject):
             finally:
                 self._token = CancelToken()
 
-        def finish(callback: Callable[[Any], object], result: object) -> None:
-            self._tokens.remove(token)
-            text = self._store.state.busy_text if self._tokens else ""
-            self._store.update(job_count=len(self._tokens), busy_text=text)
-            callback(result)
-
         self._tokens.append(token)
-        self._store.update(job_count=len(self._tokens), busy_text=busy_text)
+        self.store.update(job_count=len(self._tokens), busy_text=busy_text)
         self.show_message("")
-        self._jobs.submit(job, partial(finish, done), partial(finish, failed))
+        outcome = await self._jobs.outcome_of(job)
+        self._tokens.remove(token)
+        text = self.store.state.busy_text if self._tokens else ""
+        self.store.update(job_count=len(self._tokens), busy_text=text)
+        return outcome
 
-    def release_and_run[T](
-        self,
-        busy_text: str,
-        work: Callable[[], T],
-        done: Callable[[T], object],
-        failed: Callable[[Exception], object],
-    ) -> None:
+    async def release_and_run[T](self, busy_text: str, work: Callable[[], T], failed: OnError) -> T:
         """Cancel the current job, restore the user's light path, and then run `work`."""
         self.releasing.emit()
         self.cancel()
@@ -178,20 +147,14 @@ class DeviceQueue(QObject):
                 self._release()
             return work()
 
-        self._run_task(busy_text, job, done, failed)
+        return result_of(await self._wait_for(busy_text, job), failed)
 
-    def submit_live[T](
-        self,
-        work: Callable[[ManualControl], T],
-        done: Callable[[T], object],
-        failed: Callable[[Exception], object],
-    ) -> None:
+    async def run_live[T](self, work: Callable[[ManualControl], T], failed: OnError) -> T:
         """Run a job of the live view, with the controls enabled. It must not move anything."""
-        if self._store.state.is_used_by_run:
+        if self.store.state.is_used_by_run:
             failed(InputError(_IN_USE))
-            return
-        if (context := self._context(failed)) is None:
-            return
+            raise Abandoned
+        context = self._context(failed)
 
         def job() -> T:
             self._require_free(context.connection)
@@ -202,21 +165,20 @@ class DeviceQueue(QObject):
                 if not self.keep_light:
                     self._release()
 
-        self._jobs.submit(job, done, failed)
+        return await self._jobs.run(job, failed)
 
-    def read_place(self) -> None:
+    @action
+    async def read_place(self) -> None:
         """Update `place` in the background, with the controls enabled."""
-        if self._setup.connection is not None:
-            self.submit_live(
-                ManualControl.place,
-                self.set_place,
-                lambda error: _logger.info("The stage could not be read: %s", error),
-            )
+        if self.setup.connection is not None:
+            log = partial(_logger.info, "The stage could not be read: %s")
+            self.store.update(place=await self.run_live(ManualControl.place, log))
 
-    def release(self) -> None:
+    @action
+    async def release(self) -> None:
         """Switch the light off and restore the user's light path."""
         self.keep_light = False
-        self._jobs.submit(self._release, lambda _: None, self.show_error)
+        await self._jobs.run(self._release, self.show_error)
 
     def cancel(self) -> None:
         """Cancel each job that the user is waiting for, at its next wait or before it starts."""
@@ -229,18 +191,15 @@ class DeviceQueue(QObject):
         self.release()
         self._jobs.close()
 
-    def _note_connection(self) -> None:
-        self._store.update(is_connected=self._setup.connection is not None)
-
-    def _context(self, failed: Callable[[Exception], object]) -> _JobContext | None:
-        setup = self._setup
+    def _context(self, failed: OnError) -> _JobContext:
+        setup = self.setup
         assert setup.connection is not None
         assert setup.microscope_info is not None
         try:
             hardware = setup.draft.hardware_settings()
         except InputError as error:
             failed(error)
-            return None
+            raise Abandoned from None
         objective, event = setup.microscope_info.objective, setup.draft.sequence.setup
         return _JobContext(setup.connection, setup.limits, hardware, objective, event)
 

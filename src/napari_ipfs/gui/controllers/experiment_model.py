@@ -5,20 +5,22 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from qtpy.QtCore import QObject, QStandardPaths, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.acquisition import Site, carrier_for_marker, field_width_um
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import Draft, Experiment, Followed, Limits, Marker, preset_for
+from napari_ipfs.experiment import Draft, Experiment, Followed, Limits, Marker, Preset, preset_for
 from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.connection import Connection
 from napari_ipfs.gui.controllers.labels import setting_label, value_label
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
 from napari_ipfs.gui.workers.job_queue import log_and_continue
 from napari_ipfs.gui.workers.timers import delayed
-from napari_ipfs.hardware import FrameFormat, MicroscopeInfo
+from napari_ipfs.hardware import FrameFormat, MicroscopeInfo, StagePosition
 from napari_ipfs.tracking import MarkerCheck
 
 _logger = logging.getLogger(__name__)
@@ -48,7 +50,7 @@ class ExperimentModel(QObject):
         """When the positions and markers were set, until the user says that they still apply."""
         self._undo: list[Draft] = []
         self._draft = Draft()
-        self._settings_store = settings_store
+        self.settings_store = settings_store
         self._confirmed: object = None
         self._loaded: Draft | None = None
         self._checks: dict[Marker, MarkerCheck] = {}
@@ -96,6 +98,22 @@ class ExperimentModel(QObject):
         low, high = self._draft.focus["z_limits"]
         return Limits((low, high), self._draft.focus["toward_sample"])
 
+    def is_outside_limits(self, *heights_um: float) -> bool:
+        """Return whether there are confirmed limits, and any of these heights is outside them."""
+        low, high = self.limits.z_limits if self.limits else (-math.inf, math.inf)
+        return not all(low <= height <= high for height in heights_um)
+
+    @property
+    def preset(self) -> Preset | None:
+        """The preset for the objective that is in place, if there is one."""
+        return preset_for(self.microscope_info.objective if self.microscope_info else None)
+
+    @property
+    def camera_exposure_ms(self) -> float | None:
+        """The camera's own exposure, which a channel that has none gets."""
+        info = self.microscope_info
+        return info.channel.exposure if info and info.channel else None
+
     @property
     def frame(self) -> FrameFormat | None:
         """What the camera gives, in the draft's region of it."""
@@ -118,12 +136,12 @@ class ExperimentModel(QObject):
     @property
     def unusual_settings(self) -> list[str]:
         """A text such as "Run up: 5" for each setting that is not at its default."""
-        preset = preset_for(self.microscope_info.objective if self.microscope_info else None)
-        unusual = self._draft.unusual_settings(preset.focus_settings if preset else {})
-        names = {path: path.rpartition(".")[2] for path in unusual} | {
-            "hardware.lock": "hardware.lock"
-        }
-        return [f"{setting_label(names[path])}: {value_label(v)}" for path, v in unusual.items()]
+        unusual = self._draft.unusual_settings(self._preset_settings)
+        return [f"{setting_label(path)}: {value_label(value)}" for path, value in unusual.items()]
+
+    @property
+    def _preset_settings(self) -> Mapping[str, Any]:
+        return self.preset.focus_settings if self.preset else {}
 
     def confirm_places(self, *, still_apply: bool) -> None:
         """Keep the positions and markers of an earlier session, or remove them."""
@@ -148,6 +166,11 @@ class ExperimentModel(QObject):
             self._thumbnails.pop(place, None)  # so that the newest comes last
             self._thumbnails[place] = image
         self.changed.emit()
+
+    def keep_thumbnail(self, place: StagePosition, image: Image | None) -> None:
+        """Keep a picture, if there is one, for the position at a place."""
+        if image is not None:
+            self.add_thumbnails({(place.x, place.y): image})
 
     def thumbnail_of(self, site: Site) -> Image | None:
         """Return the newest picture that was taken at a position."""
@@ -193,20 +216,19 @@ class ExperimentModel(QObject):
         if self._draft is self._loaded:  # the user just opened it, so keep it
             self.draft = self._draft
             return
-        stored = self._settings_store.get("draft", connection.key)
+        stored = self.settings_store.get("draft", connection.key)
         try:
             draft, first = Draft.from_json(stored), connection.first_draft()
             if draft.markers or (draft.positions and draft.positions != first.positions):
-                stored_on = self._settings_store.get("stored on", connection.key)
+                stored_on = self.settings_store.get("stored on", connection.key)
                 self.places_from = stored_on or "an earlier session"
         except InputError as error:
             if stored:
                 _logger.info("No usable settings are stored for %s: %s", connection.name, error)
-            draft = _with_preset(
-                _with_channels(connection.first_draft(), microscope_info), microscope_info
-            )
-        if self._settings_store.get("objective", connection.key) != microscope_info.objective:
-            draft = _with_preset(draft, microscope_info)
+            draft = _with_channels(connection.first_draft(), microscope_info)
+            draft = draft.with_focus(**self._preset_settings)
+        if self.settings_store.get("objective", connection.key) != microscope_info.objective:
+            draft = draft.with_focus(**self._preset_settings)
         self.draft = draft
 
     def disconnect_microscope(self) -> None:
@@ -221,7 +243,7 @@ class ExperimentModel(QObject):
         before, self.microscope_info = self.microscope_info, microscope_info
         if before is not None and before.objective != microscope_info.objective:
             self._confirmed = None
-            self.draft = _with_preset(self._draft, microscope_info)
+            self.draft = self._draft.with_focus(**self._preset_settings)
         elif before != microscope_info:
             self.changed.emit()
 
@@ -254,15 +276,13 @@ class ExperimentModel(QObject):
         """Store the draft for the next session, unless a setting is faulty."""
         self._save_timer.stop()
         if self.connection and self.microscope_info and not self._draft.problems():
+            store = partial(self.settings_store.set, microscope=self.connection.key)
             with log_and_continue("The settings could not be stored for the next session."):
-                self._settings_store.set("draft", self._draft.to_json(), self.connection.key)
+                store("draft", self._draft.to_json())
                 if not self.places_from:
                     now = datetime.now()
-                    stored_on = f"{now:%A} {now.day} {now:%B at %H:%M}"
-                    self._settings_store.set("stored on", stored_on, self.connection.key)
-                self._settings_store.set(
-                    "objective", self.microscope_info.objective, self.connection.key
-                )
+                    store("stored on", f"{now:%A} {now.day} {now:%B at %H:%M}")
+                store("objective", self.microscope_info.objective)
 
     def _clear_checks_and_limits(self) -> None:
         self._confirmed, self.places_from = None, ""
@@ -288,11 +308,6 @@ def _default_folder() -> Path:
 
 def _unnamed(marker: Marker) -> Marker:
     return marker.model_copy(update={"name": None, "carrier": None})
-
-
-def _with_preset(draft: Draft, microscope_info: MicroscopeInfo) -> Draft:
-    preset = preset_for(microscope_info.objective)
-    return draft.with_focus(**preset.focus_settings) if preset else draft
 
 
 def _with_channels(draft: Draft, microscope_info: MicroscopeInfo) -> Draft:

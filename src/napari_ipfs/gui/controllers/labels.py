@@ -33,6 +33,10 @@ _VALUES = {
     "scan": "scan: as in the paper",
     "none": "none: correct nothing",
 }
+_TIMES = {
+    *("watch_interval", "between_positions", "max_delay", "timeout", "move_timeout", "dead_after"),
+    *("settle_time", "xy_settle_time", "z_settle_time", "lamp_settle_time"),
+}
 _KEYS = [
     name
     for model in (FocusSettings, FollowSample, HardwareSettings, HardwareLock)
@@ -46,10 +50,16 @@ _KEY = re.compile(
 )
 
 
-def setting_label(key: str) -> str:
-    """Return the label of a setting's field."""
+def setting_label(path: str) -> str:
+    """Return the label of a setting's field, given its key or a path such as "focus.z_step"."""
+    key = path if path in _LABELS else path.rpartition(".")[2]
     words = " ".join(word.upper() if word in ("z", "xy") else word for word in key.split("_"))
     return _LABELS.get(key, words[0].upper() + words[1:])
+
+
+def setting_unit(key: str) -> str:
+    """Return the unit of a setting that is a number. Each is a time or else a length."""
+    return "s" if key in _TIMES else "µm"
 
 
 def with_labels(message: str) -> str:

@@ -10,17 +10,11 @@ from napari.layers import Image
 from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ipfs.acquisition import (
-    ExposureReading,
-    ManualControl,
-    read_exposure,
-    site_near,
-    sites_of,
-)
+from napari_ipfs.acquisition import ExposureReading, ManualControl, read_exposure
 from napari_ipfs.errors import InputError
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
-from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
-from napari_ipfs.gui.controllers.state import StateStore
+from napari_ipfs.gui.viewer.display.layer_set import fill_canvas
+from napari_ipfs.gui.workers.job_queue import action
 from napari_ipfs.gui.workers.timers import delayed
 from napari_ipfs.hardware import ChannelSetup, MicroscopeInfo, StagePosition
 
@@ -46,23 +40,22 @@ class LiveView(QObject):
     located = Signal(object, object)
     """The stage's place and the image, for each frame with which the stage was read."""
 
-    def __init__(
-        self, viewer: napari.Viewer, setup: ExperimentModel, devices: DeviceQueue, store: StateStore
-    ) -> None:
+    def __init__(self, viewer: napari.Viewer, devices: DeviceQueue) -> None:
         super().__init__()
         self.is_on = False
         self.channel: int | None = None
         """Which of the sequence's channels is shown. None means the marker channel."""
         self.exposure: ExposureReading | None = None
         """The verdict on the frame that is shown, if that is of one of the sequence's channels."""
-        self._viewer, self._setup, self._devices, self._store = viewer, setup, devices, store
+        self._viewer, self._devices = viewer, devices
+        self._setup, self._store = devices.setup, devices.store
         self._is_waiting = self._needs_zoom = False
         self._frame_count = 0
         self._view_before: tuple[tuple[float, ...], float] | None = None
         self._contrast: tuple[float, float] | None = None
         self._next = delayed(self, _BETWEEN_FRAMES_MS, self._request_frame)
         devices.releasing.connect(self.stop)
-        setup.changed.connect(self._stop_if_disconnected)
+        self._setup.changed.connect(self._stop_if_disconnected)
 
     @property
     def layer(self) -> Image | None:
@@ -90,22 +83,21 @@ class LiveView(QObject):
     def show_channel(self, channel: int) -> None:
         """Show a channel that was edited. Away from the positions, the old frame is only hidden."""
         self.select(channel)
-        state, setup = self._store.state, self._setup
-        sites = state.sites if state.has_run else sites_of(setup.draft)
-        if state.place and site_near(sites, state.place, setup.field_um / 2) is not None:
+        if self._store.site_in_view(self._store.state.place) is not None:
             self.refresh()
         elif not self.is_on:
             self.hide()
 
-    def start(self) -> None:
+    @action
+    async def start(self) -> None:
         """Start showing frames continuously."""
-        if not self.is_on and self._store.state.can_use_devices:
+        if can_start := not self.is_on and self._store.state.can_use_devices:
             self.is_on = self._devices.keep_light = self._needs_zoom = True
             self._contrast, self._frame_count = None, 0
-            self._devices.submit(
-                "Starting the live view…", lambda control: None, lambda _: self._request_frame()
-            )
         self.changed.emit()
+        if can_start:
+            await self._devices.run("Starting the live view…", lambda control: None)
+            self._request_frame()
 
     def stop(self) -> None:
         """Stop, with the light off. The last frame stays."""
@@ -151,14 +143,15 @@ class LiveView(QObject):
         if self._setup.connection is None:
             self.stop()
 
-    def _request_frame(self) -> None:
+    @action
+    async def _request_frame(self) -> None:
         if self._is_waiting or (info := self._setup.microscope_info) is None:
             return
         reads_place = self._frame_count % _FRAMES_PER_READING == 0
         self._is_waiting = True
         self._frame_count += 1
         work = partial(_snap_frame, channel=self.channel_setup, info=info, reads_place=reads_place)
-        self._devices.submit_live(work, self._show, self._fail)
+        self._show(await self._devices.run_live(work, self._fail))
 
     def _fail(self, error: Exception) -> None:
         self._is_waiting = False
@@ -183,9 +176,11 @@ class LiveView(QObject):
             layers = self._viewer.layers
             layers.move(layers.index(layer), len(layers))
             layer.visible = self._viewer.canvas.overlays.scale_bar.visible = True
-            self._zoom_to(layer)
+            camera = self._viewer.scene.camera
+            self._view_before = self._view_before or (camera.center, camera.zoom)
+            fill_canvas(self._viewer, layer, self._viewer.canvas.size, share=0.95)
         if frame.place and not self._store.state.is_busy:
-            self._devices.set_place(frame.place)
+            self._store.update(place=frame.place)
         if frame.place:
             self.located.emit(frame.place, frame.image)
         is_of_sample = (
@@ -215,14 +210,6 @@ class LiveView(QObject):
         if pixel_um and not layer.units[-1].dimensionality:  # napari-micromanager made the layer
             layer.units = ("um", "um")
         return layer
-
-    def _zoom_to(self, layer: Image) -> None:
-        """Fit the layer to the canvas. `fit_to_view` fails beside layers with more dimensions."""
-        size = np.multiply(layer.data.shape[:2], layer.scale)
-        camera = self._viewer.scene.camera
-        self._view_before = self._view_before or (camera.center, camera.zoom)
-        camera.center = tuple((size - layer.scale) / 2)
-        camera.zoom = 0.95 * float(np.min(np.divide(self._viewer.canvas.size, size)))
 
     def _needs_new_contrast(self, contrast: tuple[float, float]) -> bool:
         """Return whether the image changed enough to override a contrast that the user set."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from threading import Thread
 
 import napari
@@ -13,17 +14,15 @@ from napari_ipfs.acquisition import (
     PlanChange,
     Site,
     current_places,
-    marker_place,
     pending_plan,
 )
 from napari_ipfs.errors import InputError
-from napari_ipfs.experiment import Draft, Marker
+from napari_ipfs.experiment import Draft
 from napari_ipfs.gui.controllers.connection import VIRTUAL_SETUP_SPEED
 from napari_ipfs.gui.controllers.device_queue import DeviceQueue
-from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
-from napari_ipfs.gui.controllers.state import Owner, StateStore
+from napari_ipfs.gui.controllers.state import Owner
 from napari_ipfs.gui.viewer.run_layers import RunLayers
-from napari_ipfs.gui.workers.job_queue import error_message, log_if_unexpected
+from napari_ipfs.gui.workers.job_queue import OnError, action, error_message, log_if_unexpected
 from napari_ipfs.gui.workers.timers import repeating
 from napari_ipfs.hardware import StagePosition
 from napari_ipfs.notices import Notice, NoticeKind
@@ -43,14 +42,13 @@ class RunController(QObject):
     ended = Signal()
     _from_run = Signal(object)
 
-    def __init__(
-        self, viewer: napari.Viewer, setup: ExperimentModel, devices: DeviceQueue, store: StateStore
-    ) -> None:
+    def __init__(self, viewer: napari.Viewer, devices: DeviceQueue) -> None:
         super().__init__()
         self.stored: Run | None = None
         """The run folder, once it exists."""
         self.layers: RunLayers | None = None
-        self._viewer, self._setup, self._devices, self._store = viewer, setup, devices, store
+        self._viewer, self._devices = viewer, devices
+        self._setup, self._store = devices.setup, devices.store
         self._speed: float | None = 600.0
         self._thread: Thread | None = None
         self._is_backed_off = False
@@ -63,7 +61,9 @@ class RunController(QObject):
         self._timer = repeating(self, _STATUS_EVERY_MS, self._tick)
 
     @property
-    def _engine(self) -> FocusEngine | None:
+    def engine(self) -> FocusEngine:
+        """The engine of the run, which must be under way."""
+        assert self._devices.engine is not None
         return self._devices.engine
 
     @property
@@ -112,7 +112,7 @@ class RunController(QObject):
         owner = Owner.RETRACTING if retract else Owner.PAUSING
         self._request(owner, lambda engine: engine.pause(retract=retract))
 
-    def proceed(self, failed: Callable[[Exception], object]) -> None:
+    def proceed(self, failed: OnError) -> None:
         """End a pause, with the draft's exposures and following. If they are refused, stay."""
         draft, owner = self._setup.draft, self._store.state.owner
         change = _changed_settings(self._in_run, draft)
@@ -132,7 +132,7 @@ class RunController(QObject):
 
     def add_note(self, text: str) -> None:
         """Store a note in the run. Any thread may do it."""
-        if (engine := self._engine) is None:
+        if (engine := self._devices.engine) is None:
             raise InputError("The run has ended, so the note was not stored.")
         engine.add_note(text)
 
@@ -147,7 +147,7 @@ class RunController(QObject):
 
     def stop_and_wait(self) -> None:
         """End the run, and return once the objective is parked. The window keeps repainting."""
-        if self._engine:
+        if self._devices.engine:
             loop = QEventLoop()
             self.ended.connect(loop.quit)
             self.stop()
@@ -156,7 +156,6 @@ class RunController(QObject):
 
     def move_position(self, index: int, place: StagePosition) -> None:
         """While paused, image a position at this place from now on."""
-        assert self._engine is not None
         assert self.stored is not None
         sites = self._store.state.sites
         if (position := self._indices[index]) >= len(self.stored.layout.positions):
@@ -164,24 +163,20 @@ class RunController(QObject):
                 f'Position "{sites[index].name}" has only just been added. Continue the run, '
                 "and pause it again to refocus it."
             )
-        self._engine.move_position(position, *place[:3], lock_offset=place.lock_offset)
+        self.engine.move_position(position, *place[:3], lock_offset=place.lock_offset)
         moved = Site(sites[index].name, *place[:3])
         self._store.update(sites=(*sites[:index], moved, *sites[index + 1 :]))
 
-    def change_plan(
-        self, change: PlanChange, message: str, failed: Callable[[Exception], object] | None = None
+    @action
+    async def change_plan(
+        self, change: PlanChange, message: str, failed: OnError | None = None
     ) -> None:
         """While paused, have a change checked. It applies when the run continues."""
-
-        def on_accepted(_: object) -> None:
+        if engine := self._devices.engine:
+            work = engine.change_plan
+            await self._devices.run("Checking the change…", lambda _: work(change), failed)
             self._read_plan()
             self._devices.show_message(message)
-
-        if engine := self._engine:
-            work = engine.change_plan
-            self._devices.submit(
-                "Checking the change…", lambda _: work(change), on_accepted, failed
-            )
 
     def drop_position(self, *indices: int) -> None:
         """While paused, have some of the `sites` left out from now on."""
@@ -189,53 +184,35 @@ class RunController(QObject):
         change = PlanChange(drop_positions=[self._indices[index] for index in indices])
         self.change_plan(change, f"{names} will not be imaged again.")
 
-    def used_names(self) -> set[str]:
-        """Return the names of all the run's positions, even of those that were dropped."""
-        assert self._engine is not None
-        return {position.name for position in pending_plan(self._engine).positions}
-
-    def replace_marker(self, index: int, marker: Marker) -> None:
-        """While paused, follow this marker in place of another."""
-        assert self._engine is not None
-        self._engine.replace_marker(index, marker)
-
-    def marker_place(self, index: int) -> StagePosition:
-        """Return where a marker is now."""
-        assert self._engine is not None
-        return marker_place(self._engine, index)
-
     def position_places(self) -> list[StagePosition]:
         """Return where the `sites` are now. It reads the tables, which takes time."""
-        assert self._engine is not None
-        places = current_places(self._engine)
+        places = current_places(self.engine)
         return [places[index] for index in self._indices]
 
     def close(self) -> None:
         """End any run at once, and stop updating its layers."""
         self._timer.stop()
-        if self._engine and self._thread:
-            self._engine.cancel()
+        if self._devices.engine and self._thread:
+            self.engine.cancel()
             self._thread.join()
         self._devices.engine = None
         self._close_layers()
 
-    def _request(
-        self,
-        owner: Owner,
-        act: Callable[[FocusEngine], None],
-        failed: Callable[[Exception], object] | None = None,
+    @action
+    async def _request(
+        self, owner: Owner, act: Callable[[FocusEngine], None], failed: OnError | None = None
     ) -> None:
         """Call `act` only after the docks have released the microscope."""
-        if engine := self._engine:
-            self._devices.release_and_run(
-                "", lambda: act(engine), lambda _: self._tick(), failed or self._devices.show_error
-            )
+        if engine := self._devices.engine:
             self._hand_to(owner)
+            failed = failed or self._devices.show_error
+            await self._devices.release_and_run("", partial(act, engine), failed)
+            self._tick()
 
     def _tick(self) -> None:
-        if self._engine is None:
+        if self._devices.engine is None:
             return
-        self._store.update(status=self._engine.status)
+        self._store.update(status=self.engine.status)
         state = self._store.state
         if state.status.activity != Activity.PAUSED:
             if state.is_paused or (state.owner is Owner.CONTINUING and not state.is_busy):
@@ -255,24 +232,22 @@ class RunController(QObject):
 
     def _read_plan(self) -> None:
         """Take the times and the positions from the run. Known positions keep their places."""
-        if self._engine is None:
+        if self._devices.engine is None:
             return
-        plan = pending_plan(self._engine)
+        plan = pending_plan(self.engine)
         known = dict(zip(self._indices, self._store.state.sites, strict=True))
         visited = {i: p for i, p in enumerate(plan.positions) if p.dropped_at is None}
         self._indices = list(visited)
         sites = (known.get(i) or Site(p.name, p.x_um, p.y_um, p.z_um) for i, p in visited.items())
         self._store.update(times_s=plan.times_s, sites=tuple(sites))
 
-    def _read_sites(self) -> None:
-        def keep(places: list[StagePosition]) -> None:
+    @action
+    async def _read_sites(self) -> None:
+        if self.stored is not None:  # on the device thread, so that it ends before the user's jobs
+            devices = self._devices
+            places = await devices.run_live(lambda _: self.position_places(), devices.show_error)
             pairs = zip(self._store.state.sites, places, strict=True)
             self._store.update(sites=tuple(Site(site.name, *place[:3]) for site, place in pairs))
-
-        if self.stored is not None:  # on the device thread, so that it ends before the user's jobs
-            self._devices.submit_live(
-                lambda _: self.position_places(), keep, self._devices.show_error
-            )
 
     def _apply_speed(self) -> None:
         if connection := self._setup.connection:
@@ -284,7 +259,7 @@ class RunController(QObject):
         self._from_run.emit(notice)
 
     def _on_run_event(self, event: Notice | Exception | None) -> None:
-        if self._engine is None:
+        if self._devices.engine is None:
             return
         if not isinstance(event, Notice):
             self._end(event)
@@ -307,8 +282,7 @@ class RunController(QObject):
 
     def _show_run(self) -> None:
         self._close_layers()
-        assert self._engine is not None
-        self.stored = open_run(self._engine.folder)
+        self.stored = open_run(self.engine.folder)
         if self._store.state.is_paused:  # a run that pauses at once may do so before this notice
             self._read_sites()
         self.layers = RunLayers(self._viewer, self.stored.path)
@@ -321,11 +295,10 @@ class RunController(QObject):
             layers.close()
 
     def _end(self, error: Exception | None) -> None:
-        assert self._engine is not None
         self._timer.stop()
         outcome = NoticeKind.ERRORED if error else self._store.state.outcome or NoticeKind.CANCELED
         failure = error_message(error) if error else ""
-        self._store.update(status=self._engine.status, outcome=outcome, failure=failure)
+        self._store.update(status=self.engine.status, outcome=outcome, failure=failure)
         self._devices.engine = None
         self._hand_to(Owner.USER)
         self.ended.emit()

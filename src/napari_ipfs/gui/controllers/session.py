@@ -1,10 +1,10 @@
 """The state that a viewer's three docks share. It lasts as long as the viewer."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import napari
-from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer, Signal  # type: ignore[attr-defined]
+from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer
 from qtpy.QtWidgets import QMainWindow, QWidget
 
 from napari_ipfs.cancel import Canceled
@@ -20,7 +20,7 @@ from napari_ipfs.gui.controllers.run_controller import RunController
 from napari_ipfs.gui.controllers.settings_store import SettingsStore
 from napari_ipfs.gui.controllers.state import State, StateStore
 from napari_ipfs.gui.widgets.dialogs import ask, tell
-from napari_ipfs.gui.workers.job_queue import JobQueue, error_message
+from napari_ipfs.gui.workers.job_queue import Abandoned, JobQueue, OnError, error_message
 from napari_ipfs.gui.workers.timers import delayed
 
 _AFTER_EDITS_MS = 150
@@ -29,34 +29,27 @@ _AFTER_EDITS_MS = 150
 class Session(QObject):
     """Owns the controllers, and shuts them down safely when napari closes."""
 
-    state_changed = Signal()
-    """`state` has changed in more than the run's status."""
-
     _by_viewer: ClassVar[dict[int, Session]] = {}
 
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__()
         self.viewer = viewer
         self.window: QMainWindow | None = None
-        self.settings_store = SettingsStore()
-        self.setup = ExperimentModel(self.settings_store)
-        self.store = StateStore()
+        self.setup = ExperimentModel(SettingsStore())
+        self.store = StateStore(self.setup)
         self.devices = DeviceQueue(self.setup, self.store)
-        self.microscopes = ConnectionController(
-            viewer, self.setup, self.devices, self.store, self.settings_store
-        )
-        self.live = LiveView(viewer, self.setup, self.devices, self.store)
-        self.running = RunController(viewer, self.setup, self.devices, self.store)
-        self.calibrator = Calibrator(self.setup, self.devices, self.settings_store)
-        self.alerts = AlertController(self.settings_store, self.running)
+        self.microscopes = ConnectionController(viewer, self.devices)
+        self.live = LiveView(viewer, self.devices)
+        self.running = RunController(viewer, self.devices)
+        self.calibrator = Calibrator(self.devices)
+        self.alerts = AlertController(self.setup.settings_store, self.running)
         self.files = JobQueue("files")
         """For file access and calculations that would freeze the window."""
         self._by_viewer[id(viewer)] = self
-        self.running.beginning.connect(self._reserve_preview)
+        self.running.beginning.connect(self.live.reserve_preview)
         self.store.changed.connect(self._hide_live_view_during_run)
         # If its preview is deleted, napari-micromanager adds it again at the run's next frame.
         viewer.layers.events.inserted.connect(self._hide_live_view_during_run)
-        self.store.changed.connect(self.state_changed)
         if application := QCoreApplication.instance():
             application.aboutToQuit.connect(self.close)
 
@@ -74,10 +67,10 @@ class Session(QObject):
         """The snapshot that the docks draw."""
         return self.store.state
 
-    def watch(self, show: Callable[[], object]) -> None:
-        """Call a widget's method now, and whenever the draft or the state changes."""
-        self.setup.changed.connect(show)
-        self.state_changed.connect(show)
+    def watch(self, show: Callable[[], object], *signals: Any) -> None:
+        """Call a widget's method now, and at each change of the draft or the state, or a signal."""
+        for signal in (self.setup.changed, self.store.changed, *signals):
+            signal.connect(show)
         show()
 
     def after_edits(self, owner: QObject, update: Callable[[], object]) -> None:
@@ -91,10 +84,26 @@ class Session(QObject):
         self.setup.change_undoably(draft)
         self.devices.show_message(message, offers_undo=True)
 
-    def refuse(self, title: str, error: Exception) -> None:
-        """Show an error in a dialog, in the docks' own words. A cancel needs no dialog."""
-        if not isinstance(error, Canceled):
-            tell(self.window, title, with_labels(error_message(error)))
+    def refusal(self, title: str, *, is_about_file: bool = False) -> OnError:
+        """Return a function that shows an error in a dialog. A cancel needs no dialog.
+
+        Settings are named as the docks label them, unless the user must find them in a file.
+        """
+
+        def refuse(error: Exception) -> None:
+            if not isinstance(error, Canceled):
+                text = error_message(error)
+                tell(self.window, title, text if is_about_file else with_labels(text))
+
+        return refuse
+
+    async def ask(
+        self, title: str, text: str, *choices: str, cancel: str = "Cancel", is_risky: bool = False
+    ) -> str:
+        """Return the user's choice. A cancel abandons the action."""
+        if answer := ask(self.window, title, text, *choices, cancel=cancel, is_risky=is_risky):
+            return answer
+        raise Abandoned
 
     def guard(self, window: QMainWindow) -> None:
         """Intercept the closing of napari's window."""
@@ -137,9 +146,6 @@ class Session(QObject):
         self.files.close()
         self.setup.remember()
         self.microscopes.close()
-
-    def _reserve_preview(self) -> None:
-        self.live.reserve_preview()
 
     def _hide_live_view_during_run(self) -> None:
         if self.state.is_used_by_run:

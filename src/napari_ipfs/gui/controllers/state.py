@@ -6,7 +6,8 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ipfs.acquisition import Site, Status
+from napari_ipfs.acquisition import Site, Status, site_near, sites_of
+from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
 from napari_ipfs.hardware import StagePosition
 from napari_ipfs.notices import NoticeKind
 
@@ -101,9 +102,20 @@ class StateStore(QObject):
     ticked = Signal()
     """Anything has changed. During a run, the status does several times a second."""
 
-    def __init__(self) -> None:
+    def __init__(self, setup: ExperimentModel) -> None:
         super().__init__()
-        self.state = State()
+        self.state = State(is_connected=setup.connection is not None)
+        self._setup = setup
+        setup.changed.connect(self._note_connection)
+
+    @property
+    def sites(self) -> list[Site]:
+        """The draft's positions or, during a run, the run's positions with each grid tile."""
+        return list(self.state.sites) if self.state.has_run else sites_of(self._setup.draft)
+
+    def site_in_view(self, place: StagePosition | None) -> int | None:
+        """Return which of the `sites` is under the objective at this place."""
+        return site_near(self.sites, place, self._setup.field_um / 2) if place else None
 
     def update(self, **changes: Any) -> None:
         """Replace some fields of the snapshot."""
@@ -111,3 +123,6 @@ class StateStore(QObject):
         if replace(before, status=self.state.status) != self.state:
             self.changed.emit()
         self.ticked.emit()
+
+    def _note_connection(self) -> None:
+        self.update(is_connected=self._setup.connection is not None)

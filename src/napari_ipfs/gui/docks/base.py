@@ -5,20 +5,11 @@ from typing import ClassVar, Self
 
 import napari
 from qtpy.QtCore import QEvent, QSize, Qt
-from qtpy.QtWidgets import (
-    QDockWidget,
-    QFrame,
-    QLabel,
-    QMainWindow,
-    QScrollArea,
-    QSizePolicy,
-    QVBoxLayout,
-    QWidget,
-)
+from qtpy.QtWidgets import QDockWidget, QLabel, QMainWindow, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_ipfs.gui.controllers.connection import micromanager_mda
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import column, row
+from napari_ipfs.gui.widgets.basic import column, row, scrolling
 from napari_ipfs.gui.workers.timers import delayed
 
 _WIDTH = 390
@@ -44,10 +35,7 @@ class Dock(QWidget):
         self.column = QVBoxLayout(page)
         self.column.setContentsMargins(6, 2, 6, 2)
         self.column.setSpacing(3)
-        self.scroll_area = QScrollArea()
-        self.scroll_area.setWidgetResizable(True)
-        self.scroll_area.setFrameShape(QFrame.Shape.NoFrame)
-        self.scroll_area.setWidget(page)
+        self.scroll_area = scrolling(page)
         self._frame = column(self.scroll_area, stretch=self.scroll_area)
         self.setLayout(self._frame)
         self._docking = delayed(self, 0, self._tabify)
@@ -138,10 +126,8 @@ class Dock(QWidget):
         if not isinstance(holder := self.parentWidget(), QDockWidget) or not self.tab_title:
             return
         holder.setWindowTitle(self.tab_title)
-        bar = holder.titleBarWidget()
-        for label in bar.findChildren(QLabel) if bar else ():
-            if label.text().startswith(self.title):
-                label.setText(self.tab_title)
+        if isinstance(label := getattr(holder.titleBarWidget(), "title", None), QLabel):
+            label.setText(self.tab_title)
 
     def _main_window(self) -> QMainWindow | None:
         holder = self.parentWidget()

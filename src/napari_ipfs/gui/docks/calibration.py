@@ -1,6 +1,5 @@
 """Calibration in the docks: the row with its button, and the window with its results."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -8,13 +7,14 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QWidget
 
 from napari_ipfs.gui.controllers.calibrator import Result
-from napari_ipfs.gui.controllers.labels import setting_label, with_labels
+from napari_ipfs.gui.controllers.labels import setting_label, setting_unit, with_labels
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.docks.limits_dialog import with_limits
-from napari_ipfs.gui.docks.steps import Step, open_step
-from napari_ipfs.gui.widgets.basic import Text, button, column, holding, row
-from napari_ipfs.gui.widgets.dialogs import Question, ask, choose_new_file
+from napari_ipfs.gui.docks.limits_dialog import require_limits
+from napari_ipfs.gui.docks.steps import send_to_markers
+from napari_ipfs.gui.widgets.basic import Text, button, column, holding, problem, row, set_enabled
+from napari_ipfs.gui.widgets.dialogs import Question, choose_new_file
 from napari_ipfs.gui.widgets.pictures import to_pixmap
+from napari_ipfs.gui.workers.job_queue import action
 
 CALIBRATE = "Calibrate"
 CALIBRATE_TIP = (
@@ -26,22 +26,16 @@ _SAVE = "Save…"
 _PLOTS_WIDTH_PX = 900
 
 
-def start_calibration(session: Session, then: Callable[[], object] = lambda: None) -> None:
-    """Calibrate, show the results, and call `then` when the user has closed them."""
-    title, draft = "The microscope was not calibrated", session.setup.draft
-
-    def show(result: Result) -> None:
-        _show_result(session, result)
-        then()
-
-    if draft.markers:
-        session.live.stop()
-        refuse = partial(session.refuse, title)
-        with_limits(session, partial(session.calibrator.start, session.viewer.theme, show, refuse))
-        return
-    text = "Calibration uses a marker as its ruler. Pick one on a pen mark first."
-    if ask(session.window, title, text, "Go to that step", cancel="OK"):
-        open_step(session, Step.MARKERS)
+async def calibrate(session: Session) -> None:
+    """Calibrate, and show the results until the user closes them."""
+    title = "The microscope was not calibrated"
+    if not session.setup.draft.markers:
+        text = "Calibration uses a marker as its ruler. Pick one on a pen mark first."
+        await send_to_markers(session, title, text)
+    session.live.stop()
+    await require_limits(session)
+    result = await session.calibrator.calibrate(session.viewer.theme, session.refusal(title))
+    _show_result(session, result)
 
 
 def calibration_note(session: Session) -> str:
@@ -68,9 +62,8 @@ class CalibrationRow(QWidget):
             "Apply", "Use the calibrated hardware settings again.", session.calibrator.apply
         )
         self.results_button = button("Results…", "Show the findings and the plots.", self._results)
-        self.calibrate_button = button(
-            CALIBRATE, CALIBRATE_TIP, partial(start_calibration, session)
-        )
+        start = partial(action(calibrate), session)
+        self.calibrate_button = button(CALIBRATE, CALIBRATE_TIP, start)
         buttons = self.apply_button, self.results_button, self.calibrate_button
         self._row = holding(row(self.state, *buttons, stretch=self.state))
         self.setLayout(row(self._row))
@@ -92,8 +85,7 @@ class CalibrationRow(QWidget):
             self.state.setText(f"⚠ {record.verdict}")
         self.apply_button.setVisible(not is_applied)
         self.results_button.setVisible(is_applied and calibrator.result is not None)
-        for each in (self.apply_button, self.calibrate_button):
-            each.setEnabled(session.state.can_set_up)
+        set_enabled(session.state.can_set_up, self.apply_button, self.calibrate_button)
 
     def _results(self) -> None:
         if result := self._session.calibrator.result:
@@ -107,35 +99,32 @@ class _ResultDialog(Question):
         self.buttons[_SAVE].setToolTip("Write one file, which the virtual microscope can replay.")
         width = self.fitting_width(_PLOTS_WIDTH_PX)
 
-        lines = column(Text(found.verdict))
-        for finding in found.findings:
-            if not finding.is_good:
-                lines.addWidget(line := Text())
-                line.set_message(with_labels(finding.message), is_problem=True)
+        failed = (problem(with_labels(each.message)) for each in found.findings if not each.is_good)
         passed = (f"✓ {with_labels(each.message)}" for each in found.findings if each.is_good)
-        lines.addWidget(Text("\n".join(passed)))
-        lines.addWidget(Text(_describe_settings(result)))
+        texts = Text(found.verdict), *failed, Text("\n".join(passed))
         plots, ratio = to_pixmap(result.plots), self.devicePixelRatioF()
         plots = plots.scaledToWidth(
             round(width * ratio), Qt.TransformationMode.SmoothTransformation
         )
         plots.setDevicePixelRatio(ratio)
-        lines.addWidget(label := QLabel())
+        label = QLabel()
         label.setPixmap(plots)
-        self.add_page(holding(lines), width)
+        self.add_page(holding(column(*texts, Text(_describe_settings(result)), label)), width)
 
 
 def _describe_settings(result: Result) -> str:
     hardware = result.calibration.hardware
-    values = [f"{setting_label('run_up')} {hardware.run_up:g} µm"]
-    for name in ("z_settle_time", "xy_settle_time", "lamp_settle_time"):
-        values.append(f"{setting_label(name)} {getattr(hardware, name):g} s")
+    values = [
+        f"{setting_label(name)} {getattr(hardware, name):g} {setting_unit(name)}"
+        for name in ("run_up", "z_settle_time", "xy_settle_time", "lamp_settle_time")
+    ]
     return f"Applied, and remembered for this microscope and objective: {', '.join(values)}."
 
 
-def _show_result(session: Session, result: Result) -> None:
+@action
+async def _show_result(session: Session, result: Result) -> None:
     if not _ResultDialog(session.window, result).ask():
         return
-    proposal, refuse = Path("calibration.npz"), partial(session.refuse, "It cannot be saved")
+    proposal, refuse = Path("calibration.npz"), session.refusal("It cannot be saved")
     if path := choose_new_file(session.window, "Save the calibration", "*.npz", proposal):
-        session.files.submit(partial(result.calibration.save, path), lambda _: None, refuse)
+        await session.files.run(partial(result.calibration.save, path), refuse)

@@ -4,7 +4,7 @@ from qtpy.QtWidgets import QLineEdit, QWidget
 
 from napari_ipfs.acquisition import MAX_RUN_NAME_LENGTH
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import button, form, row, tooltip
+from napari_ipfs.gui.widgets.basic import button, form, row, with_tip
 from napari_ipfs.gui.widgets.dialogs import choose_folder
 
 
@@ -14,11 +14,10 @@ class Destination(QWidget):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._setup = session.setup
-        self.name, self.folder = QLineEdit(), QLineEdit()
+        self.name = with_tip(QLineEdit(), "It follows the date in the name of the run's folder.")
         self.name.setPlaceholderText("for example, the strain and the drug")
         self.name.setMaxLength(MAX_RUN_NAME_LENGTH)
-        self.name.setToolTip(tooltip("It follows the date in the name of the run's folder."))
-        self.folder.setToolTip(tooltip("Each run gets a new folder in here."))
+        self.folder = with_tip(QLineEdit(), "Each run gets a new folder in here.")
         self.browse_button = button("…", "Choose the folder.", self._browse)
         folder = row(self.folder, self.browse_button, stretch=self.folder)
         self.setLayout(form({"Run name": self.name, "Save in": folder}))

@@ -3,7 +3,7 @@
 from qtpy.QtWidgets import QProgressBar, QWidget
 
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import Text, button, column, row, tooltip
+from napari_ipfs.gui.widgets.basic import Text, button, column, row, set_style, with_tip
 
 _BAR_STYLE = "QProgressBar::chunk {{ background: {}; }}"
 _GOOD, _POOR, _SATURATED = "#2fa365", "#d98e00", "#e5484d"
@@ -23,18 +23,17 @@ class ExposureMeter(QWidget):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session, self._live = session, session.live
-        self.bar = QProgressBar()
+        self.bar = with_tip(
+            QProgressBar(), "The brightest parts of the image, in the camera's range."
+        )
         self.bar.setTextVisible(False)
         self.bar.setFixedHeight(10)
-        self.bar.setToolTip(tooltip("The brightest parts of the image, in the camera's range."))
         self.use_button = button("", "Set the channel's exposure to this value.", self._use)
         self.verdict = Text()
         self.verdict.reserve_lines(2)
         reading = column(self.bar, self.verdict)
         self.setLayout(row(reading, self.use_button, stretch=reading))
-        for signal in (self._live.shown, self._live.changed, session.state_changed):
-            signal.connect(self._show)
-        self._show()
+        session.watch(self._show, self._live.shown, self._live.changed)
 
     def _show(self) -> None:
         reading, state = self._live.exposure, self._session.state
@@ -42,8 +41,7 @@ class ExposureMeter(QWidget):
         if reading is None:
             return
         colour = _SATURATED if reading.saturated_share else _POOR if reading.suggested_ms else _GOOD
-        if (style := _BAR_STYLE.format(colour)) != self.bar.styleSheet():
-            self.bar.setStyleSheet(style)
+        set_style(self.bar, _BAR_STYLE.format(colour))
         self.bar.setValue(round(100 * reading.level))
         name = self._live.channel_setup.name
         self.verdict.setText(f"{name} at {reading.exposure_ms:g} ms. {reading.describe()}")

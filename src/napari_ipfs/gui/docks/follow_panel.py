@@ -4,7 +4,7 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_ipfs.experiment import Followed
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import column, combo, fill, heading, row, tooltip
+from napari_ipfs.gui.widgets.basic import column, combo, fill, heading, row, with_tip
 
 
 class FollowPanel(QWidget):
@@ -18,10 +18,8 @@ class FollowPanel(QWidget):
             "A pen mark shows how the glass moves. Cells can also move against the glass, for "
             "example on a pad that dries. Following both is the most reliable."
         )
-        self.sideways = QCheckBox("sideways too")
-        self.sideways.setToolTip(
-            tooltip("Also follow in X and Y, so that each sample stays in the field of view.")
-        )
+        tip = "Also follow in X and Y, so that each sample stays in the field of view."
+        self.sideways = with_tip(QCheckBox("sideways too"), tip)
         title = heading("What should be followed?")
         self.setLayout(column(row(title, self.sideways, stretch=title), self.answer))
         self.answer.activated.connect(self._choose)
@@ -41,8 +39,7 @@ class FollowPanel(QWidget):
                 and (f is not Followed.NOTHING or draft.focus.get("method") == "none")
             ]
             is_sideways = bool((draft.focus.get("follow_sample") or {}).get("xy"))
-        items: list[tuple[str, object]] = [(each.value, None) for each in self._answers]
-        fill(self.answer, items, self._answers.index(draft.followed))
+        fill(self.answer, [f.value for f in self._answers], self._answers.index(draft.followed))
         self.sideways.setChecked(is_sideways)
         self.sideways.setVisible(not state.has_run or draft.followed.has_cells)
         self.setEnabled(state.can_adjust)

@@ -1,16 +1,16 @@
 """Asks the user to confirm the Z limits and the direction, before the plugin moves anything."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from qtpy.QtWidgets import QDoubleSpinBox, QRadioButton, QWidget
 
-from napari_ipfs.acquisition import ManualControl
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import Direction, Draft, Limits, propose_limits
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import Text, button, ignoring_wheel, row
+from napari_ipfs.gui.widgets.basic import Text, add_to, button, number_box, row, set_enabled
 from napari_ipfs.gui.widgets.dialogs import Question, ask
+from napari_ipfs.gui.workers.job_queue import Abandoned, action
 from napari_ipfs.storage import counted
 
 _CONFIRM = "Confirm"
@@ -18,12 +18,51 @@ _NEW_SLIDE, _SAME_SLIDE = "New slide: remove them", "Same slide: keep them"
 _FAR_UM = 1e6
 
 
-def with_limits(session: Session, then: Callable[[], object]) -> None:
-    """Call `then` once the limits are confirmed, and ask for them if necessary."""
+async def require_limits(session: Session) -> None:
+    """Wait until the limits are confirmed, and ask for them if necessary."""
     if session.setup.limits is None:
-        review_limits(session, then)
-    else:
-        then()
+        await review_limits(session)
+
+
+async def review_limits(session: Session, also_um: Sequence[float] = ()) -> None:
+    """Show the limits, proposed from the Z of the stage, markers and positions, and `also_um`.
+
+    The action is abandoned unless the user confirms them.
+    """
+    setup, refuse = session.setup, session.refusal("The limits cannot be proposed")
+    if not ask_about_old_places(session):
+        raise Abandoned
+    heights = await session.devices.run(
+        "Reading the stage…", lambda control: (control.place().z, control.stack_height_um), refuse
+    )
+    if setup.microscope_info is None:
+        raise Abandoned
+    drive = setup.focus_drive
+    configured = setup.microscope_info.directions.get(drive)
+    try:
+        dialog = LimitsDialog(session.window, setup.draft, drive, configured, *heights, also_um)
+    except InputError as error:
+        refuse(error)
+        raise Abandoned from None
+    if not dialog.ask():
+        raise Abandoned
+    setup.confirm(dialog.limits)
+
+
+class LimitsRow(QWidget):
+    """The limits, and the button that reviews them."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self.text = session, Text()
+        review = partial(action(review_limits), session)
+        self.review_button = button("Limits…", "Review how far the objective may go.", review)
+        self.setLayout(row(self.text, self.review_button, stretch=self.text))
+        session.watch(self._show)
+
+    def _show(self) -> None:
+        self.text.setText(describe_limits(self._session.setup.limits))
+        self.review_button.setEnabled(self._session.state.can_set_up)
 
 
 def ask_about_old_places(session: Session) -> bool:
@@ -42,36 +81,6 @@ def ask_about_old_places(session: Session) -> bool:
     if answer:
         setup.confirm_places(still_apply=answer == _SAME_SLIDE)
     return answer is not None
-
-
-def review_limits(
-    session: Session, then: Callable[[], object] = lambda: None, also_um: Sequence[float] = ()
-) -> None:
-    """Show the limits, proposed from the Z of the stage, markers and positions, and `also_um`."""
-    setup = session.setup
-    if not ask_about_old_places(session):
-        return
-
-    refuse = partial(session.refuse, "The limits cannot be proposed")
-
-    def read(control: ManualControl) -> tuple[float, float]:
-        return control.place().z, control.stack_height_um
-
-    def show(heights: tuple[float, float]) -> None:
-        if setup.microscope_info is None:
-            return
-        drive = setup.focus_drive
-        configured = setup.microscope_info.directions.get(drive)
-        try:
-            dialog = LimitsDialog(session.window, setup.draft, drive, configured, *heights, also_um)
-        except InputError as error:
-            refuse(error)
-            return
-        if dialog.ask():
-            setup.confirm(dialog.limits)
-            then()
-
-    session.devices.submit("Reading the stage…", read, show, refuse)
 
 
 def describe_limits(limits: Limits | None) -> str:
@@ -120,19 +129,15 @@ class LimitsDialog(Question):
         self.down = QRadioButton("Lowering Z brings the objective closer to the sample")
         self.low, self.high = _height_box(), _height_box()
         self._verdict = Text()
-        self.body.addWidget(self.up)
-        self.body.addWidget(self.down)
-        self.body.addWidget(
-            Text(
-                "The hardware configuration says so."
-                if configured
-                else "Not sure? Turn the focus knob away from the slide, and watch what Z does."
-            )
+        hint = Text(
+            "The hardware configuration says so."
+            if configured
+            else "Not sure? Turn the focus knob away from the slide, and watch what Z does."
         )
         tip = "Propose limits around the stage and everything that will be imaged."
         self.propose_button = button("Propose", tip, self._propose)
-        self.body.addLayout(row("Z from", self.low, "to", self.high, self.propose_button))
-        self.body.addWidget(self._verdict)
+        heights = row("Z from", self.low, "to", self.high, self.propose_button)
+        add_to(self.body, self.up, self.down, hint, heights, self._verdict)
         self.body.addStretch()
         self.setMinimumHeight(300)
 
@@ -171,8 +176,7 @@ class LimitsDialog(Question):
 
     def _validate(self) -> None:
         (low, high), direction = self.limits
-        for field in (self.low, self.high):
-            field.setEnabled(self._has_direction)
+        set_enabled(self._has_direction, self.low, self.high)
         self.buttons[_CONFIRM].setEnabled(self._has_direction and low < high)
         if not self._has_direction:
             self._verdict.set_message("Choose the direction, and limits will be proposed.")
@@ -197,9 +201,7 @@ class LimitsDialog(Question):
 
 
 def _height_box() -> QDoubleSpinBox:
-    box = ignoring_wheel(QDoubleSpinBox())
-    box.setRange(-_FAR_UM, _FAR_UM)
-    box.setDecimals(2)
-    box.setSuffix(" µm")
+    box = number_box(-_FAR_UM, _FAR_UM, " µm", "")
+    box.setKeyboardTracking(True)
     box.setMinimumWidth(140)
     return box

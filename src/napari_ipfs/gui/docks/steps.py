@@ -3,6 +3,7 @@
 from enum import Enum
 from functools import partial
 from pkgutil import resolve_name
+from typing import NoReturn
 
 from qtpy.QtWidgets import QGridLayout, QSizePolicy, QWidget
 
@@ -11,6 +12,7 @@ from napari_ipfs.experiment import Followed, Marker
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.limits_dialog import ask_about_old_places
 from napari_ipfs.gui.widgets.basic import Text, button, row
+from napari_ipfs.gui.workers.job_queue import Abandoned
 from napari_ipfs.hardware import StagePosition
 
 _COLUMNS = 3
@@ -73,6 +75,13 @@ def open_step(session: Session, step: Step) -> None:
     name = "parameters.dock:ParametersDock" if is_late else "markers.dock:MarkersDock"
     # The docks lead to each other, so neither can import the other.
     resolve_name(f"{__package__}.{name}").open_in(session.viewer).show_step(step)
+
+
+async def send_to_markers(session: Session, title: str, text: str) -> NoReturn:
+    """Abandon an action that needs a marker or its light, and offer to go to that step."""
+    await session.ask(title, text, "Go to that step", cancel="OK")
+    open_step(session, Step.MARKERS)
+    raise Abandoned
 
 
 class StepBar(QWidget):

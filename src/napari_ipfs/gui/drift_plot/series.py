@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from napari_ipfs.analysis import ThinLine, thin_line
 from napari_ipfs.focus import Floats
-from napari_ipfs.gui.viewer.data.source import Source, marker_labels
+from napari_ipfs.gui.viewer.data.source import Source, marker_labels, short_marker_labels
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import DriftRow, NoticeRow, Run, SampleFocusRow, TableTail
 
@@ -17,6 +17,7 @@ Span = tuple[float, float]
 _MOST_POINTS = 300
 _MOST_SAMPLE_POINTS = 1200  # of all positions together
 _MOST_NAMED_POSITIONS = 6
+_MOST_FULL_LABELS = 3
 _SAMPLE_QUANTITIES = {"sample": "offset_um", "x": "offset_x_um", "y": "offset_y_um"}
 _SAMPLE_COLUMNS = ["time_s", "time_point", "uncertainty_um", *_SAMPLE_QUANTITIES.values()]
 _SIGMAS = {"dz_um": "z_uncertainty_um", "dx_um": "xy_uncertainty_um", "dy_um": "xy_uncertainty_um"}
@@ -41,7 +42,8 @@ class DriftSeries:
     """The measurements so far. Each row of the tables is read once."""
 
     def __init__(self, source: Source) -> None:
-        self._labels = marker_labels(source)
+        is_crowded = len(labels := marker_labels(source)) > _MOST_FULL_LABELS
+        self._labels = short_marker_labels(source) if is_crowded else labels
         self._rows: dict[int, _Rows] = {}
         self._sample_rows: dict[int, _Rows] = {}
         self._position_names: dict[int, str] = {}

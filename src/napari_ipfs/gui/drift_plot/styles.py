@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 
 from napari_ipfs.analysis import ThinLine
-from napari_ipfs.gui.viewer.display.ticks import shorten
+from napari_ipfs.gui.widgets.basic import shorten
 
 # After Okabe and Ito's colours for colour-blind readers, in a shade for each kind of theme.
 _ON_DARK = "#56b4e9", "#e69f00", "#2fd0a0", "#e08fc0", "#f0e442", "#ff7b3d", "#b0a0ff"

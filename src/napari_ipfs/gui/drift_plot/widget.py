@@ -2,12 +2,13 @@
 
 import html
 from collections.abc import Iterator
-from os import PathLike
 
 import numpy as np
 from qtpy.QtCore import QEvent, QPointF, QSize, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QPalette, QResizeEvent
 from qtpy.QtWidgets import QLabel, QSizePolicy, QWidget
+
+from napari_ipfs.gui.widgets.plots import TimePlot
 
 # pyqtgraph uses whichever Qt binding is loaded, so qtpy has to choose first.
 import pyqtgraph as pg  # isort: skip
@@ -15,10 +16,9 @@ import pyqtgraph as pg  # isort: skip
 from napari_ipfs.analysis.movie_layout import clock_time
 from napari_ipfs.gui.drift_plot.series import DriftSeries, DriftUpdate, Span
 from napari_ipfs.gui.drift_plot.styles import DrawnLine, MarkerStyle
-from napari_ipfs.gui.viewer.data.source import Source, open_source
-from napari_ipfs.gui.viewer.display.ticks import RoundAxis
+from napari_ipfs.gui.viewer.data.source import Source
 from napari_ipfs.gui.widgets.basic import column
-from napari_ipfs.gui.widgets.clickable_plot import ClickablePlot
+from napari_ipfs.gui.widgets.plots import ClickablePlot
 from napari_ipfs.gui.workers.poller import Poller
 
 # Each panel's title, share of the height, and least range, so that noise does not fill it.
@@ -77,7 +77,7 @@ class DriftPlot(QWidget):
         self._take_colours()
         self.show_run(None)
 
-    def show_run(self, folder: str | PathLike[str] | Source | None) -> None:
+    def show_run(self, source: Source | None) -> None:
         """Plot a run, finished or still running, or the script's logs, or nothing."""
         if self._poller:
             self._poller.stop()
@@ -88,22 +88,15 @@ class DriftPlot(QWidget):
         for panel in self.panels.values():
             panel.setYRange(-1, 1)
         self.legend.setText("The drift will be plotted here.")
-        if folder is None:
+        if source is None:
             return
-        opened: list[DriftSeries] = []
-
-        def read() -> DriftUpdate | None:
-            if not opened:
-                opened.append(DriftSeries(open_source(folder)))
-            return opened[0].read(self._span_s)
-
-        def show(update: DriftUpdate | None) -> Iterator[None]:
-            self._series = opened[0]
-            if update:
-                self._update = update
-                yield from self._draw(update)
-
-        self._poller = Poller(self, read, show, lambda text: self.legend.setText(html.escape(text)))
+        self._series = series = DriftSeries(source)
+        self._poller = Poller(
+            self,
+            lambda: series.read(self._span_s),
+            self._show,
+            lambda text: self.legend.setText(html.escape(text)),
+        )
 
     def sizeHint(self) -> QSize:  # noqa: N802
         """Ask for little height: the screens of microscopes are small."""
@@ -120,19 +113,15 @@ class DriftPlot(QWidget):
         if event and event.type() in (QEvent.Type.StyleChange, QEvent.Type.PaletteChange):
             self._take_colours()
 
-    def _make_panel(self, *, has_time_axis: bool) -> pg.PlotItem:
-        axes = {side: RoundAxis(side) for side in ("left", "bottom")}
-        panel = pg.PlotItem(axisItems=axes, enableMenu=False)
-        panel.hideButtons()
+    def _make_panel(self, *, has_time_axis: bool) -> TimePlot:
+        panel = TimePlot(_AXIS_WIDTH_PX)
         panel.disableAutoRange()
         panel.setMouseEnabled(x=True, y=False)
         panel.showAxis("bottom", has_time_axis)
-        axes["left"].setWidth(_AXIS_WIDTH_PX)
-        axes["left"].enableAutoSIPrefix(False)
-        for axis in axes.values():
-            axis.setStyle(hideOverlappingLabels=False)
+        for side in ("left", "bottom"):
+            panel.getAxis(side).setStyle(hideOverlappingLabels=False)
         if has_time_axis:
-            axes["left"].setTicks([])
+            panel.getAxis("left").setTicks([])
         panel.vb.sigRangeChangedManually.connect(lambda: self._zoom(panel.viewRange()[0]))
         return panel
 
@@ -146,15 +135,12 @@ class DriftPlot(QWidget):
             return
         self._colours = paper, ink
         self.canvas.setBackground(paper)
-        for panel in (*self.panels.values(), self.timeline):
-            for axis in map(panel.getAxis, ("left", "bottom")):
-                axis.setPen(ink)
-                axis.setTextPen(ink)
+        self.timeline.label_axes("", ink)
         for name, (title, _, _) in _PANELS.items():
-            self.panels[name].setLabel("left", title, color=ink, **{"font-size": "8pt"})
+            self.panels[name].label_axes(title, ink)
         self._clear()
         if self._update:
-            list(self._draw(self._update))
+            self._draw(self._update)
 
     def _clear(self) -> None:
         for panel in self.panels.values():
@@ -179,7 +165,13 @@ class DriftPlot(QWidget):
         for row, panel in enumerate([*(self.panels[name] for name in names), self.timeline]):
             grid.addItem(panel, row, 0)
 
-    def _draw(self, update: DriftUpdate) -> Iterator[None]:
+    def _show(self, update: DriftUpdate | None) -> Iterator[None]:
+        if update:
+            self._update = update
+            self._draw(update)
+            yield
+
+    def _draw(self, update: DriftUpdate) -> None:
         on_dark = self.palette().color(QPalette.ColorRole.Window).lightness() < 128
         # Negative keys keep the samples apart from the markers.
         samples = {-1 - rank: sample for rank, sample in enumerate(update.samples)}
@@ -217,8 +209,8 @@ class DriftPlot(QWidget):
             flags.setData(flagged_s, np.zeros_like(flagged_s))
         more = ["X&nbsp;solid,&nbsp;Y&nbsp;dashed"] * ("xy" in self._shown_panels)
         more += [_CHANGE_LEGEND] * bool(is_change.any())
-        self.legend.setText("&nbsp; ".join([*_legend(labels, styles), *more]))
-        yield
+        entries = [styles[key].legend(label, 24) for key, label in labels.items()]
+        self.legend.setText("&nbsp; ".join((entries or ["No drift has been measured."]) + more))
 
     def _set_time_range(self, start_s: float, end_s: float) -> None:
         for panel in (*self.panels.values(), self.timeline):
@@ -258,11 +250,3 @@ class DriftPlot(QWidget):
             if len(near) > len(lines):
                 lines.append(f"And {len(near) - len(lines)} more. Scroll to zoom in.")
         self.canvas.setToolTip("".join(f"<p>{line}</p>" for line in lines))
-
-
-def _legend(labels: dict[int, str], styles: dict[int, MarkerStyle]) -> list[str]:
-    is_crowded = sum(key >= 0 for key in labels) > 3  # only markers count
-    return [
-        styles[key].legend(label.removeprefix("Marker ") if is_crowded else label, 24)
-        for key, label in labels.items()
-    ] or ["No drift has been measured."]

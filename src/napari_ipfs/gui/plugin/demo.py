@@ -17,12 +17,12 @@ from napari_ipfs.experiment import Limits
 from napari_ipfs.gui.controllers.connection import connect_virtual
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.drift.dock import DriftDock
-from napari_ipfs.gui.docks.drift.start_flow import StartFlow
+from napari_ipfs.gui.docks.drift.start_flow import begin_run
 from napari_ipfs.gui.docks.markers.dock import MarkersDock
 from napari_ipfs.gui.docks.parameters.dock import ParametersDock
 from napari_ipfs.gui.plugin.comparison import Comparison, Untracked, run_untracked
 from napari_ipfs.gui.plugin.reader import read_layers
-from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.gui.workers.job_queue import action, error_message
 from napari_ipfs.simulation import SCENARIOS, Scene, VirtualMicroscope
 from napari_ipfs.storage import check_unused
 
@@ -74,7 +74,7 @@ def start_demo(viewer: napari.Viewer, scenario_name: str, output: Path, scratch:
     settings |= scenario.settings
     experiment = scenario.experiment(microscope, **settings)
     session = Session(viewer)
-    session.settings_store.is_read_only = True
+    session.setup.settings_store.is_read_only = True
     session.running.speed = _SPEED
     for dock in (MarkersDock, ParametersDock, DriftDock):
         dock.open_in(viewer)
@@ -86,18 +86,18 @@ def start_demo(viewer: napari.Viewer, scenario_name: str, output: Path, scratch:
         changes = settings | {"method": "none", "correct_xy": False, "follow_sample": None}
         return run_untracked(twin, scenario.experiment(twin, **changes), scratch / "untracked")
 
-    def start() -> None:
+    @action
+    async def start() -> None:
+        untracked = await session.files.run(
+            simulate_twin, lambda error: comparison.line.setText(error_message(error))
+        )
+        comparison.show_beside_next_run(untracked)
+        await session.microscopes.switch_to(partial(connect_virtual, microscope))
         session.setup.load(experiment)
         session.setup.confirm(Limits(experiment.focus.z_limits, scene.toward_sample))
-        StartFlow(session).begin(output)
+        await begin_run(session, output)
 
-    def connect(untracked: Untracked) -> None:
-        comparison.show_beside_next_run(untracked)
-        session.microscopes.use(partial(connect_virtual, microscope), start)
-
-    session.files.submit(
-        simulate_twin, connect, lambda error: comparison.line.setText(error_message(error))
-    )
+    start()
     return session
 
 

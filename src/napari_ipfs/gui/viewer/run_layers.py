@@ -14,20 +14,14 @@ from qtpy.QtCore import QCoreApplication, QObject, Signal  # type: ignore[attr-d
 from napari_ipfs.gui.viewer.data.axes import Sliders
 from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Source, Subject, open_source
 from napari_ipfs.gui.viewer.display.captions import caption
-from napari_ipfs.gui.viewer.display.layer_set import LayerSet, share_units
-from napari_ipfs.gui.viewer.display.layer_specs import (
-    MARKER_IMAGE,
-    NAMES,
-    SAMPLE,
-    Role,
-    first_role,
-)
+from napari_ipfs.gui.viewer.display.layer_set import LayerSet, fill_canvas, share_units
+from napari_ipfs.gui.viewer.display.layer_specs import MARKER_IMAGE, NAMES, SAMPLE, Role, first_role
 from napari_ipfs.gui.viewer.run_feed import LogFeed, RunFeed, ViewRequest, ViewUpdate
 from napari_ipfs.gui.viewer.run_monitor import RunMonitor
 from napari_ipfs.gui.viewer.view_bar import View, ViewBar
 from napari_ipfs.gui.widgets.strip import add_strip
+from napari_ipfs.gui.workers.job_queue import TaskWorker
 from napari_ipfs.gui.workers.poller import Poller
-from napari_ipfs.gui.workers.task_worker import TaskWorker
 from napari_ipfs.gui.workers.timers import delayed
 from napari_ipfs.storage import Run
 
@@ -298,11 +292,7 @@ class RunLayers(QObject):
         visible, viewer = self._set.visible(), self._viewer
         if not visible or self._is_zoomed or self.is_covered or viewer.dims.ndisplay != 2:
             return
-        # `fit_to_view` fails for a layer that has fewer dimensions than the viewer.
-        size = np.multiply(visible[0].data.shape[-2:], visible[0].scale[-2:])
-        room = viewer.canvas.viewbox_size(viewer.layers)
-        viewer.scene.camera.center = tuple((size - visible[0].scale[-2:]) / 2)
-        viewer.scene.camera.zoom = 0.99 * float(np.min(np.divide(room, size)))
+        fill_canvas(viewer, visible[0], viewer.canvas.viewbox_size(viewer.layers), share=0.99)
         self._on_zoom()
 
     def _on_screen(self) -> list[Sliders]:

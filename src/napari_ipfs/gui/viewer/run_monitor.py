@@ -19,9 +19,8 @@ from napari_ipfs.analysis import (
     latest_visits,
     verdict_of,
 )
-from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.gui.workers.job_queue import Progress, Task, TaskWorker, action, error_message
 from napari_ipfs.gui.workers.poller import Poller
-from napari_ipfs.gui.workers.task_worker import Progress, Task, TaskWorker
 from napari_ipfs.storage import (
     NoticeRow,
     Outcome,
@@ -119,7 +118,7 @@ class RunMonitor(QObject):
         self.verdict: Verdict | None = None
         self._worker = worker
         self._reader: OverviewReader | None = None
-        self._judging: Task | None = None
+        self._judging = Task("")
         self._poller = Poller(self, self._read, self._show, show_warning)
 
     def stop(self) -> None:
@@ -140,18 +139,21 @@ class RunMonitor(QObject):
             self.changed.emit()
         if self.folder and overview.share_judged < 1:
             self._poller.wake()
-        elif overview.outcome and not self.verdict and not self._worker.tasks:
-            self._judging = self._worker.start("", self._judge, self._keep, self._fail)
+        elif self.folder and overview.outcome and not self.verdict and not self._worker.tasks:
+            self._judge(self.folder)
         yield
 
-    def _judge(self, progress: Progress) -> Verdict:
-        assert self.folder is not None
-        return verdict_of(RunAnalysis(Run(self.folder), None, progress))
+    @action
+    async def _judge(self, folder: Path) -> None:
+        def work(progress: Progress) -> Verdict:
+            return verdict_of(RunAnalysis(Run(folder), None, progress))
+
+        self._judging = Task("")
+        self._keep(await self._worker.run(self._judging, work, self._fail))
 
     def _forget_verdict(self) -> None:
         self.verdict = None
-        if self._judging:
-            self._judging.token.cancel()
+        self._judging.token.cancel()
 
     def _keep(self, verdict: Verdict) -> None:
         self.verdict = verdict

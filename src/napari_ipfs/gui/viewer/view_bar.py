@@ -1,14 +1,23 @@
 """The bar below the canvas, which chooses the view and holds the plot of the kymographs."""
 
 from enum import Enum
+from functools import partial
 
 from qtpy.QtCore import Signal  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QButtonGroup, QCheckBox, QPushButton, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QButtonGroup, QCheckBox, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_ipfs.gui.viewer.data.source import Contents
 from napari_ipfs.gui.viewer.display.kymograph_plot import KymographPlot
-from napari_ipfs.gui.viewer.display.ticks import shorten
-from napari_ipfs.gui.widgets.basic import combo, fill, row, tooltip
+from napari_ipfs.gui.widgets.basic import (
+    add_to,
+    button,
+    combo,
+    fill,
+    holding,
+    row,
+    shorten,
+    with_tip,
+)
 from napari_ipfs.gui.widgets.strip import set_strip_height
 
 _PLOT_SHARE = 0.42
@@ -38,53 +47,39 @@ class ViewBar(QWidget):
 
     def __init__(self, contents: Contents) -> None:
         super().__init__()
-        self.buttons = {view: QPushButton(view.value) for view in View}
+        self.buttons = {v: button(v.value, _TIPS[v], partial(self.chosen.emit, v)) for v in View}
         self._group = QButtonGroup(self)
-        for view, button in self.buttons.items():
-            button.setCheckable(True)
-            button.setToolTip(tooltip(_TIPS[view]))
-            button.setStyleSheet(":checked { background: #1f5fa8; color: white; }")
-            button.clicked.connect(lambda _, view=view: self.chosen.emit(view))
-            self._group.addButton(button)
-        self.follow = QCheckBox("Newest")
-        self.follow.setToolTip(
-            tooltip("Show the newest frame. Moving the time or the position slider stops this.")
-        )
+        for each in self.buttons.values():
+            each.setCheckable(True)
+            each.setStyleSheet(":checked { background: #1f5fa8; color: white; }")
+            self._group.addButton(each)
+        tip = "Show the newest frame. Moving the time or the position slider stops this."
+        self.follow = with_tip(QCheckBox("Newest"), tip)
         self.follow.setChecked(True)
-        self.aligned = QCheckBox("Aligned")
-        self.aligned.setToolTip(
-            tooltip(
-                "Shift each time point so that the sample stands still. The stored frames stay raw."
-            )
+        tip = "Shift each time point so that the sample stands still. The stored frames stay raw."
+        self.aligned = with_tip(QCheckBox("Aligned"), tip)
+        tip = (
+            "Draw the kymographs against the stage's Z, which shows the drift. Otherwise Z "
+            "counts from where the focus was expected, which shows the error."
         )
-        self.absolute = QCheckBox("Absolute Z")
-        self.absolute.setToolTip(
-            tooltip(
-                "Draw the kymographs against the stage's Z, which shows the drift. Otherwise Z "
-                "counts from where the focus was expected, which shows the error."
-            )
-        )
+        self.absolute = with_tip(QCheckBox("Absolute Z"), tip)
         self.absolute.setChecked(contents.axes is None)
         self.marker = combo("The marker whose image and kymograph are shown.")
         self.plot = KymographPlot()
-        self._row, spare = QWidget(), QWidget()
-        spare.setLayout(row(self.marker))
+        spare = holding(row(self.marker))
         parts = *self.buttons.values(), spare, self.absolute, self.aligned, self.follow
-        self._row.setLayout(row(*parts, stretch=spare))
+        self._row = holding(row(*parts, stretch=spare))
         # The bar must not widen the window on a small screen.
         self._row.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         column = QVBoxLayout(self)
         column.setContentsMargins(4, 2, 4, 2)
         column.setSpacing(2)
-        column.addWidget(self._row)
-        column.addWidget(self.plot, 1)
+        add_to(column, self._row, self.plot, stretch=self.plot)
 
     def show_view(self, view: View, contents: Contents) -> None:
         """Mark a view as chosen, and offer only the controls that have an effect in it."""
         axes, is_plotted = contents.axes, view is View.KYMOGRAPHS
-        markers: list[tuple[str, object]] = [
-            (shorten(label, 30), index) for index, label in contents.markers.items()
-        ]
+        markers = [(shorten(label, 30), index) for index, label in contents.markers.items()]
         fill(self.marker, markers, max(self.marker.currentIndex(), 0))
         self.buttons[view].setChecked(True)
         has_grid = contents.tiling and contents.tiling.has_grid

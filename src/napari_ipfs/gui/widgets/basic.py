@@ -9,16 +9,20 @@ from qtpy.QtWidgets import (
     QBoxLayout,
     QComboBox,
     QDoubleSpinBox,
+    QFrame,
     QHBoxLayout,
     QLabel,
     QLayout,
     QLineEdit,
     QPushButton,
+    QScrollArea,
     QSizePolicy,
     QSpinBox,
     QVBoxLayout,
     QWidget,
 )
+
+Part = QWidget | QLayout | str
 
 _PROBLEM_STYLE = "background: rgba(229, 72, 77, 70); border-radius: 3px; padding: 3px;"
 _HIGHLIGHT_STYLE = """
@@ -59,11 +63,15 @@ class Text(QLabel):
 
     def set_message(self, text: str, *, is_problem: bool = False) -> None:
         """Show a message, or hide the label if the message is empty."""
-        style = _PROBLEM_STYLE if is_problem else ""
-        if style != self.styleSheet():
-            self.setStyleSheet(style)
+        set_style(self, _PROBLEM_STYLE if is_problem else "")
         self.setText(f"⚠ {text}" if is_problem and text else text)
         self.setVisible(bool(text))
+
+
+def shorten(text: str, most: int) -> str:
+    """Return a user's text on one line of at most `most` characters."""
+    line = " ".join(text.split())
+    return line if len(line) <= most else line[: most - 1] + "…"
 
 
 def tooltip(text: str) -> str:
@@ -71,51 +79,78 @@ def tooltip(text: str) -> str:
     return f"<p>{html.escape(text)}</p>" if text else ""
 
 
+def problem(text: str) -> Text:
+    """Return a label that shows a problem."""
+    label = Text()
+    label.set_message(text, is_problem=True)
+    return label
+
+
+def with_tip[W: QWidget](widget: W, tip: str) -> W:
+    """Give a widget a tooltip in plain text, and return it."""
+    widget.setToolTip(tooltip(tip))
+    return widget
+
+
 def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
     """Return a button that calls `action`."""
-    made = QPushButton(text)
-    made.setToolTip(tooltip(tip))
+    made = with_tip(QPushButton(text), tip)
     made.clicked.connect(lambda: action())
     return made
 
 
+def set_enabled(is_enabled: bool, *widgets: QWidget) -> None:
+    """Enable or disable several widgets."""
+    for widget in widgets:
+        widget.setEnabled(is_enabled)
+
+
+def set_visible(is_visible: bool, *widgets: QWidget) -> None:
+    """Show or hide several widgets."""
+    for widget in widgets:
+        widget.setVisible(is_visible)
+
+
+def set_style(widget: QWidget, style: str) -> None:
+    """Set a style sheet unless the widget has it, because Qt would lay it out again."""
+    if style != widget.styleSheet():
+        widget.setStyleSheet(style)
+
+
 def set_highlighted(control: QPushButton, is_highlighted: bool) -> None:
     """Colour a button as the one to press next, or return it to the theme's colours."""
-    style = _HIGHLIGHT_STYLE if is_highlighted else ""
-    if style != control.styleSheet():
-        control.setStyleSheet(style)
+    set_style(control, _HIGHLIGHT_STYLE if is_highlighted else "")
+
+
+def number_box(least: float, most: float, suffix: str, tip: str) -> QDoubleSpinBox:
+    """Return a field for a number, which reports a value only once it is typed whole."""
+    box = ignoring_wheel(with_tip(QDoubleSpinBox(), tip))
+    box.setRange(least, most)
+    box.setSuffix(suffix)
+    box.setKeyboardTracking(False)
+    return box
 
 
 def length_box(value: float, least: float, most: float, tip: str) -> QDoubleSpinBox:
     """Return a field for a length in µm."""
-    box = ignoring_wheel(QDoubleSpinBox())
-    box.setRange(least, most)
+    box = number_box(least, most, " µm", tip)
     box.setValue(value)
-    box.setSuffix(" µm")
     box.setFixedWidth(124)
-    box.setKeyboardTracking(False)
-    box.setToolTip(tooltip(tip))
     return box
 
 
 def count_box(value: int, least: int, most: int, tip: str) -> QSpinBox:
     """Return a field for a whole number."""
-    box = ignoring_wheel(QSpinBox())
+    box = ignoring_wheel(with_tip(QSpinBox(), tip))
     box.setRange(least, most)
     box.setValue(value)
     box.setKeyboardTracking(False)
-    box.setToolTip(tooltip(tip))
     return box
 
 
 def exposure_box(tip: str) -> QDoubleSpinBox:
-    """Return a field for an exposure in ms, which reports a value only once it is typed whole."""
-    box = ignoring_wheel(QDoubleSpinBox())
-    box.setRange(0.01, _LONGEST_EXPOSURE_MS)
-    box.setSuffix(" ms")
-    box.setKeyboardTracking(False)
-    box.setToolTip(tooltip(tip))
-    return box
+    """Return a field for an exposure in ms."""
+    return number_box(0.01, _LONGEST_EXPOSURE_MS, " ms", tip)
 
 
 def show_value(box: QDoubleSpinBox, value: float) -> None:
@@ -131,17 +166,26 @@ def holding(layout: QLayout) -> QWidget:
     return holder
 
 
+def scrolling(page: QWidget) -> QScrollArea:
+    """Return an area with no frame, in which a page scrolls if it does not fit."""
+    area = QScrollArea()
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setWidget(page)
+    return area
+
+
 def combo(tip: str) -> QComboBox:
     """Return an empty combo box that long names do not widen."""
-    made = QComboBox()
-    made.setToolTip(tooltip(tip))
+    made = with_tip(QComboBox(), tip)
     made.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     made.setMinimumContentsLength(3)
     return ignoring_wheel(made)
 
 
-def fill(box: QComboBox, items: list[tuple[str, object]], current: int) -> None:
-    """Give a combo box these texts and values, unless it has them already."""
+def fill(box: QComboBox, choices: Iterable[str | tuple[str, object]], current: int) -> None:
+    """Give a combo box these texts, with or without values, unless it has them already."""
+    items = [(each, None) if isinstance(each, str) else each for each in choices]
     if [(box.itemText(i), box.itemData(i)) for i in range(box.count())] != items:
         box.clear()
         for text, value in items:
@@ -149,12 +193,12 @@ def fill(box: QComboBox, items: list[tuple[str, object]], current: int) -> None:
     box.setCurrentIndex(current)
 
 
-def row(*parts: QWidget | QLayout | str, stretch: QObject | None = None) -> QHBoxLayout:
+def row(*parts: Part, stretch: QObject | None = None) -> QHBoxLayout:
     """Return a row of widgets, layouts and labels, in which `stretch` takes the spare room."""
     return _filled(QHBoxLayout(), parts, stretch)
 
 
-def column(*parts: QWidget | QLayout | str, stretch: QObject | None = None) -> QVBoxLayout:
+def column(*parts: Part, stretch: QObject | None = None) -> QVBoxLayout:
     """Return a column, as `row` does a row."""
     return _filled(QVBoxLayout(), parts, stretch)
 
@@ -168,17 +212,20 @@ def form(fields: Mapping[str, QWidget | QLayout]) -> QVBoxLayout:
     return column(*rows)
 
 
-def _filled[L: QBoxLayout](
-    layout: L, parts: Iterable[QWidget | QLayout | str], stretch: QObject | None
-) -> L:
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(4)
+def add_to(layout: QBoxLayout, *parts: Part, stretch: QObject | None = None) -> None:
+    """Add widgets, layouts and labels to a row or a column."""
     for part in parts:
         if isinstance(part, QLayout):
             layout.addLayout(part, int(part is stretch))
         else:
             made = Text(part, wrap=False) if isinstance(part, str) else part
             layout.addWidget(made, int(made is stretch))
+
+
+def _filled[L: QBoxLayout](layout: L, parts: Iterable[Part], stretch: QObject | None) -> L:
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    add_to(layout, *parts, stretch=stretch)
     return layout
 
 

@@ -8,14 +8,12 @@ from qtpy.QtWidgets import (
     QDialog,
     QDialogButtonBox,
     QFileDialog,
-    QFrame,
     QPlainTextEdit,
-    QScrollArea,
     QVBoxLayout,
     QWidget,
 )
 
-from napari_ipfs.gui.widgets.basic import Text, button, heading
+from napari_ipfs.gui.widgets.basic import Text, add_to, button, heading, scrolling
 
 _WIDTH = 480
 _LONGEST_LABEL = 1000  # characters; more than this scrolls
@@ -50,11 +48,8 @@ class Question(QDialog):
         box.addButton(self.cancel_button, box.ButtonRole.RejectRole)
         layout = QVBoxLayout(self)
         layout.setSpacing(10)
-        layout.addWidget(heading(title))
-        if text:
-            layout.addWidget(_text_widget(text))
-        layout.addLayout(self.body, 1)
-        layout.addWidget(box)
+        texts = [_text_widget(text)] if text else []
+        add_to(layout, heading(title), *texts, self.body, box, stretch=self.body)
         self.default = self.buttons[choices[0]] if choices and not is_risky else self.cancel_button
         self.default.setDefault(True)
 
@@ -64,11 +59,7 @@ class Question(QDialog):
 
     def add_page(self, page: QWidget, width_px: int) -> None:
         """Show a page whole if the screen has room for it, and otherwise let it scroll."""
-        area = QScrollArea()
-        area.setWidgetResizable(True)
-        area.setFrameShape(QFrame.Shape.NoFrame)
-        area.setWidget(page)
-        self.body.addWidget(area)
+        self.body.addWidget(scrolling(page))
         self.ensurePolished()
         height = page.heightForWidth(width_px) + _HEADING_AND_BUTTONS_PX
         self.setMinimumSize(QSize(width_px + _MARGIN_PX, height).boundedTo(self._room()))

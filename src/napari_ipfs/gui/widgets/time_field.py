@@ -1,9 +1,9 @@
 """A field for a length of time."""
 
 from qtpy.QtCore import Signal  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QDoubleSpinBox, QWidget
+from qtpy.QtWidgets import QWidget
 
-from napari_ipfs.gui.widgets.basic import combo, ignoring_wheel, row, show_value, tooltip
+from napari_ipfs.gui.widgets.basic import combo, fill, number_box, row, show_value
 
 _UNITS_S = {"s": 1, "min": 60, "h": 3600}
 
@@ -16,13 +16,8 @@ class TimeField(QWidget):
     def __init__(self, tip: str) -> None:
         super().__init__()
         self.seconds = 0.0
-        self.number = ignoring_wheel(QDoubleSpinBox())
-        self.number.setRange(0, 1e6)
-        self.number.setKeyboardTracking(False)
-        self.number.setToolTip(tooltip(tip))
-        self.unit = combo(tip)
-        self.unit.addItems(list(_UNITS_S))
-        self.unit.setCurrentText("min")
+        self.number, self.unit = number_box(0, 1e6, "", tip), combo(tip)
+        fill(self.unit, _UNITS_S, list(_UNITS_S).index("min"))
         self.setLayout(row(self.number, self.unit, stretch=self.number))
         self.number.valueChanged.connect(self._edit)
         self.unit.activated.connect(self._edit)

@@ -7,9 +7,9 @@ from qtpy.QtWidgets import QCheckBox, QLineEdit, QPushButton
 
 from napari_ipfs.alerts import HEARTBEAT_VARIABLE, NOTIFY_VARIABLE, Alerts
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import Text, button, row, tooltip
+from napari_ipfs.gui.widgets.basic import Text, add_to, button, row, set_enabled, tooltip
 from napari_ipfs.gui.widgets.dialogs import Question
-from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.gui.workers.job_queue import Abandoned, action, error_message, result_of
 
 _SAVE = "Save"
 _INTRODUCTION = (
@@ -57,10 +57,8 @@ class AlertsDialog(Question):
         self.test_button = button("Send a test", "Send a message to each URL now.", self._test)
         self.test_button.setAutoDefault(False)
         self.result_text = Text()
-        for part in (Text(_NOTIFY_HELP), self.notify, Text(_HEARTBEAT_HELP), self.heartbeat):
-            self.body.addWidget(part)
-        self.body.addLayout(row(self.reveal, self.test_button, stretch=self.reveal))
-        self.body.addWidget(self.result_text)
+        add_to(self.body, Text(_NOTIFY_HELP), self.notify, Text(_HEARTBEAT_HELP), self.heartbeat)
+        add_to(self.body, row(self.reveal, self.test_button, stretch=self.reveal), self.result_text)
         self.body.addStretch()
         self.reveal.toggled.connect(self._reveal)
 
@@ -69,48 +67,36 @@ class AlertsDialog(Question):
         self._is_open = False
         super().done(result)
 
-    def _choose(self, choice: str) -> None:
-        texts, close = self._texts(), super()._choose
+    @action
+    async def _choose(self, choice: str) -> None:
+        texts = self._texts()
+        self._session.alerts.use(*texts, await self._try("Checking…", lambda alerts: None))
+        super()._choose(choice)
 
-        def save(alerts: Alerts) -> None:
-            self._session.alerts.use(*texts, alerts)
-            close(choice)
+    @action
+    async def _test(self) -> None:
+        alerts = await self._try("Sending…", Alerts.send_test)
+        self._show(f"✓ A test was sent to {alerts.describe()}. Check that it has arrived.")
 
-        self._submit("Checking…", lambda alerts: None, save)
-
-    def _test(self) -> None:
-        def show(alerts: Alerts) -> None:
-            self._show(f"✓ A test was sent to {alerts.describe()}. Check that it has arrived.")
-
-        self._submit("Sending…", Alerts.send_test, show)
-
-    def _submit(
-        self, busy_text: str, action: Callable[[Alerts], None], then: Callable[[Alerts], None]
-    ) -> None:
+    async def _try(self, busy_text: str, test: Callable[[Alerts], None]) -> Alerts:
         notify, heartbeat = self._texts()
 
         def work() -> Alerts:
-            action(alerts := Alerts.from_environment(notify, heartbeat=heartbeat))
+            test(alerts := Alerts.from_environment(notify, heartbeat=heartbeat))
             return alerts
 
-        def succeed(alerts: Alerts) -> None:
-            if self._is_open:
-                then(alerts)
-
-        def fail(error: Exception) -> None:
-            if self._is_open:
-                self._show(error_message(error), is_problem=True)
-
         self._show(busy_text, is_busy=True)
-        self._session.alerts.jobs.submit(work, succeed, fail)
+        outcome = await self._session.alerts.jobs.outcome_of(work)
+        if not self._is_open:
+            raise Abandoned
+        return result_of(outcome, lambda error: self._show(error_message(error), is_problem=True))
 
     def _texts(self) -> tuple[str, str]:
         return self.notify.text().strip(), self.heartbeat.text().strip()
 
     def _show(self, text: str, *, is_problem: bool = False, is_busy: bool = False) -> None:
         self.result_text.set_message(text, is_problem=is_problem)
-        for control in (self.test_button, self.buttons[_SAVE]):
-            control.setEnabled(not is_busy)
+        set_enabled(not is_busy, self.test_button, self.buttons[_SAVE])
         self.fit_height()
 
     def _reveal(self, is_shown: bool) -> None:

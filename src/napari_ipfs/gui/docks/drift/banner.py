@@ -7,11 +7,10 @@ from qtpy.QtWidgets import QFrame, QLabel, QVBoxLayout
 from napari_ipfs.analysis import Verdict
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.state import Owner, State
-from napari_ipfs.gui.viewer.display.ticks import shorten
 from napari_ipfs.gui.viewer.run_layers import RunLayers
 from napari_ipfs.gui.viewer.run_monitor import Overview
-from napari_ipfs.gui.widgets.basic import Text, row, tooltip
-from napari_ipfs.gui.widgets.icons import glyph
+from napari_ipfs.gui.widgets.basic import Text, row, shorten, tooltip
+from napari_ipfs.gui.widgets.pictures import glyph
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import counted
 from napari_ipfs.tracking import FocusState

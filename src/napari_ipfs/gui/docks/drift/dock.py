@@ -10,14 +10,25 @@ from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.destination import Destination
 from napari_ipfs.gui.docks.drift.alerts_dialog import AlertsButton
 from napari_ipfs.gui.docks.drift.banner import Banner
-from napari_ipfs.gui.docks.drift.resume_flow import ResumeFlow
+from napari_ipfs.gui.docks.drift.resume_flow import resume_run
 from napari_ipfs.gui.docks.drift.run_panel import RunPanel, close_standalone_panel
-from napari_ipfs.gui.docks.drift.start_flow import StartFlow
+from napari_ipfs.gui.docks.drift.start_flow import start_run
 from napari_ipfs.gui.docks.drift.times_form import change_times
 from napari_ipfs.gui.docks.steps import Step, open_step
 from napari_ipfs.gui.viewer.run_layers import ShownRun
-from napari_ipfs.gui.widgets.basic import Text, button, combo, holding, row, set_highlighted
+from napari_ipfs.gui.widgets.basic import (
+    Text,
+    add_to,
+    button,
+    combo,
+    holding,
+    row,
+    set_enabled,
+    set_highlighted,
+    set_visible,
+)
 from napari_ipfs.gui.widgets.dialogs import Question, ask, choose_folder
+from napari_ipfs.gui.workers.job_queue import action
 from napari_ipfs.storage import format_duration
 
 _SPEEDS = (1.0, 60.0, 600.0, 1800.0)
@@ -31,20 +42,14 @@ class DriftDock(Dock):
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
-        session, running = self.session, self.session.running
-        self._start_flow = StartFlow(session)
-        self._resume_flow = ResumeFlow(session)
+        session = self.session
         self._shown_run = ShownRun.of(session.viewer)
         self.banner = Banner()
         self.progress = QProgressBar()
         self.times = Text()
         self.alerts_button = AlertsButton(session)
         self.panel = RunPanel(session.viewer)
-        self.plot = self.panel.plot
-        self.notices = self.panel.notices
-        self.report_button = self.panel.outputs.report_button
         self.destination = Destination(session)
-        self.folder = self.destination.folder
         self.speed = combo("How fast time passes on the virtual microscope.")
         for speed in _SPEEDS:
             self.speed.addItem(f"{speed:g} × real time" if speed > 1 else "real time", speed)
@@ -57,28 +62,20 @@ class DriftDock(Dock):
         # Above the banner, whose height varies, so that these never move or scroll away.
         buttons = holding(row(*self._while_idle, *self._while_running, self.stop_button))
         self.add_header(buttons)
-        self.column.addWidget(self.banner)
-        self.column.addWidget(self.destination)
-        self.column.addWidget(self._changes)
         progress = holding(row(self.progress))
-        self.column.addLayout(row(progress, self.alerts_button, stretch=progress))
-        self.column.addWidget(self.times)
-        self.column.addWidget(self.show_button)
-        self.column.addWidget(self.panel, 1)
-        self.column.addWidget(self._speed_row)
+        add_to(self.column, self.banner, self.destination, self._changes)
+        add_to(self.column, row(progress, self.alerts_button, stretch=progress), self.times)
+        add_to(self.column, self.show_button, self.panel, self._speed_row, stretch=self.panel)
 
         self.speed.activated.connect(self._set_speed)
-        self._shown_run.changed.connect(self._show_state)
         self.panel.changed.connect(self._show_progress)
-        session.state_changed.connect(self._show_state)
-        running.shown.connect(self._show_state)
         session.store.ticked.connect(self._show_progress)
         close_standalone_panel(session.viewer)
-        self._show_state()
+        session.watch(self._show_state, self._shown_run.changed, session.running.shown)
 
     def _make_buttons(self) -> None:
-        running = self.session.running
-        self.start_button = button("Start", "Check the experiment, and run it.", self._start)
+        running, start = self.session.running, partial(start_run, self.session)
+        self.start_button = button("Start", "Check the experiment, and run it.", start)
         self.resume_button = button(
             "Resume…",
             "Continue a run that stopped, or add time points to a finished one.",
@@ -129,10 +126,8 @@ class DriftDock(Dock):
     def _show_state(self) -> None:
         session, running = self.session, self.session.running
         state, connection = session.state, session.setup.connection
-        for control in (self.start_button, self.resume_button, self.destination):
-            control.setEnabled(state.can_set_up)
-        for control in self._while_running:
-            control.setEnabled(state.owner is Owner.RUN or state.is_paused)
+        set_enabled(state.can_set_up, *self._while_idle, self.destination)
+        set_enabled(state.owner is Owner.RUN or state.is_paused, *self._while_running)
         self.start_button.setText("Start a new run" if state.outcome else "Start")
         self.pause_button.setText("Continue" if state.is_paused else "Pause")
         self._changes.setVisible(state.is_paused)
@@ -140,8 +135,8 @@ class DriftDock(Dock):
         set_highlighted(self.pause_button, state.is_paused)
         can_stop = state.owner is not Owner.STOPPING if state.has_run else state.is_busy
         self.stop_button.setEnabled(can_stop)
-        for control in (*self._while_idle, *self._while_running):
-            control.setVisible(state.has_run == (control in self._while_running))
+        set_visible(not state.has_run, *self._while_idle)
+        set_visible(state.has_run, *self._while_running)
         self._speed_row.setVisible(
             connection is not None and connection.kind == "virtual" and not state.is_paused
         )
@@ -170,34 +165,30 @@ class DriftDock(Dock):
         # In a run the line keeps its room, so that the plot does not jump.
         self.times.set_message(", ".join(parts) or state.busy_text or " " * state.is_used_by_run)
 
-    def _start(self) -> None:
-        self._start_flow.start()
-
-    def _resume(self) -> None:
+    @action
+    async def _resume(self) -> None:
+        session = self.session
         if shown := self.panel.outputs.run:
             text = f'The run that is shown here is "{shown.path.name}".'
-            answer = ask(self, "Resume which run?", text, _THIS_RUN, _ANOTHER_RUN)
-            if answer == _THIS_RUN:
-                self._resume_flow.resume(shown.path)
-            if answer != _ANOTHER_RUN:
+            if await session.ask("Resume which run?", text, _THIS_RUN, _ANOTHER_RUN) == _THIS_RUN:
+                resume_run(session, shown.path)
                 return
-        if folder := choose_folder(self, "Choose the run to resume", self.folder.text()):
-            self._resume_flow.resume(folder)
+        if folder := choose_folder(self, "Choose the run to resume", session.setup.folder_text):
+            resume_run(session, folder)
 
-    def _pause(self) -> None:
-        running = self.session.running
-        if not self.session.state.is_paused:
-            running.pause()
-        elif self.session.state.owner is not Owner.RETRACTED or ask(
-            self,
-            "Is the slide back?",
-            "The objective will return to the sample, and look for its focus.",
-            "Continue",
-            is_risky=True,
-        ):
-            running.proceed(partial(self.session.refuse, "The run cannot continue"))
+    @action
+    async def _pause(self) -> None:
+        session = self.session
+        if not session.state.is_paused:
+            session.running.pause()
+            return
+        if session.state.owner is Owner.RETRACTED:
+            text = "The objective will return to the sample, and look for its focus."
+            await session.ask("Is the slide back?", text, "Continue", is_risky=True)
+        session.running.proceed(session.refusal("The run cannot continue"))
 
-    def _add_note(self) -> None:
+    @action
+    async def _add_note(self) -> None:
         session, field = self.session, QLineEdit()
         text = "It is stored with the present time, and shown in the plot, the report and movies."
         question = Question(session.window, "Add a note", text, "Add")
@@ -205,9 +196,8 @@ class DriftDock(Dock):
         field.setPlaceholderText("for example, drug added")
         field.setFocus()
         if question.ask():
-            refuse = partial(session.refuse, "The note was not added")
             add = partial(session.running.add_note, field.text())
-            session.files.submit(add, lambda _: None, refuse)
+            await session.files.run(add, session.refusal("The note was not added"))
 
     def _stop(self) -> None:
         text = "The objective backs away from the slide. The frames are kept, and you can resume."

@@ -1,7 +1,7 @@
-"""The buttons that make something of a run: its report, a movie, an export and its table."""
+"""Asks what to make of a run, and writes it: its report, a movie, an export or its table."""
 
 import codecs
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,22 +10,23 @@ import numpy as np
 from napari import Viewer
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QColor, QDesktopServices
-from qtpy.QtWidgets import QProgressBar, QWidget
+from qtpy.QtWidgets import QCheckBox, QFormLayout, QListWidget, QProgressBar, QWidget
 
 from napari_ipfs.acquisition.manual.run_names import unused_path
 from napari_ipfs.analysis import focus_by_visit
 from napari_ipfs.atomic_write import replace_file
 from napari_ipfs.errors import StorageError
-from napari_ipfs.gui.docks.drift.output_dialogs import MovieDialog, SelectionDialog
 from napari_ipfs.gui.viewer.run_layers import RunLayers, ShownRun
-from napari_ipfs.gui.widgets.basic import button, column, holding, row
-from napari_ipfs.gui.widgets.dialogs import ask, choose_folder, choose_new_file, tell
-from napari_ipfs.gui.workers.job_queue import error_message
-from napari_ipfs.gui.workers.task_worker import Progress
+from napari_ipfs.gui.viewer.view_bar import View
+from napari_ipfs.gui.widgets.basic import Text, button, column, count_box, holding, row, set_enabled
+from napari_ipfs.gui.widgets.dialogs import Question, ask, choose_folder, choose_new_file, tell
+from napari_ipfs.gui.workers.job_queue import Progress, Task, action, error_message
 from napari_ipfs.storage import Run, export_ome_tiff, export_plate, has_wells
 from napari_ipfs.storage.tables import encode_row
 
 _TIFF, _PLATE = "As OME-TIFF…", "As an OME-Zarr plate…"
+_LIST_PX = 110
+_USUAL_FPS, _HIGHEST_FPS = 10, 60
 
 
 class Outputs(QWidget):
@@ -65,8 +66,7 @@ class Outputs(QWidget):
     def show_run(self, layers: RunLayers | None) -> None:
         """Offer the outputs of this run. With none, a report can still be made of any folder."""
         self._layers = layers
-        for each in self._need_run:
-            each.setEnabled(self.run is not None)
+        set_enabled(self.run is not None, *self._need_run)
         self._show_task()
 
     def _show_task(self) -> None:
@@ -121,24 +121,30 @@ class Outputs(QWidget):
         }
         if parent := choose_folder(self, "Export into a new folder in", str(run.path.parent)):
             write = export_plate if answer == _PLATE else export_ome_tiff
-            self._write("export", partial(_write_export, write, run.path, parent, options))
+            name = f"{run.path.name} {'aligned' if options['aligned'] else 'raw'}"
+
+            def work(progress: Progress) -> Path:
+                output = unused_path(parent, name)
+                write(Run(run.path), output, on_progress=lambda n, of: progress(n / of), **options)
+                return output
+
+            self._write("export", work)
 
     def _choose_file(self, noun: str, name: str) -> Path | None:
         assert self.run is not None
         path = self.run.path.with_name(f"{self.run.path.name} {name}")
         return choose_new_file(self, f"Save {noun}", f"*{path.suffix}", path)
 
-    def _write(self, noun: str, work: Callable[[Progress], Path]) -> None:
+    @action
+    async def _write(self, noun: str, work: Callable[[Progress], Path]) -> None:
         window = self.window()  # the dock may be closed before the end
-
-        def offer(path: Path) -> None:
-            if ask(window, f"The {noun} is ready", str(path), "Open it", cancel="Later"):
-                QDesktopServices.openUrl(QUrl.fromLocalFile(str(path)))
 
         def refuse(error: Exception) -> None:
             tell(window, f"The {noun} cannot be written", error_message(error))
 
-        self._worker.start(f"Writing the {noun}", work, offer, refuse)
+        path = await self._worker.run(Task(f"Writing the {noun}"), work, refuse)
+        if ask(window, f"The {noun} is ready", str(path), "Open it", cancel="Later"):
+            QDesktopServices.openUrl(QUrl.fromLocalFile(str(path)))
 
 
 def _write_report(folder: Path, progress: Progress) -> Path:
@@ -151,18 +157,6 @@ def _write_movie(folder: Path, path: Path, options: dict[str, Any], progress: Pr
     from napari_ipfs.analysis.movie import write_movie  # the encoder is slow to import
 
     return write_movie(Run(folder), path, overwrite=True, progress=progress, **options)
-
-
-def _write_export(
-    write: Callable[..., object],
-    folder: Path,
-    parent: Path,
-    options: dict[str, Any],
-    progress: Progress,
-) -> Path:
-    output = unused_path(parent, f"{folder.name} {'aligned' if options['aligned'] else 'raw'}")
-    write(Run(folder), output, on_progress=lambda done, total: progress(done / total), **options)
-    return output
 
 
 def _write_table(run: Run, path: Path, progress: Progress) -> Path:
@@ -179,3 +173,88 @@ def _write_table(run: Run, path: Path, progress: Progress) -> Path:
             "that the file is not open in another program."
         ) from error
     return path
+
+
+class SelectionDialog(Question):
+    """Chooses positions, channels and time points, raw or aligned."""
+
+    def __init__(
+        self, parent: QWidget | None, layers: RunLayers, title: str, text: str, *choices: str
+    ) -> None:
+        super().__init__(parent, title, text, *choices)
+        contents, visits = layers.contents, layers.monitor.overview.visits
+        assert contents.axes is not None
+        last = contents.axes.shape[0] - 1 if visits.empty else int(visits["time_point"].max())
+        self._channel_names = contents.channels
+        self.positions, self.channels = _list_of(contents.positions), _list_of(contents.channels)
+        self.first = count_box(0, 0, last, "The first time point.")
+        self.last = count_box(last, 0, last, "The last time point.")
+        self.aligned = QCheckBox("Aligned, so that the sample stands still")
+        self.aligned.setChecked(layers.controls.aligned.isChecked())
+        self.form = QFormLayout()
+        self.form.addRow(row("Positions", "Channels"))
+        self.form.addRow(row(self.positions, self.channels))
+        self.form.addRow(Text("Drag, or click with Ctrl, to select several."))
+        self.form.addRow("Time points", row(self.first, "to", self.last))
+        self.form.addRow(self.aligned)
+        self.body.addLayout(self.form)
+        self.first.valueChanged.connect(self.last.setMinimum)
+        for each in (self.positions, self.channels):
+            each.itemSelectionChanged.connect(self._require_selection)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The choice, as the arguments that the writers take."""
+        return {
+            "positions": _selected(self.positions),
+            "channels": [self._channel_names[index] for index in _selected(self.channels)],
+            "time_points": range(self.first.value(), self.last.value() + 1),
+            "aligned": self.aligned.isChecked(),
+        }
+
+    def _require_selection(self) -> None:
+        has_both = bool(_selected(self.positions) and _selected(self.channels))
+        set_enabled(has_both, *self.buttons.values())
+
+
+class MovieDialog(SelectionDialog):
+    """It begins with what the canvas shows."""
+
+    def __init__(self, parent: QWidget | None, layers: RunLayers) -> None:
+        text = "It has the viewer's colours and contrast. Several positions make a montage."
+        super().__init__(parent, layers, "Save a movie", text, "Save…")
+        self.aligned.setChecked(True)
+        self.projection = QCheckBox("The maximum of each Z stack, in place of one plane")
+        self.fps = count_box(_USUAL_FPS, 1, _HIGHEST_FPS, "The speed of the movie.")
+        assert layers.contents.axes is not None
+        if layers.contents.axes.shape[2] > 1:
+            self.form.addRow(self.projection)
+        self.form.addRow("Time points a second", self.fps)
+        if layers.view is not View.ALL_POSITIONS:
+            self.positions.clearSelection()
+            self.positions.setCurrentRow(layers.position)
+        for index, name in enumerate(self._channel_names):
+            if name in layers.hidden_channels and (item := self.channels.item(index)):
+                item.setSelected(False)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The choice, as the arguments of `write_movie`."""
+        return super().options | {
+            "projection": self.projection.isChecked(),
+            "fps": self.fps.value(),
+        }
+
+
+def _list_of(names: Sequence[str]) -> QListWidget:
+    made = QListWidget()
+    made.addItems(names)
+    made.setSelectionMode(QListWidget.SelectionMode.ExtendedSelection)
+    made.setFixedHeight(_LIST_PX)
+    made.setStyleSheet("::item:selected { background: #2f6fd0; color: white; }")
+    made.selectAll()
+    return made
+
+
+def _selected(box: QListWidget) -> list[int]:
+    return sorted(index.row() for index in box.selectedIndexes())

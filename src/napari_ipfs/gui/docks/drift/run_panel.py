@@ -9,14 +9,13 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem, QVBoxLayout, QWidget
 
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.docks.drift.banner import Banner
-from napari_ipfs.gui.docks.drift.focus_map import FocusMap, summary
+from napari_ipfs.gui.docks.drift.focus_maps import FocusMap, VisitMap, summary
 from napari_ipfs.gui.docks.drift.outputs import Outputs
-from napari_ipfs.gui.docks.drift.visit_map import VisitMap
 from napari_ipfs.gui.drift_plot.widget import DriftPlot
 from napari_ipfs.gui.viewer.run_layers import RunLayers
 from napari_ipfs.gui.viewer.run_monitor import Overview
 from napari_ipfs.gui.widgets.basic import Text, column
-from napari_ipfs.gui.widgets.icons import glyph
+from napari_ipfs.gui.widgets.pictures import glyph
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import NoticeRow
 
@@ -42,7 +41,7 @@ class RunPanel(QWidget):
         self.visit_map, self.notices, self.outputs = VisitMap(), NoticeList(), Outputs(viewer)
         parts = self.summary, self.focus_map, self.visit_map, self.plot, self.notices, self.outputs
         self.setLayout(column(*parts, stretch=self.plot))
-        self.focus_map.position_clicked.connect(lambda position: self._show_visit(None, position))
+        self.focus_map.visit_clicked.connect(self._show_visit)
         self.visit_map.visit_clicked.connect(self._show_visit)
         self.plot.time_point_clicked.connect(self._show_time_point)
         self._show_overview()

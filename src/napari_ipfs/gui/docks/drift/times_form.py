@@ -1,7 +1,6 @@
 """Adds time points to a run that has begun, or changes its interval."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from qtpy.QtWidgets import QFormLayout, QWidget
@@ -48,10 +47,13 @@ class TimesForm(QWidget):
         change = PlanChange(add_time_points=self.more.value(), interval=interval_s)
         return None if change == PlanChange() else change
 
-    def take_focus(self) -> None:
-        """Let the user type the number of time points at once."""
+    def ask(self, parent: QWidget | None, title: str, text: str, *choices: str) -> str | None:
+        """Show the form in a question, with the cursor in the number of time points."""
+        question = Question(parent, title, text, *choices)
+        question.body.addWidget(self)
         self.more.setFocus()
         self.more.selectAll()
+        return question.ask()
 
     def _show_result(self) -> None:
         more, change = self.more.value(), self.change
@@ -66,13 +68,8 @@ class TimesForm(QWidget):
 
 def change_times(session: Session) -> None:
     """Ask how the times of the paused run are to change, and send that to the run."""
-    running = session.running
     form = TimesForm(session.state.times_s, session.state.status.time_points_done)
     text = "The change applies when the run continues. The frames so far are kept."
-    question = Question(session.window, "Change the times", text, "Change")
-    question.body.addWidget(form)
-    form.take_focus()
-
-    refuse = partial(session.refuse, "The times cannot be changed")
-    if question.ask() and (change := form.change):
-        running.change_plan(change, "The times change when the run continues.", refuse)
+    if form.ask(session.window, "Change the times", text, "Change") and (change := form.change):
+        refuse = session.refusal("The times cannot be changed")
+        session.running.change_plan(change, "The times change when the run continues.", refuse)

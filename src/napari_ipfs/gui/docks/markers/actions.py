@@ -1,4 +1,4 @@
-"""Moves the stage, and picks and checks markers. In a paused run, changes go to the run."""
+"""Finds, picks and checks markers. In a paused run, changes go to the run."""
 
 import math
 from collections.abc import Callable
@@ -6,18 +6,30 @@ from functools import partial
 
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ipfs.acquisition import ManualControl, is_at_sample_height, marker_on_sample, sites_of
-from napari_ipfs.errors import InputError, IPFSError
+from napari_ipfs.acquisition import (
+    ManualControl,
+    is_at_sample_height,
+    marker_on_sample,
+    marker_place,
+)
+from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import FocusSettings, Marker, Region
 from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.docks.limits_dialog import review_limits, with_limits
+from napari_ipfs.gui.docks.moves import move, move_on_virtual_slide, send_to_run
 from napari_ipfs.gui.widgets.basic import combo
-from napari_ipfs.gui.widgets.dialogs import Question, ask
+from napari_ipfs.gui.widgets.dialogs import Question
+from napari_ipfs.gui.workers.job_queue import action
 from napari_ipfs.hardware import StagePosition
 from napari_ipfs.tracking import MarkerCheck
 
 _SAME_PLACE_UM = 3.0
+_CHECKING = "Checking the marker…"
+_AT_SAMPLE_HEIGHT = (
+    "This is at the height of your cells, so it is probably the cells that are sharp, and not the "
+    "pen mark. Press Find mark first. Use this place only if your mark is on the cells' side of "
+    "the glass."
+)
 
 
 class MarkerActions(QObject):
@@ -30,8 +42,7 @@ class MarkerActions(QObject):
         self.is_armed = False
         """A click on the live image picks a marker."""
         self._found_at: StagePosition | None = None
-        self._session = session
-        self._setup, self._devices, self._running = session.setup, session.devices, session.running
+        self._session, self._setup, self._devices = session, session.setup, session.devices
 
     @property
     def needs_sample_first(self) -> bool:
@@ -63,100 +74,66 @@ class MarkerActions(QObject):
     def go_to_virtual_mark(self) -> None:
         """Move to the virtual slide's mark as a joystick would, and keep the cells' height."""
         if (mark := self.virtual_mark_elsewhere) and (place := self._session.state.place):
-            self.move_on_virtual_slide(place, *mark)
+            move_on_virtual_slide(self._session, place, *mark)
 
-    def move_on_virtual_slide(self, start: StagePosition, x: float, y: float) -> None:
-        """Go to an X and a Y, with the focus as it is at `start`. The slide is tilted."""
-        connection, limits = self._setup.connection, self._setup.limits
-        assert connection is not None
-        assert connection.virtual is not None
-        slope_x, slope_y = connection.virtual.scene.tilt
-        z = start.z + slope_x * (x - start.x) + slope_y * (y - start.y)
-        go = partial(self.move, "Moving…", lambda control, _: control.go_to(x, y, z))
-        if limits is None or limits.z_limits[0] <= z <= limits.z_limits[1]:
-            go()
-        else:
-            review_limits(self._session, go, also_um=[z])
+    def marker_at(self, place: StagePosition | None) -> int | None:
+        """Return the marker that is at a place of the stage."""
+        for index, marker in enumerate(self._setup.draft.markers):
+            if place and math.dist((marker.x, marker.y), place[:2]) <= _SAME_PLACE_UM:
+                return index
+        return None
 
-    def marker_here(self) -> int | None:
-        """Return the marker that the stage is at."""
-        return _marker_at(self._setup.draft.markers, self._session.state.place)
-
-    def step(self, dx: float, dy: float, dz: float) -> None:
-        """Move the stages by these distances in µm."""
-        self.move("Moving…", lambda control, _: control.step(dx, dy, dz))
-
-    def find_mark(self, distance_um: float) -> None:
+    @action
+    async def find_mark(self, distance_um: float) -> None:
         """Search for the mark's focus, away from the sample if the distance is negative."""
-
-        def report(z: float) -> None:
-            self._found_at = self._session.state.place
-            self.arm(self.is_armed or not self._session.state.has_run)
-            self._devices.show_message(f"A mark is in focus at Z = {z:.1f} µm.")
-
-        self.move(
-            "Looking for the mark…",
-            lambda control, focus: control.find_mark(distance_um, focus),
-            report,
+        z = await move(
+            self._session, "Looking for the mark…", lambda c, focus: c.find_mark(distance_um, focus)
         )
+        self._found_at = self._session.state.place
+        self.arm(self.is_armed or not self._session.state.has_run)
+        self._devices.show_message(f"A mark is in focus at Z = {z:.1f} µm.")
 
-    def pick(self, column: float, row: float) -> None:
+    @action
+    async def pick(self, column: float, row: float) -> None:
         """Make a marker of the edge nearest to a click. It replaces any marker at this place."""
         if self.needs_sample_first:
             self._devices.show_error(InputError("Focus on the sample and set the Z limits first."))
-        elif self._setup.draft.marker_channel is None:
-            self._devices.show_error(InputError("Choose the marker light first."))
-        else:
-            self._devices.submit(
-                "Reading the stage…", ManualControl.place, partial(self._pick_at, column, row)
-            )
-
-    def _pick_at(self, column: float, row: float, place: StagePosition) -> None:
-        markers, in_run = self._setup.draft.markers, self._session.state.has_run
-        sites = self._session.state.sites if in_run else sites_of(self._setup.draft)
-        if objection := marker_on_sample(sites, place, self._setup.field_um):
-            objection = f"This place {objection}"
-        elif is_at_sample_height(sites, place):
-            objection = (
-                "This is at the height of your cells, so it is probably the cells that are sharp, "
-                "and not the pen mark. Press Find mark first. Use this place only if your mark is "
-                "on the cells' side of the glass."
-            )
-        title = "A marker on the sample?"
-        if objection and not ask(
-            self._session.window, title, objection, "Use it anyway", is_risky=True
-        ):
             return
-        found = self._choose_replaced() if in_run else _marker_at(markers, place)
+        if self._setup.draft.marker_channel is None:
+            self._devices.show_error(InputError("Choose the marker light first."))
+            return
+        place = await self._devices.run("Reading the stage…", ManualControl.place)
+        markers, in_run = self._setup.draft.markers, self._session.state.has_run
+        if objection := self._objection_to(place):
+            title = "A marker on the sample?"
+            await self._session.ask(title, objection, "Use it anyway", is_risky=True)
+        found = self._choose_replaced() if in_run else self.marker_at(place)
         if in_run and found is None:
             return
         index, name = (len(markers), None) if found is None else (found, markers[found].name)
-        self.move(
-            "Checking the marker…",
-            lambda control, focus: control.pick((column, row), focus, index=index, name=name),
-            lambda result: self._keep(index, *result),
-        )
+        await self._teach(index, lambda c, f: c.pick((column, row), f, index=index, name=name))
 
-    def set_region(self, index: int, region: Region) -> None:
+    def _objection_to(self, place: StagePosition) -> str | None:
+        sites = self._session.store.sites
+        if objection := marker_on_sample(sites, place, self._setup.field_um):
+            return f"This place {objection}"
+        return _AT_SAMPLE_HEIGHT if is_at_sample_height(sites, place) else None
+
+    @action
+    async def set_region(self, index: int, region: Region) -> None:
         """Change a marker's region, and find its focus again."""
         marker = self._setup.draft.markers[index].model_copy(update={"region": region})
-        self.move(
-            "Checking the marker…",
-            lambda control, focus: control.teach(marker, focus, index=index),
-            lambda result: self._keep(index, *result),
-        )
+        await self._teach(index, lambda control, focus: control.teach(marker, focus, index=index))
 
-    def check(self, index: int) -> None:
+    @action
+    async def check(self, index: int) -> None:
         """Go to a marker and check it again."""
         marker = self._setup.draft.markers[index]
         if (before := self._setup.check_of(marker)) and before.z_focus_um is None and marker.region:
             self.set_region(index, marker.region)  # its focus is still to be found
             return
-        self.move(
-            "Checking the marker…",
-            lambda control, focus: control.check(marker, focus, index=index),
-            partial(self._setup.note_check, marker),
-        )
+        check = await move(self._session, _CHECKING, lambda c, f: c.check(marker, f, index=index))
+        self._setup.note_check(marker, check)
 
     def use_exposure(self, index: int, exposure_ms: float) -> None:
         """Change the marker channel's exposure, and check a marker with it."""
@@ -166,38 +143,16 @@ class MarkerActions(QObject):
         )
         self.check(index)
 
-    def go_to_marker(self, index: int) -> None:
+    @action
+    async def go_to_marker(self, index: int) -> None:
         """Move to a marker."""
-        marker, in_run = self._setup.draft.markers[index], self._session.state.has_run
+        session, marker = self._session, self._setup.draft.markers[index]
+        engine, taught = session.devices.engine, (marker.x, marker.y, marker.z)
 
         def work(control: ManualControl, focus: FocusSettings) -> None:
-            taught = marker.x, marker.y, marker.z
-            control.go_to(*(self._running.marker_place(index)[:3] if in_run else taught))
+            control.go_to(*(marker_place(engine, index)[:3] if engine else taught))
 
-        self.move("Moving…", work)
-
-    def move[T](
-        self,
-        busy_text: str,
-        work: Callable[[ManualControl, FocusSettings], T],
-        done: Callable[[T], object] = lambda result: None,
-    ) -> None:
-        """Run work that moves a stage, once the limits are confirmed."""
-
-        def finish(result: T) -> None:
-            done(result)
-            self._session.live.refresh()
-
-        def go() -> None:
-            try:
-                focus = self._setup.draft.focus_settings()
-            except InputError as error:
-                self._devices.show_error(error)
-            else:
-                self._running.note_moved()
-                self._devices.submit(busy_text, lambda control: work(control, focus), finish)
-
-        with_limits(self._session, go)
+        await move(session, "Moving…", work)
 
     def _choose_replaced(self) -> int | None:
         markers, place = self._setup.draft.markers, self._session.state.place
@@ -217,39 +172,18 @@ class MarkerActions(QObject):
         question.body.addWidget(box)
         return box.currentIndex() if question.ask() else None
 
-    def _keep(self, index: int, marker: Marker, check: MarkerCheck) -> None:
-        in_run = self._session.state.has_run
-        if in_run:
-            if not check.good and not ask(
-                self._session.window,
-                "Use this marker?",
-                with_labels(check.message),
-                "Use it",
-                is_risky=True,
-            ):
-                return
-            if not self.send_to_run(
-                partial(self._running.replace_marker, index, marker), "The marker"
-            ):
-                return
+    async def _teach(
+        self, index: int, work: Callable[[ManualControl, FocusSettings], tuple[Marker, MarkerCheck]]
+    ) -> None:
+        session = self._session
+        marker, check = await move(session, _CHECKING, work)
+        if in_run := session.state.has_run:
+            if not check.good:
+                text = with_labels(check.message)
+                await session.ask("Use this marker?", text, "Use it", is_risky=True)
+            replace = partial(session.running.engine.replace_marker, index, marker)
+            send_to_run(session, replace, "The marker")
         # A marker that is picked during a run does not show how far the positions have drifted.
         picked = check.z_focus_um is not None and not in_run
         self._setup.set_marker(index, marker, check, picked=picked)
         self.arm(self.is_armed and not check.good and not in_run)
-
-    def send_to_run(self, change: Callable[[], None], subject: str) -> bool:
-        """Make a change to the paused run, and return whether the run accepted it."""
-        try:
-            change()
-        except IPFSError as error:
-            self._devices.show_error(error)
-            return False
-        self._devices.show_message(f"{subject} changes when the run continues.")
-        return True
-
-
-def _marker_at(markers: tuple[Marker, ...], place: StagePosition | None) -> int | None:
-    for index, marker in enumerate(markers):
-        if place and math.dist((marker.x, marker.y), place[:2]) <= _SAME_PLACE_UM:
-            return index
-    return None

@@ -7,12 +7,12 @@ from typing import Any
 import napari
 import numpy as np
 from napari.layers import Image, Shapes
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QObject, QTimer, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.experiment import Region
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.actions import MarkerActions
-from napari_ipfs.gui.docks.markers.position_actions import PositionActions
+from napari_ipfs.gui.docks.markers.position_actions import set_position_region
 from napari_ipfs.gui.docks.steps import Step
 
 REGION_LAYER = "followed region"
@@ -26,15 +26,21 @@ _COLOUR = "#ffb000"
 class CanvasClicks(QObject):
     """Listens to the viewer and not to a layer, so it does not matter which layer is active."""
 
-    def __init__(self, session: Session, actions: MarkerActions, places: PositionActions) -> None:
+    changed = Signal()
+
+    def __init__(self, session: Session, actions: MarkerActions) -> None:
         super().__init__()
+        self.drawing: str | None = None
+        """The name of the position whose region the next drag on the live image draws."""
         self._session, self._actions, self._viewer = session, actions, session.viewer
-        self._places = places
         self._step: Step | None = None
         self._drawn: object = None
-        session.setup.changed.connect(self._redraw)
-        session.state_changed.connect(self._redraw)
-        session.live.shown.connect(self._redraw)
+        session.watch(self._redraw, session.live.shown)
+
+    def draw_region(self, name: str | None) -> None:
+        """Let the next drag on the live image draw a position's region, or with None stop that."""
+        self.drawing = name
+        self.changed.emit()
 
     def listen(self, step: Step | None) -> None:
         """Take the clicks that a step needs, or with None take none."""
@@ -57,7 +63,7 @@ class CanvasClicks(QObject):
         if not (0 <= row < height and 0 <= column < width):
             return
         index, region = self._region_here()
-        drawing = self._places.drawing
+        drawing = self.drawing
         holds_region = (
             region is not None
             and index is not None
@@ -84,7 +90,8 @@ class CanvasClicks(QObject):
             camera.mouse_pan = could_pan
         # Dialogs may follow, and must not open inside napari's handling of the release.
         if dragged is not None and drawing:
-            QTimer.singleShot(0, lambda: self._places.set_region(drawing, dragged))
+            self.draw_region(None)
+            QTimer.singleShot(0, lambda: set_position_region(self._session, drawing, dragged))
         elif dragged is not None and index is not None:
             QTimer.singleShot(0, lambda: self._actions.set_region(index, dragged))
         elif not has_moved and self._actions.is_armed:
@@ -103,16 +110,15 @@ class CanvasClicks(QObject):
 
     def _region_here(self) -> tuple[int | None, Region | None]:
         """Return the marker that is in view, and its region or that of the position in view."""
+        state, store, setup = self._session.state, self._session.store, self._session.setup
         if self._step is Step.POSITIONS:
-            state = self._session.state
             # In a run, a region moves with its content.
-            site = self._places.in_view(state.place) if state.place and not state.has_run else None
-            regions = self._session.setup.draft.regions
-            return None, None if site is None else regions.get(self._places.sites[site].name)
-        if (index := self._actions.marker_here()) is None:
+            site = None if state.has_run else store.site_in_view(state.place)
+            return None, None if site is None else setup.draft.regions.get(store.sites[site].name)
+        if (index := self._actions.marker_at(state.place)) is None:
             return None, None
-        marker = self._session.setup.draft.markers[index]
-        check = self._session.setup.check_of(marker)
+        marker = setup.draft.markers[index]
+        check = setup.check_of(marker)
         return index, marker.region or (check.region if check else None)
 
     def _redraw(self) -> None:

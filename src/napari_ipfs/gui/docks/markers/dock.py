@@ -1,5 +1,8 @@
 """The Markers dock, which holds the first four steps of a set-up."""
 
+from collections.abc import Callable
+from functools import partial
+
 import napari
 from qtpy.QtWidgets import QPushButton
 
@@ -9,19 +12,27 @@ from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.drift.dock import DriftDock
 from napari_ipfs.gui.docks.exposure import ExposureMeter
 from napari_ipfs.gui.docks.follow_panel import FollowPanel
-from napari_ipfs.gui.docks.limits_dialog import review_limits
+from napari_ipfs.gui.docks.limits_dialog import require_limits
 from napari_ipfs.gui.docks.markers.actions import MarkerActions
 from napari_ipfs.gui.docks.markers.canvas_clicks import CanvasClicks
-from napari_ipfs.gui.docks.markers.carriers_panel import CarriersPanel
+from napari_ipfs.gui.docks.markers.carriers import CarriersPanel
 from napari_ipfs.gui.docks.markers.marker_cards import MarkerCards
 from napari_ipfs.gui.docks.markers.microscope_panel import MicroscopePanel
 from napari_ipfs.gui.docks.markers.pick_panel import PickPanel
 from napari_ipfs.gui.docks.markers.plate_panel import PlatePanel
-from napari_ipfs.gui.docks.markers.position_actions import PositionActions
 from napari_ipfs.gui.docks.markers.positions_panel import PositionsPanel
 from napari_ipfs.gui.docks.markers.stage_panel import StagePanel
 from napari_ipfs.gui.docks.steps import StatusLine, Step, StepBar, is_done, open_step
-from napari_ipfs.gui.widgets.basic import Text, button, holding, row, set_highlighted
+from napari_ipfs.gui.widgets.basic import (
+    Text,
+    add_to,
+    button,
+    holding,
+    row,
+    set_highlighted,
+    set_visible,
+)
+from napari_ipfs.gui.workers.job_queue import action
 
 _NEXT = {
     Step.MICROSCOPE: (Step.SAMPLE, "Start live view →"),
@@ -50,34 +61,30 @@ class MarkersDock(Dock):
         # If its height changed, another stage button could slide under the mouse.
         self.instruction.reserve_lines(3)
         self.source = MicroscopePanel(session)
-        self.stage = StagePanel(session, actions)
+        self.stage = StagePanel(session)
         self.picking = PickPanel(session, actions)
         self.markers = MarkerCards(session, actions)
-        self._position_actions = places = PositionActions(session, actions)
-        self.positions = PositionsPanel(session, places)
+        self._canvas = CanvasClicks(session, actions)
+        self.positions = PositionsPanel(session, self._canvas)
         self.follow = FollowPanel(session)
         self.meter = holding(row(ExposureMeter(session)))
         self.map = self.positions.map
         self.carriers = CarriersPanel(session, self.map)
         self.status = StatusLine(session)
-        self.message, self.cancel_button = self.status.message, self.status.stop_button
-        self.next_button = button("", "", self._next)
-        self._canvas = CanvasClicks(session, actions, places)
+        self.message = self.status.message
+        self.next_button = button("", "", lambda: self._next()[1]())
         self._marker_parts = self.picking, self.markers, self.carriers
         self.add_header(self.steps, self.instruction)
-        for part in (self.follow, self.source, self.meter, self.stage, *self._marker_parts):
-            self.column.addWidget(part)
+        add_to(self.column, self.follow, self.source, self.meter, self.stage, *self._marker_parts)
         self.column.addWidget(self.positions, 40)
         self.column.addWidget(self.map, 20)
         self.column.addStretch(1)
         self.add_footer(self.status)
         self.add_footer(self.next_button)
-        session.state_changed.connect(self._show_positions_in_a_pause)
+        session.store.changed.connect(self._show_positions_in_a_pause)
         self.follow.answer.activated.connect(self._arm_for_first_marker)
-        for signal in (session.state_changed, session.setup.changed, session.live.changed):
-            signal.connect(self._show)
-        for signal in (actions.changed, places.changed, self.positions.changed):
-            signal.connect(self._show)
+        signals = session.live.changed, actions.changed, self._canvas.changed
+        session.watch(self._show, *signals, self.positions.changed)
         self.show_step(Step.POSITIONS if session.state.has_run else self.step)
 
     def show_step(self, step: Step) -> None:
@@ -89,7 +96,7 @@ class MarkersDock(Dock):
         self.positions.setVisible(step is Step.POSITIONS)
         self.meter.setVisible(step is Step.SAMPLE)
         self.follow.setVisible(step is Step.MARKERS)
-        self._position_actions.draw_region(None)
+        self._canvas.draw_region(None)
         self._canvas.listen(step)
         self._arm_for_first_marker()
         session.devices.show_message("")
@@ -112,23 +119,29 @@ class MarkersDock(Dock):
         """The plate picker, while it is in use."""
         return self.positions.open_plate if self.step is Step.POSITIONS else None
 
-    def _next(self) -> None:
+    def _next(self) -> tuple[str, Callable[[], object]]:
+        """Return what the button at the bottom says, and what it does."""
         session = self.session
         if session.state.has_run:
-            DriftDock.open_in(session.viewer)
-        elif self._plate:
-            self.positions.use_plate()
-        elif self.step is Step.SAMPLE and session.setup.limits is None:
-            review_limits(session, self._next)
-        elif self.step is Step.MARKERS and self._actions.needs_sample_first:
-            self.show_step(Step.SAMPLE)
-        else:
-            starts_live_view, leaves_dock = self.step is Step.MICROSCOPE, self.step is Step.MARKERS
-            open_step(session, _NEXT[self.step][0])
-            if starts_live_view and self.step is Step.SAMPLE:
-                session.live.start()
-            elif leaves_dock:
-                session.live.stop()
+            return "Back to the run →", partial(DriftDock.open_in, session.viewer)
+        if self._plate:
+            return "Use these wells", self.positions.use_plate
+        if self.step is Step.SAMPLE and session.setup.limits is None:
+            return "The sample is in focus: set the Z limits…", self._leave_step
+        if self.step is Step.MARKERS and self._actions.needs_sample_first:
+            return "← Focus on the sample first", partial(self.show_step, Step.SAMPLE)
+        return _NEXT[self.step][1], self._leave_step
+
+    @action
+    async def _leave_step(self) -> None:
+        session, step = self.session, self.step
+        if step is Step.SAMPLE:
+            await require_limits(session)
+        open_step(session, _NEXT[step][0])
+        if step is Step.MICROSCOPE and self.step is Step.SAMPLE:
+            session.live.start()
+        elif step is Step.MARKERS:
+            session.live.stop()
 
     def _show_positions_in_a_pause(self) -> None:
         was_paused, self._was_paused = self._was_paused, self.session.state.is_paused
@@ -142,8 +155,7 @@ class MarkersDock(Dock):
         plate, picks = self._plate, self.step is Step.MARKERS and session.setup.draft.uses_markers
         self.map.show_advice(picks)
         self.map.setVisible(self.step in (Step.POSITIONS, Step.MARKERS) and not plate)
-        for part in self._marker_parts:
-            part.setVisible(picks)
+        set_visible(picks, *self._marker_parts)
         for each in (
             self.next_button,
             self.source.load_button,
@@ -158,16 +170,7 @@ class MarkersDock(Dock):
         self.next_button.setEnabled(
             state.has_run or (state.can_use_devices and (not plate or plate.is_complete))
         )
-        if session.state.has_run:
-            self.next_button.setText("Back to the run →")
-        elif plate:
-            self.next_button.setText("Use these wells")
-        elif self.step is Step.SAMPLE and session.setup.limits is None:
-            self.next_button.setText("The sample is in focus: set the Z limits…")
-        elif self.step is Step.MARKERS and self._actions.needs_sample_first:
-            self.next_button.setText("← Focus on the sample first")
-        else:
-            self.next_button.setText(_NEXT[self.step][1])
+        self.next_button.setText(self._next()[0])
 
     def _advice(self) -> tuple[str, QPushButton | None]:
         """Return what to do now, and the button that does it."""
@@ -201,7 +204,7 @@ class MarkersDock(Dock):
     def _advice_on_positions(self) -> tuple[str, QPushButton | None]:
         if plate := self._plate:
             return plate.instruction, self.next_button if plate.is_complete else plate.suggested
-        if self._position_actions.drawing:
+        if self._canvas.drawing:
             return "Drag a rectangle around what should be followed, in the live image.", None
         text = "Move to each place that you want to image, focus on it, and press Add here."
         if is_done(Step.POSITIONS, self.session):
@@ -230,10 +233,8 @@ class MarkersDock(Dock):
         if draft.followed is Followed.NOTHING:
             return "Nothing will be kept in focus. Choose what to follow, or pick a marker.", None
         if actions.is_armed and not session.live.is_on:
-            return (
-                _NO_MARK + "Otherwise, start the live view to look for it.",
-                self.source.live_button,
-            )
+            text = _NO_MARK + "Otherwise, start the live view to look for it."
+            return text, self.source.live_button
         if actions.is_armed and actions.virtual_mark_elsewhere and not draft.markers:
             return _NO_MARK + "Otherwise, move to the mark.", self.picking.virtual_button
         if actions.is_armed and actions.is_mark_in_focus:

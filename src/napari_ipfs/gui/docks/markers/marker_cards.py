@@ -7,6 +7,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QPixmap
 from qtpy.QtWidgets import QLabel, QLineEdit, QWidget
 
+from napari_ipfs.gui.widgets.basic import set_enabled, set_visible
+
 import pyqtgraph as pg  # isort: skip  (after qtpy, which chooses the Qt binding)
 
 from napari_ipfs.experiment import Marker
@@ -16,7 +18,7 @@ from napari_ipfs.gui.docks.markers.actions import MarkerActions
 from napari_ipfs.gui.docks.steps import marker_objection
 from napari_ipfs.gui.widgets.basic import Text, button, column, row, set_count, tooltip
 from napari_ipfs.gui.widgets.pictures import thumbnail
-from napari_ipfs.gui.widgets.static_plot import StaticPlot
+from napari_ipfs.gui.widgets.plots import StaticPlot
 from napari_ipfs.tracking import MarkerCheck
 
 _SIDE = 56
@@ -67,10 +69,9 @@ class MarkerCard(QWidget):
     def show_marker(self, marker: Marker) -> None:
         """Show this marker, and enable the buttons that can be used."""
         session = self._session
-        can_edit = session.state.can_set_up
         self.go_button.setEnabled(session.state.can_use_devices)
-        for control in (self.name, self.check_button, self.remove_button, self.exposure_button):
-            control.setEnabled(can_edit)
+        editing = self.name, self.check_button, self.remove_button, self.exposure_button
+        set_enabled(session.state.can_set_up, *editing)
         check = session.setup.check_of(marker)
         self._show_verdict(marker, check)
         if self._shown and self._shown[0] == marker and self._shown[1] is check:
@@ -80,8 +81,7 @@ class MarkerCard(QWidget):
         self.name.setToolTip(tooltip(f"X {marker.x:.1f}, Y {marker.y:.1f}, Z {marker.z:.2f} µm"))
         self.thumbnail.setPixmap(thumbnail(check.thumbnail, _SIDE) if check else QPixmap())
         self.curve.show_check(check)
-        for picture in (self.thumbnail, self.curve):
-            picture.setVisible(check is not None)
+        set_visible(check is not None, self.thumbnail, self.curve)
         self._better_ms = check.suggested_exposure_ms if check else None
         self.exposure_button.setVisible(self._better_ms is not None)
         self.exposure_button.setText(f"Use {self._better_ms or 0:g} ms")

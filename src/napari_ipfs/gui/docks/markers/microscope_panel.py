@@ -18,6 +18,8 @@ from napari_ipfs.gui.widgets.basic import (
     fill,
     holding,
     row,
+    set_enabled,
+    set_visible,
     show_value,
 )
 from napari_ipfs.gui.widgets.dialogs import ask, choose_file, choose_folder
@@ -60,15 +62,14 @@ class MicroscopePanel(QWidget):
         self.view.activated.connect(self._choose_view)
         self.view_exposure.valueChanged.connect(self._set_view_exposure)
         session.setup.changed.connect(self._show_setup)
-        session.state_changed.connect(self._show_state)
+        session.store.changed.connect(self._show_state)
         session.live.changed.connect(self._show_state)
         self._show_setup()
 
     def show_step(self, step: Step) -> None:
         """Show the controls that a step needs. Markers are always seen in the marker light."""
         self._step = step
-        for part in (self._choice_row, self.description):
-            part.setVisible(step is Step.MICROSCOPE)
+        set_visible(step is Step.MICROSCOPE, self._choice_row, self.description)
         self._light_row.setVisible(step is Step.MARKERS)
         self._view_row.setVisible(step in (Step.SAMPLE, Step.POSITIONS))
         self.live_button.setVisible(step is not Step.MICROSCOPE)
@@ -84,30 +85,26 @@ class MicroscopePanel(QWidget):
         if chosen and chosen not in choices:
             choices.append(chosen)
         usual = next(iter(presets), None)
-        items: list[tuple[str, object]] = [
-            (name if group == usual else f"{group}: {name}", [group, name])
-            for group, name in choices
-        ]
+        items = [(n if group == usual else f"{group}: {n}", [group, n]) for group, n in choices]
         fill(self.channel, items, choices.index(chosen) if chosen else -1)
-        in_place = setup.microscope_info.channel if setup.microscope_info else None
-        exposure = (channel and channel.exposure) or (in_place and in_place.exposure)
+        exposure = (channel and channel.exposure) or setup.camera_exposure_ms
         show_value(self.exposure, exposure or self.exposure.value())
         channels = setup.draft.sequence.channels
         shown = len(channels) if self._view is None else min(self._view, len(channels))
         names = [*(each.config for each in channels), f"the {light_name(setup.draft)}"]
         self._light_name.setText(light_name(setup.draft).capitalize())
-        fill(self.view, [(name, None) for name in names], shown)
+        fill(self.view, names, shown)
         self.view_exposure.setVisible(shown < len(channels))
         if shown < len(channels):
-            camera_ms = in_place and in_place.exposure
-            show_value(self.view_exposure, channels[shown].exposure or camera_ms or 0.0)
+            exposure = channels[shown].exposure or setup.camera_exposure_ms
+            show_value(self.view_exposure, exposure or 0.0)
         self.description.setText(_describe(setup.microscope_info, setup.focus_drive))
         self._show_state()
 
     def _show_state(self) -> None:
         session = self._session
         connection, microscopes = session.setup.connection, session.microscopes
-        items: list[tuple[str, object]] = [("Virtual microscope", "virtual")]
+        items = [("Virtual microscope", "virtual")]
         if microscopes.can_share or (connection and connection.kind == "shared"):
             items.append(("napari-micromanager", "shared"))
         is_own = connection is not None and connection.kind == "configuration"
@@ -115,10 +112,8 @@ class MicroscopePanel(QWidget):
             items.append((Path(path).name, "configuration"))
         kinds = [kind for _, kind in items]
         fill(self.microscope, items, kinds.index(connection.kind) if connection else -1)
-        for widget in (self.microscope, self.load_button):
-            widget.setEnabled(session.state.can_edit)
-        for field in (self.channel, self.exposure):
-            field.setEnabled(session.state.can_set_up)
+        set_enabled(session.state.can_edit, self.microscope, self.load_button)
+        set_enabled(session.state.can_set_up, self.channel, self.exposure)
         self.view_exposure.setEnabled(session.state.can_adjust)
         self.live_button.setEnabled(session.live.is_on or session.state.can_use_devices)
         self.live_button.setText("Stop live view" if session.live.is_on else "Start live view")
@@ -162,7 +157,7 @@ class MicroscopePanel(QWidget):
 
         def refuse(error: Exception) -> None:
             if not isinstance(error, AdapterError):
-                session.refuse(title, error)
+                session.refusal(title)(error)
                 return
             choices = [_USE_FITTING] * bool(error.fitting) + [_CHOOSE_FOLDER]
             answer = ask(session.window, title, str(error), *choices)

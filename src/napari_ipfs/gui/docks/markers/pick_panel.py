@@ -5,7 +5,7 @@ from qtpy.QtWidgets import QWidget
 from napari_ipfs.experiment import MARK_SEARCH_UM
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.markers.actions import MarkerActions
-from napari_ipfs.gui.widgets.basic import button, column, combo, length_box, row
+from napari_ipfs.gui.widgets.basic import button, column, combo, length_box, row, set_enabled
 
 # napari's blue for a pressed button would look like the button to press next.
 _ARMED_STYLE = "QPushButton:checked { background: rgba(217, 142, 0, 70); }"
@@ -37,8 +37,7 @@ class PickPanel(QWidget):
         )
         finding = row(self.find_button, self.distance, self.direction, stretch=self.direction)
         self.setLayout(column(self.virtual_button, finding, self.pick_button))
-        actions.changed.connect(self._show)
-        session.watch(self._show)
+        session.watch(self._show, actions.changed)
 
     def _show(self) -> None:
         session, actions = self._session, self._actions
@@ -46,8 +45,7 @@ class PickPanel(QWidget):
         has_light = session.setup.draft.marker_channel is not None
         self.virtual_button.setVisible(actions.virtual_mark_elsewhere is not None)
         self.virtual_button.setEnabled(can_move)
-        for control in (self.find_button, self.pick_button):
-            control.setEnabled(can_move and has_light)
+        set_enabled(can_move and has_light, self.find_button, self.pick_button)
         self.pick_button.setChecked(actions.is_armed)
         self.pick_button.setText(
             "Pick marker: click its edge in the image" if actions.is_armed else "Pick marker"

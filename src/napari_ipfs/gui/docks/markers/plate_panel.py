@@ -2,17 +2,16 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import useq
 from qtpy.QtCore import QSignalBlocker, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QPushButton, QSizePolicy, QWidget
 
-from napari_ipfs.acquisition import Plate, Well, with_plate
+from napari_ipfs.acquisition import Plate, with_plate
 from napari_ipfs.errors import InputError
-from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.docks.markers.position_actions import PositionActions
+from napari_ipfs.gui.docks.markers.position_actions import focused_place, read_stage, report_set
+from napari_ipfs.gui.docks.moves import move_on_virtual_slide
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
@@ -22,8 +21,9 @@ from napari_ipfs.gui.widgets.basic import (
     fill,
     length_box,
     row,
+    set_enabled,
 )
-from napari_ipfs.hardware import StagePosition
+from napari_ipfs.gui.workers.job_queue import action
 
 _USUAL_PLATE = "24-well"
 _MOST_FIELDS_A_SIDE = 30
@@ -40,11 +40,11 @@ class PlatePanel(QWidget):
 
     changed = Signal()
 
-    def __init__(self, session: Session, actions: PositionActions) -> None:
+    def __init__(self, session: Session) -> None:
         from napari_ipfs.gui.widgets.useq_widgets import WellPlateWidget  # slow to import
 
         super().__init__()
-        self._session, self._setup, self._actions = session, session.setup, actions
+        self._session, self._setup = session, session.setup
         self.plate = Plate(useq.WellPlate.from_str(_USUAL_PLATE))
         self.wells = WellPlateWidget()
         self.wells.setMinimumHeight(_LEAST_HEIGHT_PX)
@@ -61,7 +61,7 @@ class PlatePanel(QWidget):
         self.spacing.setSuffix(" µm apart")
         self.spacing.setFixedWidth(200)
         self.well = combo("The well that is under the objective.")
-        self.set_button = button("Set here", "Record this place as the well's centre.", self._read)
+        self.set_button = button("Set here", "Record this place as the well's centre.", self._teach)
         self.virtual_button = button(
             "Move there",
             "The virtual microscope has no joystick, so this moves to the well and focuses.",
@@ -72,7 +72,7 @@ class PlatePanel(QWidget):
         teaching = row("Well", self.well, self.virtual_button, self.set_button, stretch=self.well)
         self.setLayout(column(teaching, self.wells, fields, spacing, stretch=self.wells))
         self.wells.valueChanged.connect(self._select)
-        session.state_changed.connect(self._show_state)
+        session.store.changed.connect(self._show_state)
 
     @property
     def is_complete(self) -> bool:
@@ -151,37 +151,34 @@ class PlatePanel(QWidget):
         plate, wanted = self.plate, self.plate.next_to_teach()
         names = [plate.name(well) + " ✓" * (well in plate.taught) for well in plate.wells]
         kept = min(max(self.well.currentIndex(), 0), len(names) - 1)
-        fill(self.well, [(n, None) for n in names], plate.wells.index(wanted) if wanted else kept)
+        fill(self.well, names, plate.wells.index(wanted) if wanted else kept)
         self._show_state()
         self.changed.emit()
 
     def _show_state(self) -> None:
         connection, can_set = self._setup.connection, self._session.state.can_set_up
         self.virtual_button.setVisible(bool(connection and connection.virtual and self.plate.known))
-        for control in (self.well, self.set_button, self.virtual_button):
-            control.setEnabled(can_set and bool(self.plate.wells))
+        can_set &= bool(self.plate.wells)
+        set_enabled(can_set, self.well, self.set_button, self.virtual_button)
 
-    def _read(self) -> None:
-        self._actions.read(partial(self._check, self.plate.wells[self.well.currentIndex()]))
-
-    def _check(self, well: Well, place: StagePosition, image: Image | None) -> None:
+    @action
+    async def _teach(self) -> None:
+        session, well = self._session, self.plate.wells[self.well.currentIndex()]
+        place, image = await read_stage(session)
         try:
-            self.plate.with_taught(well, place)
+            kind = self.plate.with_taught(well, place).kind
         except InputError as error:
-            self._session.devices.show_error(error)
-        else:
-            self._actions.keep_thumbnail(place, image)
-            self._actions.confirm_focus(place, partial(self._teach, self.plate.kind, well))
-
-    def _teach(self, kind: useq.WellPlate, well: Well, place: StagePosition) -> None:
+            session.devices.show_error(error)
+            return
+        place = await focused_place(session, place, image)
         if kind == self.plate.kind:  # the user may have chosen another during the check
             self.plate = replace(self.plate, taught={**self.plate.taught, well: place})
             self._show()
-            self._actions.report_set(f"Well {self.plate.name(well)}", place)
+            await report_set(session, f"Well {self.plate.name(well)}", place)
 
     def _go_to_virtual_well(self) -> None:
         plate = self.plate
         start, well = plate.known[0], plate.wells[self.well.currentIndex()]
         place, (pitch_x, pitch_y) = plate.taught[start], plate.kind.well_spacing
         dx, dy = 1000 * pitch_x * (well[1] - start[1]), 1000 * pitch_y * (start[0] - well[0])
-        self._actions.moves.move_on_virtual_slide(place, place.x + dx, place.y + dy)
+        move_on_virtual_slide(self._session, place, place.x + dx, place.y + dy)

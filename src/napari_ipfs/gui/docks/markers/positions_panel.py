@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from qtpy.QtCore import QItemSelectionModel, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QApplication, QWidget
@@ -13,7 +12,6 @@ from napari_ipfs.acquisition import Site, site_near
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import (
     SUFFIXES,
-    PositionList,
     condition_of,
     read_plate_map,
     read_position_list,
@@ -21,14 +19,22 @@ from napari_ipfs.experiment import (
 )
 from napari_ipfs.focus import Image
 from napari_ipfs.gui.controllers.session import Session
+from napari_ipfs.gui.docks.markers.canvas_clicks import CanvasClicks
 from napari_ipfs.gui.docks.markers.plate_panel import PlatePanel
-from napari_ipfs.gui.docks.markers.position_actions import PositionActions
+from napari_ipfs.gui.docks.markers.position_actions import (
+    add_position,
+    fill_in_thumbnail,
+    remove_positions,
+    set_position,
+    set_position_region,
+)
 from napari_ipfs.gui.docks.markers.positions_table import PositionsModel, PositionsTable
 from napari_ipfs.gui.docks.markers.slide_map import XY, SlideMap
 from napari_ipfs.gui.docks.markers.starting_z_panel import StartingZPanel
-from napari_ipfs.gui.widgets.basic import button, column, holding, row
-from napari_ipfs.gui.widgets.dialogs import ask, choose_file, tell
-from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.gui.docks.moves import go_to_position
+from napari_ipfs.gui.widgets.basic import button, column, holding, row, set_enabled, set_visible
+from napari_ipfs.gui.widgets.dialogs import choose_file, tell
+from napari_ipfs.gui.workers.job_queue import action
 from napari_ipfs.hardware import StagePosition
 
 _FIRST_IS_MARKER = "The first is the marker"
@@ -41,22 +47,24 @@ class PositionsPanel(QWidget):
     changed = Signal()
     """The plate picker has opened, closed or changed."""
 
-    def __init__(self, session: Session, actions: PositionActions) -> None:
+    def __init__(self, session: Session, canvas: CanvasClicks) -> None:
         super().__init__()
-        self._session, self._actions = session, actions
+        self._session, self._canvas = session, canvas
         self._listed: tuple[object, object] = None, None
         self._name_in_view: str | None = None
         self._plate: PlatePanel | None = None
         self.model = PositionsModel(session)
         self.table = PositionsTable(self.model)
         self.add_button = button(
-            "Add here", "Record this place, in focus, as a new position.", actions.add
+            "Add here",
+            "Record this place, in focus, as a new position.",
+            partial(add_position, session),
         )
         self.plate_button = button("Plate…", "Choose the wells of a plate.", self._toggle_plate)
         self.import_button = button(
             "Import…",
             "Read a position list from another program or a spreadsheet.",
-            self._choose_list,
+            self._import,
         )
         self.conditions_button = button(
             "Conditions…",
@@ -99,32 +107,20 @@ class PositionsPanel(QWidget):
 
     def _toggle_plate(self) -> None:
         if self._plate is None:
-            self._plate = PlatePanel(self._session, self._actions)
+            self._plate = PlatePanel(self._session)
             self._plate.changed.connect(self.changed)
             self._column.addWidget(self._plate, 1)
         is_open = not self._list_part.isHidden()
         self.plate_button.setText("← Back to the list" if is_open else "Plate…")
         self._plate.setVisible(is_open)
-        for part in (self._list_part, *self._adding):
-            part.setVisible(not is_open)
+        set_visible(not is_open, self._list_part, *self._adding)
         if is_open:
             self._plate.read_draft()
         self.changed.emit()
 
-    def import_list(self, path: Path) -> None:
-        """Read a position list, and ask how to import it."""
-        named_drive = self._session.setup.draft.hardware.get("focus_drive")
-        self._session.files.submit(
-            partial(read_position_list, path, focus_drive=named_drive),
-            partial(self._offer, path),
-            lambda error: tell(
-                self._session.window, "The list cannot be read", error_message(error)
-            ),
-        )
-
     def _on_live_frame(self, place: StagePosition, frame: Image) -> None:
         if self.isVisible():  # another step may show the marker light
-            self._actions.fill_in_thumbnail(place, frame)
+            fill_in_thumbnail(self._session, place, frame)
 
     def _use_filled_z(self, filled_um: Mapping[XY, float]) -> None:
         self.model.filled_z_um = filled_um
@@ -135,10 +131,10 @@ class PositionsPanel(QWidget):
         listed = session.setup.draft, session.state.has_run and session.state.sites
         if any(new is not old for new, old in zip(listed, self._listed, strict=True)):
             self._listed = listed
-            self._list(self._actions.sites)
+            self._list(session.store.sites)
         if session.state.has_run and self.open_plate:
             self._toggle_plate()
-        self.model.in_view = in_view = self._actions.in_view(self._place) if self._place else None
+        self.model.in_view = in_view = session.store.site_in_view(self._place)
         name = None if in_view is None else self.model.sites[in_view].name
         if name != self._name_in_view:
             self._name_in_view = name
@@ -171,21 +167,15 @@ class PositionsPanel(QWidget):
             self.model.set_sites(sites)
             if selected and sites:  # after Remove, this is the next row
                 self._select(min(selected[0], len(sites) - 1))
-        self.map.show_plate(self._session.setup.draft)
-        markers = self._session.setup.draft.markers
-        self.map.show_sites(
-            [(m.name or f"Marker {index}", (m.x, m.y)) for index, m in enumerate(markers)],
-            [(site.name, xy) for site in sites if (xy := _xy(site))],
-        )
+        self.map.show_plate(draft := self._session.setup.draft)
+        self.map.show_sites(draft.markers, [(s.name, xy) for s in sites if (xy := _xy(s))])
 
     def _show_selection(self) -> None:
         state, draft, place = self._session.state, self._session.setup.draft, self._place
         chosen = [self.model.sites[index] for index in self.table.selected_rows]
         self.add_button.setEnabled(state.can_use_devices)
-        for control in (self.import_button, self.plate_button, self.conditions_button):
-            control.setEnabled(state.can_set_up)
-        for control in (self.go_button, self.set_button):
-            control.setEnabled(state.can_use_devices and len(chosen) == 1)
+        set_enabled(state.can_set_up, self.import_button, self.plate_button, self.conditions_button)
+        set_enabled(state.can_use_devices and len(chosen) == 1, self.go_button, self.set_button)
         self.remove_button.setEnabled(state.can_use_devices and bool(chosen))
         follows_cells = draft.focus.get("follow_sample") is not None
         self.region_button.setVisible(follows_cells and draft.sequence.grid_plan is None)
@@ -196,58 +186,58 @@ class PositionsPanel(QWidget):
             [_xy(site) for site in chosen], (place.x, place.y) if place else None
         )
 
-    def _toggle_region(self) -> None:
+    @action
+    async def _toggle_region(self) -> None:
         if (index := self.table.selected) is None:
             return
-        name, actions = self.model.sites[index].name, self._actions
-
-        def draw() -> None:
-            self._session.live.start()
-            actions.draw_region(name)
-
-        if name in self._session.setup.draft.regions:
-            actions.set_region(name, None)
+        session, name = self._session, self.model.sites[index].name
+        if name in session.setup.draft.regions:
+            self._canvas.draw_region(None)
+            set_position_region(session, name, None)
         else:
-            actions.go_to(index, self.model.filled_z(index), draw)
+            await go_to_position(session, index, self.model.filled_z(index))
+            session.live.start()
+            self._canvas.draw_region(name)
 
-    def _go(self) -> None:
+    @action
+    async def _go(self) -> None:
         if (index := self.table.selected) is not None:
-            self._actions.go_to(index, self.model.filled_z(index))
+            await go_to_position(self._session, index, self.model.filled_z(index))
 
     def _set(self) -> None:
         if (index := self.table.selected) is not None:
-            self._actions.set(index)
+            set_position(self._session, index)
 
     def _remove(self) -> None:
         if indices := self.table.selected_rows:
-            self._actions.remove(indices)
+            remove_positions(self._session, indices)
 
-    def _choose_list(self) -> None:
+    @action
+    async def _choose_plate_map(self) -> None:
+        session, kinds = self._session, "Plate maps (*.csv *.tsv *.txt *.xlsx)"
+        if not (path := choose_file(self, "Read a plate map", kinds)):
+            return
+        refuse = session.refusal("The plate map cannot be read")
+        conditions = await session.files.run(partial(read_plate_map, path), refuse)
+        sites = session.store.sites
+        if not (count := sum(bool(condition_of(site.name, conditions)) for site in sites)):
+            text = f'No position is named after one of its wells, such as "{min(conditions)}".'
+            tell(session.window, "The plate map does not fit", f"{text} Press Plate… first.")
+        elif not session.state.has_run:
+            draft = replace(session.setup.draft, conditions=conditions)
+            session.change(draft, f"{count} of {len(sites)} positions have a condition.")
+
+    @action
+    async def _import(self) -> None:
+        session, setup = self._session, self._session.setup
         kinds = f"Position lists ({' '.join(f'*{suffix}' for suffix in SUFFIXES)})"
-        if path := choose_file(self, "Import positions", kinds):
-            self.import_list(path)
-
-    def _choose_plate_map(self) -> None:
-        session = self._session
-
-        def use(conditions: dict[str, str]) -> None:
-            sites = self._actions.sites
-            if not (count := sum(bool(condition_of(site.name, conditions)) for site in sites)):
-                text = f'No position is named after one of its wells, such as "{min(conditions)}".'
-                tell(session.window, "The plate map does not fit", f"{text} Press Plate… first.")
-            elif not session.state.has_run:
-                session.change(
-                    replace(session.setup.draft, conditions=conditions),
-                    f"{count} of {len(sites)} positions have a condition.",
-                )
-
-        if path := choose_file(self, "Read a plate map", "Plate maps (*.csv *.tsv *.txt *.xlsx)"):
-            refuse = partial(session.refuse, "The plate map cannot be read")
-            session.files.submit(partial(read_plate_map, path), use, refuse)
-
-    def _offer(self, path: Path, found: PositionList) -> None:
-        setup, positions = self._session.setup, found.positions
-        drive = setup.focus_drive
+        if not (path := choose_file(self, "Import positions", kinds)):
+            return
+        found = await session.files.run(
+            partial(read_position_list, path, focus_drive=setup.draft.hardware.get("focus_drive")),
+            session.refusal("The list cannot be read", is_about_file=True),
+        )
+        positions, drive = found.positions, setup.focus_drive
         lines = [f'"{path.name}" has {len(positions)} entries.', *found.notes]
         if found.focus_drive and drive and found.focus_drive != drive:
             lines.append(
@@ -268,8 +258,8 @@ class PositionsPanel(QWidget):
                 f"Z {marker.z:g} µm."
                 + (" It would replace the markers." if setup.draft.markers else "")
             )
-        answer = ask(self._session.window, "Import positions", "\n\n".join(lines), *choices)
-        if answer is None or self._session.state.has_run:
+        answer = await session.ask("Import positions", "\n\n".join(lines), *choices)
+        if session.state.has_run:
             return
         draft = setup.draft
         if answer == _FIRST_IS_MARKER:

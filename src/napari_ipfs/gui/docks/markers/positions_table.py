@@ -11,7 +11,7 @@ from napari_ipfs.acquisition import Site, with_position_name
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import condition_of
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.docks.markers.position_actions import THUMBNAIL_PX
+from napari_ipfs.gui.docks.moves import THUMBNAIL_PX
 from napari_ipfs.gui.widgets.pictures import thumbnail
 
 _HEADERS = "Name", "X (µm)", "Y (µm)", "Z (µm)"

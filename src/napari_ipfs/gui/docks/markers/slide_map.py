@@ -8,13 +8,15 @@ from qtpy.QtGui import QPainterPath, QPolygonF
 from qtpy.QtWidgets import QGraphicsPathItem, QLabel, QWidget
 from scipy.spatial import ConvexHull, QhullError
 
+from napari_ipfs.experiment import Marker
+from napari_ipfs.gui.widgets.basic import shorten
+
 import pyqtgraph as pg  # isort: skip  (after qtpy, which chooses the Qt binding)
 
 from napari_ipfs.acquisition import MarkerLayout, Plate, well_centres
 from napari_ipfs.experiment import Draft
-from napari_ipfs.gui.viewer.display.ticks import shorten
 from napari_ipfs.gui.widgets.basic import row, tooltip
-from napari_ipfs.gui.widgets.static_plot import StaticPlot
+from napari_ipfs.gui.widgets.plots import StaticPlot
 
 XY = tuple[float, float]
 Named = Sequence[tuple[str, XY]]
@@ -94,9 +96,10 @@ class SlideMap(QWidget):
         self._view.invertX(bool(x_per_column < 0))
         self._view.invertY(bool(y_per_row >= 0))
 
-    def show_sites(self, named_markers: Named, named_positions: Named) -> None:
+    def show_sites(self, markers: Sequence[Marker], named_positions: Named) -> None:
         """Draw the markers and the positions, with their names."""
-        self.markers = markers = [place for _, place in named_markers]
+        named_markers = [(m.name or f"Marker {i}", (m.x, m.y)) for i, m in enumerate(markers)]
+        self.markers = [place for _, place in named_markers]
         self.positions = positions = [place for _, place in named_positions]
         signs = _LEGEND if markers else _LEGEND[1:]
         lines = (f'<font color="{colour}">{sign}</font> {name}' for colour, sign, name in signs)
@@ -109,7 +112,7 @@ class SlideMap(QWidget):
             for name, place in (sites if len(sites) <= _MOST_LABELS else ())
         ]
         self._replace_labels(self.labels, named, anchor_y=-0.05)
-        self._markers.setData(*_columns(markers))
+        self._markers.setData(*_columns(self.markers))
         self._positions.setData(*_columns(positions))
 
     def show_layout(self, layout: MarkerLayout) -> None:

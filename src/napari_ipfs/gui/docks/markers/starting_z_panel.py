@@ -26,9 +26,10 @@ from napari_ipfs.gui.widgets.basic import (
     length_box,
     row,
     show_value,
-    tooltip,
+    with_tip,
 )
 from napari_ipfs.gui.widgets.dialogs import ask
+from napari_ipfs.gui.workers.job_queue import action
 
 _MOST_FOCUSED_BY_HAND = 6
 _LONGEST_RANGE_UM = 1000.0
@@ -46,17 +47,13 @@ class StartingZPanel(QWidget):
         self._session, self._setup = session, session.setup
         self._heights = _NONE_MISSING
         self.status = Text()
-        self.fill_box = QCheckBox("Fill in Z from the focused positions")
-        self.fill_box.setToolTip(
-            tooltip("Wells and tiles get their Z from a surface through three or more of them.")
-        )
+        tip = "Wells and tiles get their Z from a surface through three or more of them."
+        self.fill_box = with_tip(QCheckBox("Fill in Z from the focused positions"), tip)
         self.clear_button = button(
             "Clear the shared Z…", "Let positions that share one Z get their own.", self._clear
         )
-        self.refine_box = QCheckBox("Refine each Z on the sample before the run")
-        self.refine_box.setToolTip(
-            tooltip("The run starts with a sweep through Z at every position, inside the limits.")
-        )
+        tip = "The run starts with a sweep through Z at every position, inside the limits."
+        self.refine_box = with_tip(QCheckBox("Refine each Z on the sample before the run"), tip)
         self.channel = combo("The light to search in.")
         self.range = length_box(1, 0.1, _LONGEST_RANGE_UM, "How far to search each way.")
         self._options = holding(row("In", self.channel, "±", self.range, stretch=self.channel))
@@ -69,15 +66,14 @@ class StartingZPanel(QWidget):
         self.range.valueChanged.connect(lambda value: self._change(range=value))
         session.after_edits(self, self._fit)
         self._setup.changed.connect(self._show)
-        session.state_changed.connect(self._show_if_wanted)
+        session.store.changed.connect(self._show_if_wanted)
         self._show()
 
-    def _fit(self) -> None:
-        self._session.files.submit(
-            partial(starting_heights, self._setup.draft, self._setup.field_of_view_um),
-            self._keep,
-            lambda error: self._keep(_NONE_MISSING),  # the estimate shows the error
-        )
+    @action
+    async def _fit(self) -> None:
+        work = partial(starting_heights, self._setup.draft, self._setup.field_of_view_um)
+        # The estimate shows any error.
+        self._keep(await self._session.files.run(work, lambda error: self._keep(_NONE_MISSING)))
 
     def _keep(self, heights: StartingHeights) -> None:
         self._heights = heights
@@ -95,7 +91,7 @@ class StartingZPanel(QWidget):
         if refine is not None and not draft.problems():
             names = [None, *(channel.config for channel in draft.sequence.channels), refine.channel]
             names = list(dict.fromkeys(names))
-            items: list[tuple[str, object]] = [(n or f"the {light_name(draft)}", n) for n in names]
+            items = [(n or f"the {light_name(draft)}", n) for n in names]
             fill(self.channel, items, names.index(refine.channel))
             show_value(self.range, refine_reach_um(refine, draft.focus_settings()))
         self.status.set_message(_describe(heights), is_problem=bool(heights.warnings))

@@ -1,7 +1,6 @@
 """The part of the camera that is read, and the binning of each channel."""
 
 from dataclasses import replace
-from functools import partial
 
 from qtpy.QtWidgets import QFormLayout, QSpinBox
 
@@ -10,6 +9,7 @@ from napari_ipfs.experiment.draft import Box, Draft
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import Text, combo, count_box, fill, row
 from napari_ipfs.gui.widgets.dialogs import Question
+from napari_ipfs.gui.workers.job_queue import action
 
 _TEXT = (
     "A smaller region saves disk space. Binning makes a dim channel brighter, so that it needs "
@@ -66,13 +66,11 @@ def _centred(side: QSpinBox, start: int) -> tuple[int, int]:
     return start + (side.maximum() - length) // (2 * _GRID_PX) * _GRID_PX, length
 
 
-def edit_camera(session: Session) -> None:
+@action
+async def edit_camera(session: Session) -> None:
     """Ask the camera what it offers, and then ask the user."""
-
-    def show(choices: tuple[Box, list[int]]) -> None:
-        if (dialog := CameraDialog(session, *choices)).ask():
-            session.change(dialog.draft, "The camera's settings were changed.")
-            session.live.refresh()
-
-    refuse = partial(session.refuse, "The camera cannot be read")
-    session.devices.submit("Reading the camera…", ManualControl.camera_choices, show, refuse)
+    refuse = session.refusal("The camera cannot be read")
+    choices = await session.devices.run("Reading the camera…", ManualControl.camera_choices, refuse)
+    if (dialog := CameraDialog(session, *choices)).ask():
+        session.change(dialog.draft, "The camera's settings were changed.")
+        session.live.refresh()

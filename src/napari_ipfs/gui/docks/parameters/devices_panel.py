@@ -5,8 +5,9 @@ from functools import partial
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_ipfs.gui.controllers.session import Session
-from napari_ipfs.gui.widgets.basic import Text, button, column, row, set_count, tooltip
+from napari_ipfs.gui.widgets.basic import Text, button, column, row, set_count, tooltip, with_tip
 from napari_ipfs.gui.widgets.dialogs import choose_folder
+from napari_ipfs.gui.workers.job_queue import action
 from napari_ipfs.storage import counted, open_run
 
 
@@ -41,8 +42,8 @@ class DevicesPanel(QWidget):
         self.clear_button.setVisible(bool(lines))
 
     def _make_box(self, _index: int) -> QCheckBox:
-        box = QCheckBox()
-        box.setToolTip(tooltip("For a shutter in series with another, such as a safety shutter."))
+        tip = "For a shutter in series with another, such as a safety shutter."
+        box = with_tip(QCheckBox(), tip)
         box.clicked.connect(self._keep_on)
         return box
 
@@ -52,10 +53,11 @@ class DevicesPanel(QWidget):
         ]
         self._setup.draft = self._setup.draft.with_hardware(keep_on=names)
 
-    def _copy(self) -> None:
+    @action
+    async def _copy(self) -> None:
         if folder := choose_folder(self, "Choose a run", self._setup.folder_text):
-            refuse = partial(self._session.refuse, "The settings cannot be copied")
-            self._session.files.submit(lambda: open_run(folder).device_settings, self._use, refuse)
+            session, refuse = self._session, self._session.refusal("The settings cannot be copied")
+            self._use(await session.files.run(lambda: open_run(folder).device_settings, refuse))
 
     def _use(self, properties: dict[str, dict[str, str]] | None) -> None:
         if not self._session.state.has_run:

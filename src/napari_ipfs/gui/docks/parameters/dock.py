@@ -1,6 +1,6 @@
 """The Parameters dock, which holds the last two steps of a set-up."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -20,23 +20,23 @@ from napari_ipfs.experiment import (
     Draft,
     Experiment,
     FocusSettings,
-    Followed,
     FollowSample,
     HardwareLock,
     HardwareSettings,
     Preset,
-    preset_for,
+    Settings,
     read_mda_file,
 )
 from napari_ipfs.gui.controllers.connection import micromanager_mda, micromanager_window
-from napari_ipfs.gui.controllers.labels import light_name
+from napari_ipfs.gui.controllers.labels import light_name, setting_label
+from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.base import Dock
 from napari_ipfs.gui.docks.calibration import CalibrationRow
 from napari_ipfs.gui.docks.destination import Destination
 from napari_ipfs.gui.docks.drift.dock import DriftDock
-from napari_ipfs.gui.docks.drift.start_flow import StartFlow
+from napari_ipfs.gui.docks.drift.start_flow import start_run
 from napari_ipfs.gui.docks.follow_panel import FollowPanel
-from napari_ipfs.gui.docks.limits_dialog import describe_limits, review_limits, with_limits
+from napari_ipfs.gui.docks.limits_dialog import LimitsRow, require_limits
 from napari_ipfs.gui.docks.parameters.camera_dialog import edit_camera
 from napari_ipfs.gui.docks.parameters.devices_panel import DevicesPanel
 from napari_ipfs.gui.docks.parameters.images_panel import ImagesPanel
@@ -45,6 +45,7 @@ from napari_ipfs.gui.docks.parameters.timing_panel import EstimateLabel, TimingP
 from napari_ipfs.gui.docks.steps import StatusLine, Step, StepBar
 from napari_ipfs.gui.widgets.basic import (
     Text,
+    add_to,
     button,
     column,
     combo,
@@ -52,12 +53,14 @@ from napari_ipfs.gui.widgets.basic import (
     heading,
     holding,
     row,
+    set_enabled,
     set_highlighted,
-    tooltip,
+    set_visible,
+    with_tip,
 )
 from napari_ipfs.gui.widgets.dialogs import ask, choose_file, choose_new_file, tell
-from napari_ipfs.gui.widgets.icons import glyph
-from napari_ipfs.gui.workers.job_queue import error_message
+from napari_ipfs.gui.widgets.pictures import glyph
+from napari_ipfs.gui.workers.job_queue import action
 
 _COMMON = ("method", "z_range", "z_step", "max_drift")
 _ELSEWHERE = ("toward_sample", "correct_xy", "xy")
@@ -83,7 +86,6 @@ class ParametersDock(Dock):
         super().__init__(napari_viewer)
         session = self.session
         self._presets: list[Preset] = []
-        self._start_flow = StartFlow(session, on_begun=partial(DriftDock.open_in, session.viewer))
         self.steps = StepBar(session, Step.ACQUISITION)
         self.acquisition = TimingPanel(session)
         self.images = ImagesPanel(session)
@@ -103,33 +105,30 @@ class ParametersDock(Dock):
         )
         self.follow = FollowPanel(session)
         self.following_cost = Text()
-        self.following = SettingsForm(FollowSample, _other_fields(FollowSample.model_fields))
+        self.following = _form_of_others(session, "focus.follow_sample", FollowSample)
         self.unusual = Text()
         self.destination = Destination(session)
         self.preset = combo(
             "Sets the markers' scan and the largest correction to suit an objective."
         )
         self.calibration = CalibrationRow(session)
-        self.common = SettingsForm(FocusSettings, _COMMON)
-        self.rare = SettingsForm(FocusSettings, _other_fields(FocusSettings.model_fields))
-        self.hardware = SettingsForm(HardwareSettings, _other_fields(HardwareSettings.model_fields))
+        self.common = SettingsForm(session, "focus", FocusSettings, _COMMON)
+        self.rare = _form_of_others(session, "focus", FocusSettings)
+        self.hardware = _form_of_others(session, "hardware", HardwareSettings)
+        self.lock = _form_of_others(session, "hardware.lock", HardwareLock)
+        self._forms = self.common, self.rare, self.following, self.hardware, self.lock
         self.devices = DevicesPanel(session)
-        self.has_lock = QCheckBox("Work with a hardware focus lock")
-        self.has_lock.setToolTip(tooltip(HardwareSettings.model_fields["lock"].description or ""))
-        self.lock = SettingsForm(HardwareLock, HardwareLock.model_fields)
-        self.limits = Text()
-        self.limits_button = button(
-            "Limits…", "Review how far the objective may go.", partial(review_limits, session)
-        )
+        tip = HardwareSettings.model_fields["lock"].description or ""
+        self.has_lock = with_tip(QCheckBox(setting_label("hardware.lock")), tip)
         self.figures = EstimateLabel(session)
         self._estimate = holding(column(heading("What to expect"), self.figures))
         self.load_button = button(
             "Load…",
             "Open an experiment file, or Micro-Manager's saved MDA settings.",
-            self._choose_experiment,
+            self._load,
         )
         self.save_button = button(
-            "Save…", "Write the experiment file that napari-ipfs run takes.", self._choose_name
+            "Save…", "Write the experiment file that napari-ipfs run takes.", self._save
         )
         self.start_button = button(
             "",
@@ -138,7 +137,7 @@ class ParametersDock(Dock):
         )
         set_highlighted(self.start_button, True)
         self.status = StatusLine(session)
-        limits_row = holding(row(self.limits, self.limits_button, stretch=self.limits))
+        limits_row = LimitsRow(session)
         self._folds = {
             "focus": _folded("Advanced: focus", self.common, self.rare, self.following, limits_row),
             "hardware": _folded(
@@ -147,14 +146,9 @@ class ParametersDock(Dock):
         }
         self._lay_out()
         self.preset.activated.connect(self._use_preset)
-        self.common.edited.connect(self._set_focus)
-        self.rare.edited.connect(self._set_focus)
-        self.hardware.edited.connect(self._set_hardware)
-        self.lock.edited.connect(self._set_lock)
-        self.following.edited.connect(self._set_following)
         self.has_lock.clicked.connect(self._toggle_lock)
         session.setup.changed.connect(self._show)
-        session.state_changed.connect(self._show_state)
+        session.store.changed.connect(self._show_state)
         self._show()
 
     def show_step(self, step: Step) -> None:
@@ -176,57 +170,44 @@ class ParametersDock(Dock):
             self.session.setup.note_acquisition_seen()
             self._show_state()
 
-    def load(self, path: Path) -> None:
+    @action
+    async def _load(self) -> None:
         """Open an experiment file, or the MDA settings that Micro-Manager has saved."""
-        setup = self.session.setup
+        if not (path := choose_file(self, "Load an experiment", _LOADED_KINDS)):
+            return
+        session, message = self.session, f'Loaded "{path.name}".'
+        refuse = session.refusal("The experiment cannot be loaded", is_about_file=True)
+        found = await session.files.run(partial(_read_plan, path), refuse)
+        if session.state.has_run:
+            return
+        if isinstance(found, Experiment):
+            session.setup.load(found)
+            session.devices.show_message(message)
+        else:
+            text = "\n\n".join([_REPLACES, *found[1]])
+            await session.ask("Use these MDA settings?", text, "Use them")
+            session.change(session.setup.draft.with_acquisition(found[0]), message)
 
-        def use(found: Experiment | _MdaSettings) -> None:
-            if self.session.state.has_run:
-                return
-            message = f'Loaded "{path.name}".'
-            if isinstance(found, Experiment):
-                setup.load(found)
-                self.session.devices.show_message(message)
-            elif ask(
-                self, "Use these MDA settings?", "\n\n".join([_REPLACES, *found[1]]), "Use them"
-            ):
-                self.session.change(setup.draft.with_acquisition(found[0]), message)
-
-        fail = partial(self._refuse, "The experiment cannot be loaded")
-        self.session.files.submit(partial(_read_plan, path), use, fail)
-
-    def save(self, path: Path) -> None:
+    @action
+    async def _save(self) -> None:
         """Write an experiment file, once its limits are confirmed."""
-
-        def write() -> None:
-            draft = self.session.setup.draft
-            self.session.files.submit(
-                lambda: draft.experiment().to_file(path),
-                lambda _: self.session.devices.show_message(f'Saved "{path.name}".'),
-                partial(self._refuse, "The experiment cannot be saved"),
-            )
-
-        with_limits(self.session, write)
+        if path := choose_new_file(self, "Save the experiment", _KINDS, Path("experiment.yaml")):
+            session = self.session
+            await require_limits(session)
+            draft = session.setup.draft
+            refuse = session.refusal("The experiment cannot be saved", is_about_file=True)
+            await session.files.run(lambda: draft.experiment().to_file(path), refuse)
+            session.devices.show_message(f'Saved "{path.name}".')
 
     def _lay_out(self) -> None:
-        title = heading("Images")
-        page = self.column
+        title, page = heading("Images"), self.column
+        buttons = self.images.add_button, self.camera_button, self.edit_button
         self.add_header(self.steps)
-        page.addWidget(self.in_run)
-        page.addWidget(self.take_over_button)
-        page.addWidget(self.acquisition)
-        page.addWidget(self.destination)
-        page.addLayout(
-            row(title, self.images.add_button, self.camera_button, self.edit_button, stretch=title)
-        )
-        for part in (self.images, self.follow, self.following_cost):
-            page.addWidget(part)
-        page.addLayout(row("Objective", self.preset, stretch=self.preset))
-        page.addWidget(self.calibration)
-        page.addWidget(self._estimate)
-        page.addWidget(self.unusual)
-        for fold in self._folds.values():
-            page.addWidget(fold)
+        add_to(page, self.in_run, self.take_over_button, self.acquisition, self.destination)
+        add_to(page, row(title, *buttons, stretch=title), self.images)
+        add_to(page, self.follow, self.following_cost)
+        add_to(page, row("Objective", self.preset, stretch=self.preset), self.calibration)
+        add_to(page, self._estimate, self.unusual, *self._folds.values())
         page.addStretch()
         self.add_footer(self.status)
         self.add_footer(self.start_button, self.load_button, self.save_button)
@@ -234,66 +215,46 @@ class ParametersDock(Dock):
     def _show(self) -> None:
         setup = self.session.setup
         draft, problems = setup.draft, setup.draft.problems()
-        drives = list(setup.microscope_info.directions) if setup.microscope_info else []
-        lock = draft.hardware.get("lock")
-        for form in (self.common, self.rare):
-            form.show_values(draft.focus, _under("focus", problems))
-        self.hardware.show_values(draft.hardware, _under("hardware", problems), drives)
-        self.lock.show_values(lock or {}, _under("hardware.lock", problems), drives)
-        self.lock.setVisible(lock is not None)
-        self.has_lock.setChecked(lock is not None)
+        for form in self._forms:
+            form.show_values(problems)
+        self.has_lock.setChecked(draft.hardware.get("lock") is not None)
         for part, fold in self._folds.items():
-            if _under(part, problems):
+            if any(path.startswith(f"{part}.") for path in problems):
                 fold.expand(animate=False)
-        following = draft.focus.get("follow_sample")
-        self.following.show_values(following or {}, _under("focus.follow_sample", problems))
-        self.following.setVisible(following is not None)
         self.following_cost.setText(_following_cost(draft))
-        self.limits.setText(describe_limits(setup.limits))
         unusual = "; ".join(setup.unusual_settings)
         self.unusual.set_message(unusual and f"Changed under Advanced: {unusual}.")
-        self._show_presets(
-            setup.microscope_info.objective if setup.microscope_info else "", draft.focus
-        )
+        self._show_presets(setup.preset, draft.focus)
         self._show_state()
 
-    def _show_presets(self, objective: str, focus: Mapping[str, Any]) -> None:
-        own = preset_for(objective)
+    def _show_presets(self, own: Preset | None, focus: Mapping[str, Any]) -> None:
         named = [*([(f"{own.name} (in place)", own)] if own else []), *PRESETS.items()]
         self._presets = [preset for _, preset in named]
         fits = [preset.focus_settings.items() <= focus.items() for preset in self._presets]
-        items: list[tuple[str, object]] = [(name, None) for name, _ in named]
         other = "own settings" if "z_range" in focus else "unknown: choose one"
-        fill(self.preset, [*items, (other, None)], [*fits, True].index(True))
+        fill(self.preset, [*(name for name, _ in named), other], [*fits, True].index(True))
 
     def _show_state(self) -> None:
-        session = self.session
-        can_edit = session.state.can_edit
-        plan = self.acquisition, self.edit_button, self.take_over_button
-        forms = self.common, self.rare, self.following, self.devices, self.hardware, self.lock
-        choices = self.preset, self.has_lock, self.destination
-        for control in (*plan, *forms, *choices, self.load_button):
-            control.setEnabled(can_edit)
-        for part in (self.images.add_button, self.acquisition, self.destination, self._estimate):
-            part.setVisible(not session.state.has_run)
-        advice = _PAUSED if session.state.is_paused else _RUNNING
-        self.in_run.set_message(advice if session.state.has_run else "")
+        session, state = self.session, self.session.state
+        plan = self.acquisition, self.edit_button, self.take_over_button, self.load_button
+        choices = self.preset, self.has_lock, self.devices, self.destination
+        set_enabled(state.can_edit, *plan, *choices, *self._forms)
+        before_run = self.images.add_button, self.acquisition, self.destination, self._estimate
+        set_visible(not state.has_run, *before_run)
+        advice = _PAUSED if state.is_paused else _RUNNING
+        self.in_run.set_message(advice if state.has_run else "")
         self.take_over_button.setVisible(micromanager_window(session.viewer) is not None)
-        self.start_button.setEnabled(session.state.can_set_up or session.state.has_run)
-        self.start_button.setText(
-            "Back to the run →" if session.state.has_run else "Preview and start…"
-        )
-        for control in (self.limits_button, self.camera_button):
-            control.setEnabled(session.state.can_set_up)
-        self.save_button.setEnabled(
-            session.state.can_use_devices or session.setup.limits is not None
-        )
+        self.start_button.setEnabled(state.can_set_up or state.has_run)
+        self.start_button.setText("Back to the run →" if state.has_run else "Preview and start…")
+        self.camera_button.setEnabled(state.can_set_up)
+        self.save_button.setEnabled(state.can_use_devices or session.setup.limits is not None)
 
     def _start(self) -> None:
+        show_run = partial(DriftDock.open_in, self.session.viewer)
         if self.session.state.has_run:
-            DriftDock.open_in(self.session.viewer)
+            show_run()
         else:
-            self._start_flow.start(with_preview=True)
+            start_run(self.session, with_preview=True, on_begun=show_run)
 
     def _edit(self) -> None:
         from napari_ipfs.gui.docks.parameters.sequence_editor import edit_sequence  # slow to import
@@ -338,43 +299,9 @@ class ParametersDock(Dock):
             setup = self.session.setup
             setup.draft = setup.draft.with_focus(**self._presets[index].focus_settings)
 
-    def _set_focus(self, name: str, value: object) -> None:
-        before = self.session.setup.draft
-        draft = before.with_focus(**{name: value})
-        if name == "method":
-            followed: Followed = (
-                Followed.BOTH if before.followed is Followed.NOTHING else before.followed
-            )
-            followed = Followed.NOTHING if value == "none" else followed
-            draft = draft.following(followed, sideways=before.follows_sideways)
-        self.session.setup.draft = draft
-
-    def _set_following(self, name: str, value: object) -> None:
-        following = self.session.setup.draft.focus["follow_sample"]
-        self._set_focus("follow_sample", {**following, name: value})
-
-    def _set_hardware(self, name: str, value: object) -> None:
-        self.session.setup.draft = self.session.setup.draft.with_hardware(**{name: value})
-
-    def _set_lock(self, name: str, value: object) -> None:
-        lock = {**self.session.setup.draft.hardware["lock"], name: value}
-        if value is None and HardwareLock.model_fields[name].default is not None:
-            lock[name] = ""
-        self._set_hardware("lock", lock)
-
     def _toggle_lock(self, is_on: bool) -> None:
-        self._set_hardware("lock", {} if is_on else None)
-
-    def _choose_experiment(self) -> None:
-        if path := choose_file(self, "Load an experiment", _LOADED_KINDS):
-            self.load(path)
-
-    def _choose_name(self) -> None:
-        if path := choose_new_file(self, "Save the experiment", _KINDS, Path("experiment.yaml")):
-            self.save(path)
-
-    def _refuse(self, title: str, error: Exception) -> None:
-        tell(self.session.window, title, error_message(error))
+        setup = self.session.setup
+        setup.draft = setup.draft.with_hardware(lock={} if is_on else None)
 
 
 def _read_plan(path: Path) -> Experiment | _MdaSettings:
@@ -396,15 +323,10 @@ def _following_cost(draft: Draft) -> str:
     return f"The cells get three frames of {light_name(draft)} each time."
 
 
-def _other_fields(names: Iterable[str]) -> list[str]:
-    return [name for name in names if name not in (*_COMMON, *_ELSEWHERE)]
-
-
-def _under(part: str, problems: Mapping[str, str]) -> dict[str, str]:
-    start = f"{part}."
-    return {
-        path.removeprefix(start): text for path, text in problems.items() if path.startswith(start)
-    }
+def _form_of_others(session: Session, path: str, model: type[Settings]) -> SettingsForm:
+    """Return a form for the settings of a model that have no field elsewhere."""
+    names = [name for name in model.model_fields if name not in (*_COMMON, *_ELSEWHERE)]
+    return SettingsForm(session, path, model, names)
 
 
 def _folded(title: str, *widgets: QWidget) -> QCollapsible:

@@ -8,11 +8,10 @@ import useq
 from qtpy.QtCore import QSignalBlocker
 from qtpy.QtWidgets import QCheckBox, QPushButton, QWidget
 
-from napari_ipfs.experiment import Draft, preset_for
+from napari_ipfs.experiment import Draft
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.docks.exposure import ExposureMeter, set_exposure
-from napari_ipfs.gui.docks.markers.actions import MarkerActions
-from napari_ipfs.gui.docks.markers.position_actions import PositionActions
+from napari_ipfs.gui.docks.moves import go_to_position
 from napari_ipfs.gui.widgets.basic import (
     Text,
     button,
@@ -25,9 +24,12 @@ from napari_ipfs.gui.widgets.basic import (
     length_box,
     row,
     set_count,
+    set_enabled,
+    set_visible,
     show_value,
-    tooltip,
+    with_tip,
 )
+from napari_ipfs.gui.workers.job_queue import action
 
 _USUAL_PLANES = 5
 _MOST_PLANES = 9999
@@ -39,11 +41,10 @@ class ImagesPanel(QWidget):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session, self._setup, self._live = session, session.setup, session.live
-        self._places = PositionActions(session, MarkerActions(session))
         self.channels: list[ChannelRow] = []
         self.add_button = button("Add channel", "Add one more channel.", self._add_channel)
-        self.has_stack = QCheckBox("Z stack")
-        self.has_stack.setToolTip(tooltip("Image several planes around each position's Z."))
+        tip = "Image several planes around each position's Z."
+        self.has_stack = with_tip(QCheckBox("Z stack"), tip)
         self.planes = count_box(_USUAL_PLANES, 2, _MOST_PLANES, "The number of planes.")
         self.planes.setSuffix(" planes")
         self.planes.setFixedWidth(122)
@@ -60,7 +61,7 @@ class ImagesPanel(QWidget):
         self.setLayout(column(self._rows, *parts))
         self.position.activated.connect(lambda: self._go_and_look(self.position.currentData()))
         self._live.changed.connect(self._show_state)
-        session.state_changed.connect(self._show_state)
+        session.store.changed.connect(self._show_state)
         self.has_stack.clicked.connect(self._toggle_stack)
         self.planes.valueChanged.connect(self._set_stack)
         self.spacing.valueChanged.connect(self._set_stack)
@@ -76,18 +77,16 @@ class ImagesPanel(QWidget):
         return [(group, name) for name in presets.get(group, ())]
 
     def _show(self) -> None:
-        sequence, info = self._setup.draft.sequence, self._setup.microscope_info
+        sequence = self._setup.draft.sequence
         set_count(self.channels, len(sequence.channels), self._rows, self._make_row)
-        camera_ms = info and info.channel and info.channel.exposure
         for line, channel in zip(self.channels, sequence.channels, strict=True):
-            line.show_channel(channel, self._presets, camera_ms or 0.0)
+            line.show_channel(channel, self._presets, self._setup.camera_exposure_ms or 0.0)
         self._show_state()
 
         z_plan = sequence.z_plan
         self.has_stack.setChecked(z_plan is not None)
         is_simple = isinstance(z_plan, useq.ZRangeAround) and z_plan.num_positions() > 1
-        for widget in (self.planes, self.spacing, self._apart):
-            widget.setVisible(is_simple)
+        set_visible(is_simple, self.planes, self.spacing, self._apart)
         if is_simple and isinstance(z_plan, useq.ZRangeAround):
             with QSignalBlocker(self.planes), QSignalBlocker(self.spacing):
                 self.planes.setValue(z_plan.num_positions())
@@ -99,8 +98,7 @@ class ImagesPanel(QWidget):
         self.add_button.setEnabled(state.can_edit and bool(self._unused_presets()))
         self._stack_row.setEnabled(state.can_edit)
         for index, line in enumerate(self.channels):
-            for control in (line.preset, line.remove_button):
-                control.setEnabled(state.can_edit)
+            set_enabled(state.can_edit, line.preset, line.remove_button)
             line.exposure.setEnabled(state.can_adjust)
             line.live_button.setEnabled(state.can_use_devices)
             line.live_button.setChecked(live.is_on and live.channel == index)
@@ -108,20 +106,19 @@ class ImagesPanel(QWidget):
             live.is_on and live.channel is not None and bool(self._focused)
         )
         if not self._position_row.isHidden():
-            sites, focused, in_view = self._places.sites, self._focused, self._in_view
-            items: list[tuple[str, object]] = [(sites[index].name, index) for index in focused]
+            sites, focused, in_view = self._session.store.sites, self._focused, self._in_view
+            items = [(sites[index].name, index) for index in focused]
             fill(self.position, items, focused.index(in_view) if in_view in focused else -1)
             self.position.setEnabled(state.can_use_devices)
 
     @property
     def _focused(self) -> list[int]:
         """The positions that have a Z of their own."""
-        return [index for index, site in enumerate(self._places.sites) if site.z is not None]
+        return [index for index, site in enumerate(self._session.store.sites) if site.z is not None]
 
     @property
     def _in_view(self) -> int | None:
-        place = self._session.state.place
-        return self._places.in_view(place) if place else None
+        return self._session.store.site_in_view(self._session.state.place)
 
     def _make_row(self, index: int) -> ChannelRow:
         line = ChannelRow()
@@ -142,8 +139,10 @@ class ImagesPanel(QWidget):
             self._live.start()
         self._show_state()
 
-    def _go_and_look(self, position: int) -> None:
-        self._places.go_to(position, then=self._live.start)
+    @action
+    async def _go_and_look(self, position: int) -> None:
+        await go_to_position(self._session, position)
+        self._live.start()
 
     def _unused_presets(self) -> list[tuple[str, str]]:
         used = {(each.group, each.config) for each in self._setup.draft.sequence.channels}
@@ -154,9 +153,7 @@ class ImagesPanel(QWidget):
 
     def _add_channel(self) -> None:
         (group, name), *_ = self._unused_presets()
-        info = self._setup.microscope_info
-        exposure = info.channel.exposure if info and info.channel else None
-        new = useq.Channel(group=group, config=name, exposure=exposure)
+        new = useq.Channel(group=group, config=name, exposure=self._setup.camera_exposure_ms)
         self._set(channels=[*self._setup.draft.sequence.channels, new])
 
     def _set_preset(self, index: int, name: str) -> None:
@@ -176,8 +173,7 @@ class ImagesPanel(QWidget):
         if not is_on:
             self._set(z_plan=None)
             return
-        info = self._setup.microscope_info
-        if preset := preset_for(info.objective if info else None):
+        if preset := self._setup.preset:
             show_value(self.spacing, round(preset.depth_of_field_um / 2, 1))
         self._set_stack()
 
@@ -194,12 +190,10 @@ class ChannelRow(QWidget):
         super().__init__()
         self.preset = combo("The light to image the sample in.")
         self.exposure = exposure_box("This channel's exposure.")
-        self.live_button, self.remove_button = QPushButton("Live"), QPushButton("✕")
+        tip = "Go to a position and show this channel, to set its exposure."
+        self.live_button = with_tip(QPushButton("Live"), tip)
         self.live_button.setCheckable(True)
-        self.live_button.setToolTip(
-            tooltip("Go to a position and show this channel, to set its exposure.")
-        )
-        self.remove_button.setToolTip(tooltip("Do not image this channel."))
+        self.remove_button = with_tip(QPushButton("✕"), "Do not image this channel.")
         fields = self.preset, self.exposure, self.live_button, self.remove_button
         self.setLayout(row(*fields, stretch=self.preset))
 
@@ -209,7 +203,7 @@ class ChannelRow(QWidget):
         """Show a channel. One with no exposure of its own has the camera's."""
         names = [name for group, name in presets if group == channel.group]
         names += [] if channel.config in names else [channel.config]
-        fill(self.preset, [(name, None) for name in names], names.index(channel.config))
+        fill(self.preset, names, names.index(channel.config))
         show_value(self.exposure, channel.exposure or camera_ms)
 
 

@@ -7,9 +7,9 @@ import useq
 from qtpy.QtWidgets import QPushButton, QWidget
 
 from napari_ipfs.experiment import changed
-from napari_ipfs.gui.widgets.basic import Text
+from napari_ipfs.gui.widgets.basic import problem
 from napari_ipfs.gui.widgets.dialogs import Question, tell
-from napari_ipfs.gui.widgets.icons import offline_icons
+from napari_ipfs.gui.widgets.pictures import offline_icons
 from napari_ipfs.gui.widgets.useq_widgets import MDASequenceWidget
 
 _APPLY = "Apply"
@@ -86,8 +86,7 @@ class _Editor(Question):
         lines = [str(note.message) for note in notes if note.category is UserWarning]
         lines += [f"The {name} cannot be shown, and stays unless you set it." for name in unshown]
         if lines:
-            self.body.addWidget(note := Text())
-            note.set_message(" ".join(lines), is_problem=True)
+            self.body.addWidget(problem(" ".join(lines)))
         self._as_shown = editor.value()
         editor.tab_wdg.tabChecked.connect(self._keep_axis_order)
 

@@ -1,6 +1,5 @@
 """A magicgui form for fields of a settings model, with each error under its field."""
 
-import re
 from collections.abc import Iterable, Mapping
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
@@ -8,27 +7,29 @@ from typing import Any, Literal, Union, get_args, get_origin
 from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit, SpinBox
 from magicgui.widgets.bases import ValueWidget
 from pydantic.fields import FieldInfo
-from qtpy.QtCore import Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QGridLayout, QSizePolicy, QWidget
 
 from napari_ipfs.experiment import Settings
-from napari_ipfs.gui.controllers.labels import setting_label, value_label, with_labels
+from napari_ipfs.gui.controllers.labels import setting_label, setting_unit, value_label, with_labels
+from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import Text, ignoring_wheel, tooltip
 
-_UNIT = re.compile(r"\((µm|s|ms)\)")
 _OFF = -1.0
 _LARGEST = 1e6
 
 
 class SettingsForm(QWidget):
-    """A form whose labels, units and tooltips come from the settings model."""
+    """A form whose labels, units and tooltips come from the settings model.
 
-    edited = Signal(str, object)
+    It edits the settings at a `path` of the draft, and is hidden while the draft has none there.
+    """
 
-    def __init__(self, model: type[Settings], names: Iterable[str]) -> None:
+    def __init__(
+        self, session: Session, path: str, model: type[Settings], names: Iterable[str]
+    ) -> None:
         super().__init__()
         names = [name for name in names if _is_simple(model.model_fields[name])]
-        self._model = model
+        self._session, self._path, self._model = session, path, model
         self.fields: dict[str, ValueWidget[Any]] = {}
         self.errors: dict[str, Text] = {}
         grid = QGridLayout(self)
@@ -53,13 +54,14 @@ class SettingsForm(QWidget):
             grid.addWidget(self.errors[name], 2 * line + 1, 0, 1, 2)
             field.changed.connect(lambda value, name=name: self._edit(name, value))
 
-    def show_values(
-        self, values: Mapping[str, Any], problems: Mapping[str, str], drives: Iterable[str] = ()
-    ) -> None:
-        """Show these values, or the defaults, and a message for each faulty field."""
+    def show_values(self, problems: Mapping[str, str]) -> None:
+        """Show the draft's values, or the defaults, and a message for each faulty field."""
+        setup = self._session.setup
+        drives = setup.microscope_info.directions if setup.microscope_info else ()
+        self.setVisible((values := setup.draft.settings_at(self._path)) is not None)
         for name, field in self.fields.items():
             info = self._model.model_fields[name]
-            value = values.get(name, None if info.is_required() else info.default)
+            value = (values or {}).get(name, None if info.is_required() else info.default)
             with field.changed.blocked():
                 if _is_drive(name) and isinstance(field, ComboBox):
                     names = dict.fromkeys(filter(None, [*drives, value]))
@@ -70,11 +72,15 @@ class SettingsForm(QWidget):
                     field.max = max(field.max, value)
                 if field.value != value:
                     field.value = value
-            self.errors[name].set_message(with_labels(problems.get(name, "")), is_problem=True)
+            message = with_labels(problems.get(f"{self._path}.{name}", ""))
+            self.errors[name].set_message(message, is_problem=True)
 
     def _edit(self, name: str, value: object) -> None:
         is_absent = value == "" or (isinstance(value, float) and value < 0)
-        self.edited.emit(name, None if is_absent else value)
+        if is_absent and self._model.model_fields[name].default is None:
+            value = None
+        setup = self._session.setup
+        setup.draft = setup.draft.with_setting(f"{self._path}.{name}", value)
 
 
 def _is_simple(info: FieldInfo) -> bool:
@@ -106,6 +112,5 @@ def _field(name: str, info: FieldInfo) -> ValueWidget[Any]:
     box.native.setKeyboardTracking(False)
     if is_optional:
         box.native.setSpecialValueText("off")
-    if unit := _UNIT.search(info.description or ""):
-        box.native.setSuffix(f" {unit[1]}")
+    box.native.setSuffix(f" {setting_unit(name)}")
     return box

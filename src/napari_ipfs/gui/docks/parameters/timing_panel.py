@@ -1,7 +1,6 @@
 """When to image, and what the run will cost in time, disk and light."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import useq
@@ -13,8 +12,8 @@ from napari_ipfs.gui.controllers.labels import with_labels
 from napari_ipfs.gui.controllers.session import Session
 from napari_ipfs.gui.widgets.basic import Text, button, column, form, row, tooltip
 from napari_ipfs.gui.widgets.time_field import TimeField
-from napari_ipfs.gui.workers.job_queue import error_message
-from napari_ipfs.hardware import MicroscopeInfo
+from napari_ipfs.gui.workers.job_queue import action, error_message
+from napari_ipfs.hardware import FrameFormat
 
 
 class TimingPanel(QWidget):
@@ -76,30 +75,26 @@ class EstimateLabel(Text):
         self.setToolTip(tooltip("Estimated from 0.3 s a frame, as on the paper's microscope."))
         session.after_edits(self, self._estimate)
 
-    def _estimate(self) -> None:
+    @action
+    async def _estimate(self) -> None:
         setup = self._session.setup
-        draft, microscope_info = setup.draft, setup.microscope_info
-        if microscope_info is None or draft.problems():
-            self.set_message(
-                "Correct the highlighted settings." if microscope_info else "Connect a microscope."
-            )
+        if (frame := setup.frame) is None:
+            self.set_message("Connect a microscope.")
+        elif setup.draft.problems():
+            self.set_message("Correct the highlighted settings.")
         else:
-            microscope_info = replace(microscope_info, frame=setup.frame or microscope_info.frame)
-            self._session.files.submit(
-                partial(_describe_estimate, draft, microscope_info), self.set_message, self._fail
-            )
+            exposure_ms = setup.camera_exposure_ms or _USUAL_EXPOSURE_MS
+            work = partial(_describe_estimate, setup.draft, frame, exposure_ms)
+            self.set_message(await self._session.files.run(work, self._fail))
 
     def _fail(self, error: Exception) -> None:
         self.set_message(with_labels(error_message(error)), is_problem=True)
 
 
-def _describe_estimate(draft: Draft, microscope_info: MicroscopeInfo) -> str:
+def _describe_estimate(draft: Draft, frame: FrameFormat, exposure_ms: float) -> str:
     experiment = draft.likely_experiment()
-    plan = plan_experiment(experiment, field_of_view_um(experiment, microscope_info.frame))
-    exposure_ms = (
-        microscope_info.channel and microscope_info.channel.exposure
-    ) or _USUAL_EXPOSURE_MS
-    estimate = estimate_run(experiment, plan, microscope_info.frame, exposure_ms)
+    plan = plan_experiment(experiment, field_of_view_um(experiment, frame))
+    estimate = estimate_run(experiment, plan, frame, exposure_ms)
     lines = estimate.describe()
     if estimate.is_interval_too_short:
         lines.append("⚠ The interval is too short for all this, so time points will be late.")

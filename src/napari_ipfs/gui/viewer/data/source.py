@@ -70,6 +70,13 @@ def marker_labels(source: Source) -> dict[int, str]:
     return {index: marker.label(index) for index, marker in enumerate(markers)}
 
 
+def short_marker_labels(source: Source) -> dict[int, str]:
+    """Return only the name or the number of each marker that is measured."""
+    markers = source.experiment.followed_markers if isinstance(source, Run) else ()
+    names = {index: f'"{marker.name}"' for index, marker in enumerate(markers) if marker.name}
+    return {index: names.get(index, str(index)) for index in marker_labels(source)}
+
+
 def _axes_of(run: Run) -> RunAxes:
     stage_map = read_stage_map(run)
     return RunAxes(run.layout, stage_map if stage_map and stage_map.directions == 2 else None)

@@ -7,28 +7,25 @@ import numpy as np
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QPointF, QRectF, Qt, Signal  # type: ignore[attr-defined]
 
+from napari_ipfs.gui.widgets.plots import TimePlot
+
 # pyqtgraph uses whichever Qt binding is loaded, so qtpy has to choose first.
 import pyqtgraph as pg  # isort: skip
 
 from napari_ipfs.gui.viewer.data.source import Subject
 from napari_ipfs.gui.viewer.display.captions import kymograph_title
-from napari_ipfs.gui.viewer.display.ticks import RoundAxis
 from napari_ipfs.gui.viewer.run_feed import ViewUpdate
-from napari_ipfs.gui.widgets.clickable_plot import ClickablePlot
+from napari_ipfs.gui.widgets.plots import ClickablePlot
 
 _MOST_ROWS = 2
 
 
-class KymographPanel(pg.PlotItem):  # type: ignore[misc]
+class KymographPanel(TimePlot):
     """One kymograph, its best focus, and a line at the time point that is shown."""
 
     def __init__(self) -> None:
-        super().__init__(axisItems={side: RoundAxis(side) for side in ("left", "bottom")})
-        self.setMenuEnabled(False)
-        self.hideButtons()
+        super().__init__(left_axis_px=56)
         self.setMouseEnabled(x=False, y=False)
-        self.getAxis("left").setWidth(56)
-        self.getAxis("left").enableAutoSIPrefix(False)
         self.vb.setBackgroundColor((128, 128, 128, 70))
         self.image = pg.ImageItem(axisOrder="row-major")
         self.dots = pg.ScatterPlotItem(size=4, pen=None, brush="#e8112d")
@@ -45,11 +42,7 @@ class KymographPanel(pg.PlotItem):  # type: ignore[misc]
             return
         self._drawn = state
         self.setTitle(html.escape(title), color=ink, size="9pt")
-        z_label = "Stage Z (µm)" if update.request.absolute else "Z (µm)"
-        self.setLabel("left", z_label, color=ink, **{"font-size": "8pt"})
-        for axis in map(self.getAxis, ("left", "bottom")):
-            axis.setPen(ink)
-            axis.setTextPen(ink)
+        self.label_axes("Stage Z (µm)" if update.request.absolute else "Z (µm)", ink)
         self.image.setVisible(picture is not None)
         self.dots.setData(*(picture.dots.T if picture else ([], [])))
         start_s, end_s = update.axis.span_s

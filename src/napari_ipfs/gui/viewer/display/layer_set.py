@@ -1,7 +1,7 @@
 """Adds a run's layers to a viewer, chooses which are visible, and keeps their pictures current."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -194,6 +194,14 @@ class LayerSet:
 
     def _stored(self, role: Role, places: list[Sliders]) -> list[object]:
         return [self._frames[role].stored_at(place) for place in places]
+
+
+def fill_canvas(viewer: Viewer, layer: Image, room_px: Sequence[float], share: float) -> None:
+    """Zoom to a layer's plane. `fit_to_view` fails beside layers with more dimensions."""
+    scale = layer.scale[-2:]
+    size = scale * (layer.data.shape[:2] if layer.rgb else layer.data.shape[-2:])
+    viewer.scene.camera.center = tuple((size - scale) / 2)
+    viewer.scene.camera.zoom = share * float(min(room_px / size))
 
 
 def share_units(layer: Any, axes: RunAxes | None) -> None:

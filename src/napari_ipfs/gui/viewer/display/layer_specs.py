@@ -11,7 +11,7 @@ from napari_ipfs.gui.viewer.data.lazy_arrays import ChannelFrames, MarkerFrames
 from napari_ipfs.gui.viewer.data.mosaic import Tiling
 from napari_ipfs.gui.viewer.data.source import MARKER, Contents, Subject
 from napari_ipfs.gui.viewer.display.kymograph_image import PICTURE_SHAPE
-from napari_ipfs.gui.viewer.display.ticks import shorten
+from napari_ipfs.gui.widgets.basic import shorten
 from napari_ipfs.storage import FrameReader, colormaps_for
 from napari_ipfs.storage.colours import DIM_GRAY
 
