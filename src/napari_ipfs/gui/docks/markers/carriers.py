@@ -13,6 +13,7 @@ from napari_ipfs.gui.docks.markers.slide_map import SlideMap
 from napari_ipfs.gui.widgets.basic import Text, add_to, button, column, combo, row
 from napari_ipfs.gui.widgets.dialogs import Question
 from napari_ipfs.gui.workers.job_queue import action
+from napari_ipfs.wording import short_list
 
 _MOST_NAMES = 9
 _NOTHING = MarkerLayout({}, (), False, ())
@@ -70,9 +71,7 @@ class CarriersPanel(QWidget):
         elif len(layout.carriers) > 1:
             summary = f"{len(layout.carriers)} carriers (dishes or slides) are followed separately."
         if layout.advised:
-            names = ", ".join(quoted(site.name) for site in layout.advised[:_MOST_NAMES])
-            more = len(layout.advised) - _MOST_NAMES
-            names += f" and {more} more" if more > 0 else ""
+            names = short_list((quoted(site.name) for site in layout.advised), _MOST_NAMES)
             advice = f"To follow a tilt and a bend, add a marker near each of {names} (◇)."
         self.summary.set_message(summary if can_edit else "", is_problem=layout.is_proposal)
         self.advice.set_message(advice if can_edit else "")

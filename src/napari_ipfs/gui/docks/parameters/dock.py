@@ -137,9 +137,9 @@ class ParametersDock(Dock):
         )
         set_highlighted(self.start_button, True)
         self.status = StatusLine(session)
-        limits_row = LimitsRow(session)
+        focus = self.common, self.rare, self.following, LimitsRow(session)
         self._folds = {
-            "focus": _folded("Advanced: focus", self.common, self.rare, self.following, limits_row),
+            "focus": _folded("Advanced: focus", *focus),
             "hardware": _folded(
                 "Advanced: hardware", self.devices, self.hardware, self.has_lock, self.lock
             ),
