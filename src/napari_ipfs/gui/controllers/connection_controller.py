@@ -5,10 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import napari
-from qtpy.QtCore import (
-    QObject,
-    Signal,  # type: ignore[attr-defined]
-)
+from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ipfs.gui.controllers.connection import (
     Connection,
