@@ -31,6 +31,7 @@ def test_settings_are_checked_saved_loaded_and_remembered(user, viewer, tmp_path
     assert not dock.common.errors["z_step"].isVisible()
     dock.has_lock.click()
     assert "required" in dock.lock.errors["device"].text()
+    assert "hardware focus lock: on" in dock.unusual.text()
     dock.has_lock.click()
 
     user.press(user.drift.start_button, "OK")

@@ -137,6 +137,8 @@ class ExperimentModel(QObject):
     def unusual_settings(self) -> list[str]:
         """A text such as "Run up: 5" for each setting that is not at its default."""
         unusual = self._draft.unusual_settings(self._preset_settings)
+        if "hardware.lock" in unusual:  # it is on even while none of its own settings is given
+            unusual["hardware.lock"] = True
         return [f"{setting_label(path)}: {value_label(value)}" for path, value in unusual.items()]
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,17 +34,12 @@ _RANKS = {focus.value: rank for rank, focus in enumerate(_ORDER)}
 _VISIT_PX, _MOST_VISITS_PX = 14, 56
 _NAMES_PX, _AXIS_PX = 62, 14
 _SMALLEST_MARKED_PX = 6
-
-
-class _Cell(NamedTuple):
-    time_point: int | None
-    position: int
-    explanation: str
+_Cell = tuple[Any, int]
+"""A time point, which is None for the latest, and a position."""
 
 
 class _Map(QWidget):
     visit_clicked = Signal(object, int)
-    """The time point, which is None for the latest, and the position."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -54,14 +49,17 @@ class _Map(QWidget):
     def mouseMoveEvent(self, event: QMouseEvent | None) -> None:  # noqa: N802
         """Explain the cell under the mouse."""
         cell = self._cell_at(event.pos()) if event else None
-        self.setToolTip(tooltip(cell.explanation if cell else ""))
+        self.setToolTip(tooltip(self._explain(*cell) if cell else ""))
 
     def mouseReleaseEvent(self, event: QMouseEvent | None) -> None:  # noqa: N802
         """Report the cell that was clicked."""
         if event and (cell := self._cell_at(event.pos())):
-            self.visit_clicked.emit(cell.time_point, cell.position)
+            self.visit_clicked.emit(*cell)
 
     def _cell_at(self, point: QPoint) -> _Cell | None:
+        raise NotImplementedError
+
+    def _explain(self, time_point: Any, position: int) -> str:
         raise NotImplementedError
 
 
@@ -128,10 +126,12 @@ class FocusMap(_Map):
     def _cell_at(self, point: QPoint) -> _Cell | None:
         column = point.x() // self._width_px
         position = point.y() // self._height_px * self._columns + column
-        if not (0 <= column < self._columns and 0 <= position < len(self.statuses)):
-            return None
+        is_inside = 0 <= column < self._columns and 0 <= position < len(self.statuses)
+        return (None, position) if is_inside else None
+
+    def _explain(self, time_point: None, position: int) -> str:
         status = self.statuses[position]
-        return _Cell(None, position, f"{status.name}: {status.focus.value}. {status.reason}")
+        return f"{status.name}: {status.focus.value}. {status.reason}"
 
 
 def summary(statuses: tuple[PositionStatus, ...]) -> str:
@@ -222,11 +222,13 @@ class VisitMap(_Map):
         columns = _drawn_at(point.x() - area.x(), area.width(), self._ranks.shape[1])
         ranks = self._ranks[rows, columns]
         row, column = divmod(int(ranks.argmax()), ranks.shape[1])
-        if not (visit := self._overview.visit(columns.start + column, rows.start + row)):
-            return None
-        name = self._overview.statuses[visit.position].name
-        text = f"{name}, time point {visit.time_point}: {visit.judgement}. {describe_visit(visit)}"
-        return _Cell(visit.time_point, visit.position, text)
+        cell = columns.start + column, rows.start + row
+        return cell if self._overview.visit(*cell) else None
+
+    def _explain(self, time_point: int, position: int) -> str:
+        name = self._overview.statuses[position].name
+        visit = self._overview.visit(time_point, position)
+        return f"{name}, time point {time_point}: {visit.judgement}. {describe_visit(visit)}"
 
 
 def _drawn_at(pixel: int, pixel_count: int, count: int) -> slice:
