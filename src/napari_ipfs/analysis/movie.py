@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from PIL import Image, ImageColor
 
-from napari_ipfs.analysis.movie_layout import MovieLayout, MovieTile, clock_time
+from napari_ipfs.analysis.movie_layout import MovieLayout, MovieTile
 from napari_ipfs.analysis.visits import Judgement, VisitTable
 from napari_ipfs.errors import InputError
 from napari_ipfs.experiment import quoted
@@ -21,6 +21,7 @@ from napari_ipfs.storage import AlignedFrames, Limits, Run, limits_of, position_
 from napari_ipfs.storage.colours import DIM_GRAY, colours_for
 from napari_ipfs.storage.new_files import new_path, refuse_existing, refuse_raw_data
 from napari_ipfs.storage.selection import Selection, select_frames
+from napari_ipfs.wording import clock_time
 
 _NOTE_S = 2.5  # how long a note stays on the screen
 _FRAMES_FOR_CONTRAST = 16

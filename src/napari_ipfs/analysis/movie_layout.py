@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw
 
 from napari_ipfs.analysis.sheets import ALARM, TEXT, fitted, font_for
 from napari_ipfs.storage import Layout
+from napari_ipfs.wording import clock_time
 
 # A projector shows no more than 1920 × 1080 pixels.
 _WIDTH_PX, _HEIGHT_PX = 1920, 1080
@@ -28,12 +29,6 @@ class MovieTile(NamedTuple):
     warning: str = ""
     """It is shown in red, with a red border."""
     remark: str = ""
-
-
-def clock_time(seconds: float) -> str:
-    """Return the time since the start as h:mm:ss."""
-    minutes, second = divmod(round(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
 
 
 class MovieLayout:

@@ -13,13 +13,13 @@ from napari_ipfs.gui.widgets.plots import TimePlot
 # pyqtgraph uses whichever Qt binding is loaded, so qtpy has to choose first.
 import pyqtgraph as pg  # isort: skip
 
-from napari_ipfs.analysis.movie_layout import clock_time
 from napari_ipfs.gui.drift_plot.series import DriftSeries, DriftUpdate, Span
 from napari_ipfs.gui.drift_plot.styles import DrawnLine, MarkerStyle
 from napari_ipfs.gui.viewer.data.source import Source
 from napari_ipfs.gui.widgets.basic import column
 from napari_ipfs.gui.widgets.plots import ClickablePlot
 from napari_ipfs.gui.workers.poller import Poller
+from napari_ipfs.wording import clock_time
 
 # Each panel's title, share of the height, and least range, so that noise does not fill it.
 _PANELS = {

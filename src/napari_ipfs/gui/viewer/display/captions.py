@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from napari_ipfs.analysis import Judgement, Reason
-from napari_ipfs.analysis.movie_layout import clock_time
 from napari_ipfs.gui.viewer.data.axes import RunAxes, Sliders
 from napari_ipfs.gui.viewer.data.source import MARKER, Subject
 from napari_ipfs.gui.viewer.display.layer_specs import MARKER_IMAGE, Role
 from napari_ipfs.gui.viewer.run_feed import ViewUpdate
 from napari_ipfs.gui.widgets.basic import shorten
+from napari_ipfs.wording import clock_time
 
 _NAME_LENGTH = 40
 
