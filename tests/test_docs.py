@@ -155,6 +155,12 @@ def test_the_readmes_figures_are_those_of_the_benchmark():
     assert shown == {name: kept[name] for name in ("napari-ipfs", best_other, "Doing nothing")}
 
 
+def test_the_readme_gives_the_debris_figures_of_the_benchmark():
+    row = re.search(r"Debris on a shrinking pad.*", benchmark_page.blocks()["sample scenes"])[0]
+    ours_um, *_, brent_um = map(float, re.findall(r"\d+\.\d{3}", row))
+    assert f"it is {brent_um:.1f} µm off and we are {ours_um:.2f} µm off" in text_of("README.md")
+
+
 def test_every_picture_is_shown():
     shown = {name for page in PAGES for name in re.findall(r"images/(\w+\.png)", text_of(page))}
     assert shown == {path.name for path in (ROOT / "docs" / "images").iterdir()}
