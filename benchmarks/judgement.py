@@ -16,7 +16,7 @@ from napari_ipfs.analysis import focus_by_visit
 from napari_ipfs.simulation import SCENARIOS, Scene, VirtualMicroscope
 from napari_ipfs.simulation.optics import OBJECTIVES
 
-SEEDS = (2101, 2102, 2103)  # never tune on these
+SEEDS = (2201, 2202, 2203)  # never tune on these
 # In tolerances, for each seed. Most scenarios stay in focus, which would test only one answer.
 SINKING = (0.0, 3.0, -3.0)
 TIME_POINTS = 6

@@ -193,8 +193,9 @@ def _nulls(
 
     # If b is linear in z, the energy's second difference is half of |b₃ − b₁|², even with dust.
     is_valid = (dip > change / 4) & (outer < np.minimum(e1, e3) - change / 4)
-    # Planes that are far apart leave that range, but two of them have opposite contrast.
-    is_valid |= cross < -np.sqrt(e2 * far) / 2 - error2
+    # Planes that are far apart leave that range, but two of them have opposite contrast. Only
+    # neighbours count, because over a longer distance the contrast also reverses far from focus.
+    is_valid |= (lag == 1) & (cross < -np.sqrt(e2 * far) / 2 - error2)
     for end, last in (0, e1[0]), (-1, e3[-1]):  # a known null may be just beyond the stack
         is_valid[end] |= is_known & (last < _FAINT * e2[end])
     is_valid &= change > _SIGNIFICANCE * np.hypot(error1, error3)
