@@ -34,3 +34,18 @@ def test_a_jump_during_the_survey_is_not_taken_for_the_peak(
     result = engine_for(scope, **settings).run()
     assert read_reference(result, 0, 0)["zero"][0] == pytest.approx(1325, abs=1)
     assert (result.notices["kind"] == "jump").sum() == 1
+
+
+@pytest.mark.parametrize("frames_before", [1, 2])
+def test_a_jump_within_the_first_triplet_is_reported(virtual, engine_for, tmp_path, frames_before):
+    settings = {"time_points": 1, "positions": 1}
+    clean = virtual(frame_shape=(96, 96), seed=316)
+    engine_for(clean, **settings).run().path.rename(tmp_path / "clean")
+    frames = clean.truth.frames
+    last_of_survey = frames.query("z_um > 1307").index[0]
+    jump_s = frames["time_s"][last_of_survey + frames_before + 1] - 0.01
+    jumps = ((jump_s / 1000, 0, 0, -8),)
+    scope = virtual(frame_shape=(96, 96), seed=316, duration_s=1000, jumps=jumps)
+    result = engine_for(scope, **settings).run()
+    is_followed = abs(scope.truth.sample_frames["focus_error_um"]).max() < 0.3
+    assert is_followed or "jump" in set(result.notices["kind"])

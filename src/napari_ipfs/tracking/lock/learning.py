@@ -57,28 +57,26 @@ _HALF_STACK = np.array([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3, 4.0
 _HEIGHTS = np.concatenate([-_HALF_STACK[::-1], [0.0], _HALF_STACK])
 _OVERVIEW_SIDE = 256
 _LEAST_REGION_SIDE = 256
-_STALE_SURVEY = 0.3
+_STALE_SURVEY, _FOUND_AGAIN = 0.3, 0.6  # shares of the survey's most detail
 _ZERO_POSE = Pose(np.zeros(2))
 
 TRIPLETS_PER_RENEWAL = len(_HEIGHTS) / 3 + 2
 
 
 def learn(
-    imager: MarkerImager, marker: Marker, focus: FocusSettings
+    imager: MarkerImager, marker: Marker, focus: FocusSettings, *, may_repeat: bool = True
 ) -> tuple[Region, CandidateMatch, LearningTrend]:
     """Learn a marker. Return its region, a first match to the new reference, and its trend."""
     start_s = imager.now()
     low, high = imager.z_bounds
-    for _ in range(2):
-        region, depth, survey_detail = _survey(imager, marker, focus)
-        spacing = min(THRESHOLDS.spacing_in_half_widths * depth.half_width_um, (high - low) / 3.5)
-        # Triplets must stay inside the stack, even where a Z bound shortens it.
-        centre = min(max(depth.centre_um, low + 1.5 * spacing), high - 1.5 * spacing)
-        triplets = [acquire_valid_triplet(imager, centre, spacing, np.zeros(2))]
-        # A jump during the survey looks like a peak, but the mark is no longer sharp there.
-        detail = max(_coarse_detail(_overview(image)) for image in triplets[0].images)
-        if not detail < _STALE_SURVEY * survey_detail:
-            break
+    region, depth, survey_detail = _survey(imager, marker, focus)
+    spacing = min(THRESHOLDS.spacing_in_half_widths * depth.half_width_um, (high - low) / 3.5)
+    # Triplets must stay inside the stack, even where a Z bound shortens it.
+    centre = min(max(depth.centre_um, low + 1.5 * spacing), high - 1.5 * spacing)
+    triplets = [acquire_valid_triplet(imager, centre, spacing, np.zeros(2))]
+    # A jump during the survey looks like a peak, but the mark is no longer sharp there.
+    if may_repeat and _most_detail(triplets[-1]) < _STALE_SURVEY * survey_detail:
+        return learn(imager, marker, focus, may_repeat=False)
 
     shape, scale = triplets[0].images[0].shape, depth.scale
     box = (region.x, region.y, region.width, region.height)
@@ -103,6 +101,10 @@ def learn(
         centre, is_last_try = focus_um[-1], True  # a coarse drive would scatter at every try
         triplets.append(acquire_valid_triplet(imager, centre, spacing, np.zeros(2)))
 
+    # A jump within the first triplet is taken for a small one, and leaves the stack far from focus.
+    if may_repeat and attempt > 1 and _most_detail(triplets[-1]) < _FOUND_AGAIN * survey_detail:
+        return learn(imager, marker, focus, may_repeat=False)
+
     fits = [triplet.match(reference, _ZERO_POSE) for triplet in triplets]
     points = [
         CalibrationPoint(triplet.time_s, triplet.offset_um, fit)
@@ -125,6 +127,10 @@ def learn(
         reference, trend.baseline(), stage_map, home.match, home.best_match, usual_detail
     )
     return region, CandidateMatch(calibrated, triplets[-1], home), trend
+
+
+def _most_detail(triplet: FrameTriplet) -> float:
+    return max(_coarse_detail(_overview(image)) for image in triplet.images)
 
 
 def _advice_for_more_room(room_um: float, focus: FocusSettings) -> str:
