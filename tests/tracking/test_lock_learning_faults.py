@@ -1,7 +1,10 @@
 """A blank frame or a jump while the lock learns leaves no reference that is out of focus."""
 
+from collections import Counter
+
 import pytest
 
+from benchmarks.faults import faulty_run
 from napari_ipfs.simulation import Fault
 from napari_ipfs.storage import read_reference
 
@@ -49,3 +52,9 @@ def test_a_jump_within_the_first_triplet_is_reported(virtual, engine_for, tmp_pa
     result = engine_for(scope, **settings).run()
     is_followed = abs(scope.truth.sample_frames["focus_error_um"]).max() < 0.3
     assert is_followed or "jump" in set(result.notices["kind"])
+
+
+def test_such_a_jump_is_reported_even_if_the_first_stack_seems_steady(tmp_path):
+    tally = Counter()
+    faulty_run(316, tmp_path / "run", tally)
+    assert tally["reported"] > 0 == tally["unreported"]

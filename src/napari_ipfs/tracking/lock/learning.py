@@ -102,7 +102,8 @@ def learn(
         triplets.append(acquire_valid_triplet(imager, centre, spacing, np.zeros(2)))
 
     # A jump within the first triplet is taken for a small one, and leaves the stack far from focus.
-    if may_repeat and attempt > 1 and _most_detail(triplets[-1]) < _FOUND_AGAIN * survey_detail:
+    least_share = _FOUND_AGAIN if attempt > 1 else _STALE_SURVEY
+    if may_repeat and _most_detail(triplets[-1]) < least_share * survey_detail:
         return learn(imager, marker, focus, may_repeat=False)
 
     fits = [triplet.match(reference, _ZERO_POSE) for triplet in triplets]
