@@ -285,7 +285,8 @@ def unlisted_frame(run: RunReader, listed: pd.DataFrame) -> bytes:
     time_point, position, channel, plane = index.tolist()
     stored = FrameReader.of(folder, run.layout).locate(position, (time_point, channel, plane)).path
     is_listed = (listed[FRAME_INDEX].to_numpy() == index).all(axis=1).any()
-    return line + line_end if not is_listed and exists(stored) else b""
+    is_unlisted = not is_listed and exists(stored) and not stored.is_dir()
+    return line + line_end if is_unlisted else b""
 
 
 def _set_names(
