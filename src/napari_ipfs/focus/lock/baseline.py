@@ -62,10 +62,11 @@ class LearningTrend(NamedTuple):
             (0.0, deviation, (1 - chance) * share) for deviation, share in THRESHOLDS.drift_rates
         ]
         if later:
-            later_rate, later_sigma = np.array([later[1] - solution[0], sigma]) / (
-                later[0] - mean_s
-            )
-            priors.append((later_rate, math.hypot(change * later_rate, later_sigma), chance))
+            later_s, later_um = later[0] - mean_s, later[1] - solution[0]
+            # A mean rate near zero may hide ups and downs, which are as fast as the usual drift.
+            usual_rate = THRESHOLDS.drift_rates[0][0]
+            deviation = math.hypot(change * later_um / later_s, sigma / later_s, usual_rate)
+            priors.append((later_um / later_s, deviation, chance))
         rate, rate_sigma = _posterior_rate(solution[1], rate_sigma, max(dof, 1), np.array(priors))
         return FocusBaseline(
             float(solution[0] - rate * (mean_s - self.start_s)),
