@@ -27,7 +27,6 @@ KILLS_PER_RUN = 5
 KILLED_TIME_POINTS = 15
 LATEST_KILL = 600
 _KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, nothing can catch SIGTERM
-RUN_UP_CODES = "run-up", None  # the warning that is given while a marker is learnt has no code
 LOCK_OFFSETS_UM = (0.0, 3.0, -1.5)
 # A hardware lock that stays on is left out, because it ends a run on purpose.
 LOCK_QUIRKS = ("offset_ignored", "offset_echoed", "stale_z", "stuck_status", "early_status")
@@ -82,11 +81,9 @@ def focus_errors(result: Run, frames: pd.DataFrame, scene: Scene) -> dict[str, l
     allowed_um = OBJECTIVES[scene.objective].depth_of_field_um / 2
     warnings = result.notices.query("level == 'warning'")
     findings = [(row.kind, json.loads(row.detail or "{}")) for row in warnings.itertuples()]
-    # A jump before the first frame has no time point.
     jumped_time_points = {detail.get("time_point") for kind, detail in findings if kind == "jump"}
-    limit_codes = {detail.get("code") for kind, detail in findings if kind == "limit"}
-    # That jump, and a limit that cuts the run-up short, concern every frame.
-    concerns_all = None in jumped_time_points or not limit_codes.isdisjoint(RUN_UP_CODES)
+    # A jump before the first frame, and a limit that cuts the run-up short, concern every frame.
+    concerns_all = any(each.get("code") in ("far from saved z", "run-up") for _, each in findings)
     errors: dict[str, list[str]] = {"reported": [], "unreported": []}
     for row in with_truth(result, frames).itertuples():
         meant_um = result.layout.positions[row.position].planes_um[row.plane]

@@ -45,6 +45,11 @@ _NO_MAP = (
     "that the first positions show something in focus, and that the XY stage moves. Then pause the "
     "run and continue it."
 )
+_FAR_FROM_SAVED_Z = (
+    "{subject} is sharpest about {distance_um:.0f} µm from its saved Z. Only later drift is "
+    "corrected. If the slide has moved since you saved the positions, they are out of focus by as "
+    "much: refocus them."
+)
 _WORST_FIRST = FocusState.HOLDING, FocusState.SEARCHING, FocusState.STARTING, FocusState.LOCKED
 _STATE_MESSAGES = {
     FocusState.LOCKED: "Locked{where}: the markers are being measured, and the drift is corrected.",
@@ -411,7 +416,8 @@ class Tracker:
             )
             self._notifier.emit("info", NoticeKind.DEVICE, message)
         if lack := self._lack_of_run_up(tracked):
-            self._notifier.emit("warning", NoticeKind.LIMIT, f"The focus may be wrong. {lack}")
+            message, detail = f"The focus may be wrong. {lack}", {"code": "run-up"}
+            self._notifier.emit("warning", NoticeKind.LIMIT, message, detail)
 
     def _lack_of_run_up(self, tracked: TrackedMarker) -> str:
         """Return advice if the backlash is unknown, and a limit cuts the marker's run-up short."""
@@ -430,13 +436,9 @@ class Tracker:
         """Drift is zero at the start, so an earlier move of the slide is never corrected."""
         sharpest_um, _ = max(learnt.curve, key=lambda plane: plane[1], default=(math.nan, 0))
         if (distance_um := abs(sharpest_um - tracked.marker.z)) > self._focus.z_range:
-            self._notifier.emit(
-                "warning",
-                NoticeKind.JUMP,
-                f"{tracked.label} is sharpest about {distance_um:.0f} µm from its saved Z. Only "
-                "later drift is corrected. If the slide has moved since you saved the positions, "
-                "they are out of focus by as much: refocus them.",
-            )
+            values = {"marker": tracked.index, "distance_um": distance_um}
+            finding = Finding("far from saved z", _FAR_FROM_SAVED_Z, tracked.label, values)
+            self._notifier.report("warning", NoticeKind.JUMP, finding)
 
     def _previous_drift(self, tracked: TrackedMarker) -> Shift:
         """Return a marker's drift before this round. The other markers predict a lost one."""
