@@ -1,6 +1,9 @@
 """Each of the lock's guards prevents a fault: the fault appears once the guard is switched off."""
 
+import inspect
+import re
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -18,15 +21,6 @@ from tests.tracking.toy_view import FOCUS_UM, ToyView, draw, learned, measure
 
 Z_ONLY = {"xy_search_radius": 0}
 NEAR_FOCUS = (FOCUS_UM - 10, FOCUS_UM + 10)
-
-
-@pytest.fixture
-def switch_off(monkeypatch):
-    def switch(**values):
-        for name, value in values.items():
-            monkeypatch.setitem(vars(THRESHOLDS), name, value)
-
-    return switch
 
 
 def first_match(view):
@@ -135,6 +129,18 @@ def test_a_slide_that_falls_steadily_leaves_no_offset(switch_off):
     assert abs(np.mean([offset_um(seed) for seed in range(6)])) < 0.02
     switch_off(lasting_rate=(0, 0.3))
     assert np.mean([offset_um(seed) for seed in range(6)]) > 0.03
+
+
+def test_a_resumed_lock_refines_its_zero_as_an_uninterrupted_one_does():
+    view, lock = learned(side=64, rate_um_per_s=-0.003, z_error_um=0.05)
+    learnt, resumed = lock.reference(), view.lock()
+    resumed.use_reference(learnt)
+    view.time_s, view.z_error_um = view.time_s + 600, 0
+    for method in (lock, resumed):
+        measure(view, method)
+    zero_um = lock.reference()["zero"][0]
+    assert resumed.reference()["zero"][0] == pytest.approx(zero_um, abs=0.002)
+    assert abs(learnt["zero"][0] - zero_um) > 0.01
 
 
 def test_the_lock_is_ahead_of_a_fitted_scan_while_the_slide_falls():
@@ -351,3 +357,12 @@ def test_a_scratch_under_condensation_states_its_error(switch_off):
     assert understatement() < 2
     switch_off(transparent_error=(1, 0))
     assert understatement() > 5
+
+
+def test_every_threshold_is_derived_or_names_a_test():
+    tests = "".join(path.read_text("utf-8") for path in Path(__file__).parents[1].rglob("*.py"))
+    notes = dict(re.findall(r'(\w+): .*\n +"""([^"]+)"""', inspect.getsource(type(THRESHOLDS))))
+    assert notes.keys() == vars(THRESHOLDS).keys()
+    for name, note in notes.items():
+        named = re.search(r"\((\w+)\)\.$", note)
+        assert "Derived" in note or (named and f"def test_{named[1]}(" in tests), name

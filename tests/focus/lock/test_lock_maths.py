@@ -96,6 +96,13 @@ def test_zero_is_before_any_drift_and_ignores_a_tilt(rate, tilt):
     assert baseline.z_um == pytest.approx(100, abs=0.001)
 
 
+def test_a_drift_that_later_turns_back_does_not_move_the_zero():
+    times_s = np.array([8.0, 17, 19, 21, 23, 25, 26])
+    focus = 100 + 0.0017 * times_s + [0, 0.002, -0.002, 0.001, 0.002, -0.002, 0]
+    trend = LearningTrend(0, times_s, focus, np.full(7, 0.002), OFFSETS, 0.1)
+    assert trend.baseline((1500, 100.0)).z_um == pytest.approx(100, abs=0.006)
+
+
 def test_after_a_jump_only_the_first_look_is_zero():
     focus = 100 + 2.0 * (TIMES > 14.5)
     assert LearningTrend(0, TIMES, focus, np.full(7, 0.001), OFFSETS, 0.1).baseline().z_um == 100

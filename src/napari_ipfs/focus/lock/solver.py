@@ -28,7 +28,7 @@ have the Cauchy form, in the residual energy r_t = |d_t − g_t m_t|²::
 Here e_t is the energy expected from noise and model error, n is the number of independent samples
 in a tile, and c is `Thresholds.outlier_energy`.
 
-The covariance is a jackknife over the tiles [3]_, with a share of (Σ_t H_t + P)⁻¹ as its floor::
+The covariance is a jackknife over the tiles [3]_::
 
     C = Σ_t δ_t δ_tᵀ,  δ_t = (Σ_s H_s + P − H_t)⁻¹ b_t
 
@@ -222,9 +222,6 @@ class Solver:
         without = np.linalg.inv(self._covariance) - self._hessians
         moves = np.linalg.solve(without, self._gradients[:, :, None])[:, :, 0]
         scatter = moves.T @ moves
-        floor = THRESHOLDS.covariance_floor * self._covariance
-        shift_covariance = max(scatter[SHIFT, SHIFT], floor[SHIFT, SHIFT], key=np.trace)
-        focus_variance = max(scatter[FOCUS, FOCUS], floor[FOCUS, FOCUS])
 
         unexplained = np.maximum(self._residual - THRESHOLDS.noise_allowance * self._noise, 0)
         present = np.minimum(3 * self._gains / self.gain, 1)
@@ -233,8 +230,8 @@ class Solver:
         t_ratios = self._correlation / np.sqrt(np.maximum(1 - self._correlation**2, 0.01))
         independent = self._dof / SAMPLES_PER_INDEPENDENT
         return Quality(
-            focus_variance=float(focus_variance),
-            shift_covariance=shift_covariance,
+            focus_variance=float(scatter[FOCUS, FOCUS]),
+            shift_covariance=scatter[SHIFT, SHIFT],
             match=float(np.average(matches, weights=amplitudes)),
             best_match=float(np.quantile(matches, 0.75, weights=amplitudes, method="inverted_cdf")),
             significance=float(

@@ -8,8 +8,7 @@ Empirical
     It was chosen by trial, and the scene was not recorded unless the note names it. The test in
     brackets (its name without ``test_``) fails when the value is divided by four, or multiplied
     by four. A share from 0.25 to 1 was instead raised three quarters of the way to 1, and a guard
-    was switched off. Where no test is named, the most closely related tests noticed no such change,
-    so the value is only loosely constrained.
+    was switched off. So the tests show that a value is needed, but constrain it only loosely.
 
 A *spacing* is the distance between the frames of a triplet, about one depth of field. The *gain*
 and the *match* are those of `Fit`. Sizes of filters, tiles and grids stay beside their
@@ -41,7 +40,8 @@ class Thresholds:
     survey_max_frames: int = 40
     """The most frames in one survey. Empirical (the_survey_finds_focus_and_depth_in_few_frames)."""
     survey_clear_peak: float = 10.0
-    """A peak this many times the noise energy needs no coarser scale. Empirical."""
+    """A peak this many times the noise energy needs no coarser scale. Empirical
+    (an_oversampled_mark_is_binned)."""
     survey_faint_peak: float = 0.6
     """A peak below this many times the noise energy may be chance. Empirical
     (a_marker_that_cannot_be_tracked_is_refused)."""
@@ -60,6 +60,10 @@ class Thresholds:
     survey_plateau: tuple[float, float] = (0.25, 0.85)
     """The peak is also passed when the last step is below this share of the fall, and the energy
     below this share of the peak. Empirical (the_survey_finds_focus_and_depth_in_few_frames)."""
+    survey_detail_left: tuple[float, float] = (0.3, 0.6)
+    """The learning starts again if its triplets show less than this share of the survey's most
+    detail. The second holds after a stack was repeated. Empirical
+    (a_jump_during_the_survey_is_not_taken_for_the_peak)."""
 
     # The reference
     spacing_in_half_widths: float = 1.1
@@ -69,9 +73,11 @@ class Thresholds:
     """A larger change of focus during a stack is a jump (spacings). Empirical
     (a_jump_while_learning_does_not_corrupt_the_reference)."""
     tile_count: tuple[int, int] = (6, 192)
-    """The fewest and the most tiles that are kept. Empirical."""
+    """The fewest and the most tiles that are kept. Empirical
+    (real_marks_need_the_allowances_of_the_fit)."""
     tile_signal: tuple[float, float] = (0.01, 0.1)
-    """A tile needs these shares of a typical tile's signal, and of its own variance. Empirical."""
+    """A tile needs these shares of a typical tile's signal, and of its own variance. Empirical
+    (fading_ink_is_followed_to_the_end)."""
     max_components: int = 14
     """The most principal components that are kept. Empirical
     (three_frames_give_a_hundredth_of_the_depth)."""
@@ -83,13 +89,15 @@ class Thresholds:
     first_move_um: float = 1.5
     """The first trial move of the stage. Empirical (a_grid_is_not_taken_at_the_wrong_repeat)."""
     largest_move_um: float = 40.0
-    """The largest move of the stage. Empirical."""
+    """The largest move of the stage. Empirical (a_stage_that_moves_nothing_is_not_sent_far)."""
     move_in_frames: float = 0.2
-    """The wanted shift of the image, as a share of the frame. Empirical."""
+    """The wanted shift of the image, as a share of the frame. Empirical
+    (a_rough_stage_is_mapped_by_enough_long_moves)."""
     max_trial_moves: int = 5
-    """The most pairs of trial moves. Empirical."""
+    """The most pairs of trial moves. Empirical (a_first_move_that_sticks_does_not_cost_the_map)."""
     move_growth: float = 6
-    """The largest factor from one trial move to the next. Empirical."""
+    """The largest factor from one trial move to the next. Empirical
+    (a_first_move_that_sticks_does_not_cost_the_map)."""
     min_shift_px: float = 0.5
     """A smaller shift at the largest move means that the stage moves nothing. Empirical
     (a_stage_that_only_trembles_is_not_driven)."""
@@ -103,7 +111,8 @@ class Thresholds:
     """Shares of the first match: a point needs the lower, and below the higher the whole frame is
     searched. Empirical (another_object_beside_the_mark_does_not_bend_the_map)."""
     calibration_precision: float = 0.015
-    """The relative error of the scale at which calibration stops. Empirical."""
+    """The relative error of the scale at which calibration stops. Empirical
+    (a_rough_stage_is_mapped_by_enough_long_moves)."""
     drift_model_gain: float = 5
     """XY drift is fitted if it reduces the squared residual by this factor. Empirical
     (xy_drift_during_learning_does_not_bend_the_map)."""
@@ -129,28 +138,34 @@ class Thresholds:
     """The coarse correlation must be this far above chance. Empirical
     (most_of_bare_glass_is_not_fitted)."""
     max_steps: int = 8
-    """The most Gauss-Newton steps. Empirical."""
+    """The most Gauss-Newton steps. Empirical (the_fit_undoes_a_shake_between_frames)."""
     converged: tuple[float, float] = (0.1, 0.003)
-    """The fit ends at a step below these pixels and these spacings. Empirical."""
+    """The fit ends at a step below these pixels and these spacings. Empirical
+    (a_fit_that_has_converged_needs_no_second_triplet)."""
     min_gain: float = 0.08
     """A fit with less of the reference's contrast is abandoned. Empirical
     (a_fading_mark_is_followed_with_one_warning)."""
     model_error: float = 0.03
-    """The share of a tile's amplitude by which even a good fit may differ. Empirical."""
+    """The share of a tile's amplitude by which even a good fit may differ. Empirical
+    (real_marks_need_the_allowances_of_the_fit)."""
     gain_spread: float = 0.3
-    """The relative spread of gain between tiles, from shading and uneven fading. Empirical."""
+    """The relative spread of gain between tiles, from shading and uneven fading. Empirical
+    (the_same_shape_still_matches)."""
     outlier_energy: float = 3
-    """A tile's weight is halved at this many times the expected residual energy. Empirical."""
+    """A tile's weight is halved at this many times the expected residual energy. Empirical
+    (tiles_under_cells_have_little_influence)."""
     good_tile_quantile: float = 0.3
-    """The expected energy is raised to this quantile of the tiles' residuals. Empirical."""
+    """The expected energy is raised to this quantile of the tiles' residuals. Empirical
+    (tiles_under_cells_have_little_influence)."""
     prior_sigmas: tuple[float, float, float] = (10, 5, 0.02)
-    """The prior of focus (spacings), shift (pixels) and rotation (radians). Empirical."""
+    """The prior of focus (spacings), shift (pixels) and rotation (radians). Empirical
+    (a_single_tile_does_not_break_the_fit)."""
     nuisance_sigmas: tuple[float, float] = (0.05, 0.5)
-    """The prior of flicker (relative) and shake (pixels). Empirical."""
-    covariance_floor: float = 0.5
-    """The share of the least-squares covariance that is always reported. Empirical."""
+    """The prior of flicker (relative) and shake (pixels). Empirical
+    (the_fit_undoes_a_shake_between_frames)."""
     noise_allowance: float = 1.3
-    """A residual up to this many times the noise does not lower the match. Empirical."""
+    """A residual up to this many times the noise does not lower the match. Empirical
+    (the_same_shape_still_matches)."""
 
     # Uneven light and vibration
     smooth_noise: float = 5
@@ -166,8 +181,8 @@ class Thresholds:
     """Below the first value of the match, uneven light is believed only if it leaves less than the
     second share of the misfit. Empirical (the_fit_bridges_the_gaps_of_a_coarse_stack)."""
     tolerated_light: float = 0.1
-    """Uneven light below this share of a tile's signal is left in the reference. Empirical: it is
-    well above what a polynomial in Z leaves of a clean stack."""
+    """Uneven light below this share of a tile's signal is left in the reference. Empirical
+    (stripes_do_not_widen_the_uncertainty)."""
     linear_shake_px: float = 0.25
     """A larger shake between frames is undone by moving the tiles. Derived: a shift of d that is
     taken as linear looks like a blur of variance d², here 5% of that of the smoothing."""
@@ -186,7 +201,8 @@ class Thresholds:
     bubbles over fading ink. Empirical (the_detail_of_a_bubble_does_not_correct_the_focus)."""
     detail_bias: tuple[float, float] = (0.3, 1.5)
     """The peak of detail keeps the first share of the error of a changed mark, plus the second
-    times the square of the distance off centre (spacings). Chosen on fading ink. Empirical."""
+    times the square of the distance off centre (spacings). Chosen on fading ink. Empirical
+    (real_marks_need_the_allowances_of_the_fit)."""
     close_check: float = 0.02
     """When a change adds more error than this, a close triplet locates the peak of detail
     (spacings). Derived: twice `target_sigma`."""
@@ -205,18 +221,17 @@ class Thresholds:
     (bubbles_are_not_taken_for_a_change_of_illumination)."""
     illumination_change: tuple[float, float] = (2, 0.03)
     """The defocused detail must change by this many standard deviations, plus this logarithm.
-    Chosen on condensation, in which that logarithm came with an error of 0.1 µm. Empirical."""
+    Chosen on condensation, in which that logarithm came with an error of 0.1 µm. Empirical
+    (harmless_light_gives_no_warning)."""
     illumination_error: float = 0.9
     """The error for each unit of that logarithm (spacings). Chosen for 0.15 waves of spherical
-    aberration, at 20x and 40x. Empirical."""
+    aberration, at 20x and 40x. Empirical (another_aperture_does_not_move_the_focus)."""
     tilt_px: float = 1
-    """The cone of light has tilted if the image moves this far in one spacing. Empirical."""
+    """The cone of light has tilted if the image moves this far in one spacing. Empirical
+    (harmless_light_gives_no_warning)."""
     tilt_steadiness: tuple[int, float] = (5, 0.2)
     """In this many measurements, that move must change by less than this share. Derived: vibration
     then passes for a tilt less than once in 100,000 measurements."""
-    tilt_error: float = 0.01
-    """The error for each pixel of that move (spacings). An allowance: the simulated tilt causes no
-    error."""
 
     # Accepting a match
     candidate_significance: float = 7.0
@@ -230,7 +245,8 @@ class Thresholds:
     them. Chosen on searches that followed the mark's own blur. Empirical
     (a_hopeless_candidate_is_not_given_more_light)."""
     sufficient_match: float = 0.8
-    """No wider search is made at this share of the last match. Empirical."""
+    """No wider search is made at this share of the last match. Empirical
+    (a_poor_match_nearby_does_not_hide_the_mark)."""
     max_sigma: float = 1 / 15
     """A less certain focus is never reported (spacings). Empirical
     (a_doubtful_fit_is_not_reported)."""
@@ -244,7 +260,8 @@ class Thresholds:
     """With the focus outside the frames, the match must be this share of the last one. Empirical
     (a_doubtful_fit_is_not_reported)."""
     in_place_px: float = 6
-    """A mark this near its expected place, plus the stage's scatter, is in place. Empirical."""
+    """A mark this near its expected place, plus the stage's scatter, is in place. Empirical
+    (small_drift_moves_no_stage_and_takes_one_triplet)."""
     match_in_place: float = 0.3
     """The match that is needed in place. Empirical
     (an_eroded_mark_is_recorded_again_without_creep_and_survives_a_resume)."""
@@ -285,18 +302,17 @@ class Thresholds:
     """A repeat that differs by more standard deviations restarts the average. Empirical
     (a_jump_between_repeated_triplets_is_not_averaged)."""
     max_centring_moves: int = 3
-    """The most moves toward one candidate. Empirical."""
+    """The most moves toward one candidate. Empirical
+    (a_mark_that_a_probe_finds_is_centred_and_measured)."""
     centred: tuple[float, float] = (0.3, 0.9)
     """Centring ends within these spacings, with this share of the tiles visible. Empirical
     (a_hopeless_candidate_is_not_given_more_light)."""
     stage_deadband_px: float = 8
-    """The stage follows the mark once it is this far off. Empirical."""
+    """The stage follows the mark once it is this far off. Empirical
+    (the_stage_does_not_follow_the_noise_of_a_still_mark)."""
     time_margin: float = 1.1
     """A triplet is begun only if there is time for this many of the last one. Empirical
     (a_search_goes_on_from_call_to_call)."""
-    systematic_share: float = 0.3
-    """The share of a triplet's Z error that averaging does not reduce, while the mark is intact.
-    Empirical."""
     applied_scatter: float = 0.6
     """The share of the drive's scatter that is added for the move that applies the drift. With it,
     the uncertainty is within a factor of two of both the measurement's error and the sample's.
@@ -305,17 +321,18 @@ class Thresholds:
     """That move is also rounded to a step, which triplets cannot show. Derived: a step of 25 nm,
     as fine as that of usual focus motors, divided by √12."""
     change_error: tuple[float, float] = (0.07, 1.0)
-    """The error of a completely changed mark, in spacings and in pixels. Empirical."""
+    """The error of a completely changed mark, in spacings and in pixels. Empirical
+    (ink_that_softens_states_its_error)."""
     transparent_error: tuple[float, float] = (0.12, 6.0)
     """For each unit of `Reference.asymmetry` above the first value, that Z error grows by the
     second (spacings). Chosen on a scratch under condensation. Empirical
     (a_scratch_under_condensation_states_its_error)."""
     fading_change: tuple[float, float] = (0.7, 0.95)
-    """Fading counts as a change with this weight, below this gain. Empirical."""
-    min_xy_error_px: float = 0.02
-    """The lowest XY error that is reported. Empirical."""
+    """Fading counts as a change with this weight, below this gain. Empirical
+    (ink_that_softens_states_its_error)."""
     along_edge_error_um: float = 5.0
-    """The XY error at a straight edge, so that a better marker outweighs it. Empirical."""
+    """The XY error at a straight edge, so that a better marker outweighs it. Empirical
+    (a_straight_edge_does_not_hold_back_the_other_markers)."""
 
     # The search
     probe_spacing: tuple[float, float] = (3, 6)
@@ -325,21 +342,22 @@ class Thresholds:
     """Within those limits, the Z range is divided into this many planes. Empirical
     (a_jump_is_found_within_the_default_delay)."""
     field_overlap: float = 0.4
-    """Neighbouring fields overlap by this share of the mark's size. Empirical."""
+    """Neighbouring fields overlap by this share of the mark's size. Empirical
+    (the_search_reaches_the_mark)."""
     further_z_searches: int = 4
-    """How many fields beyond the neighbours are searched through Z. Empirical."""
+    """How many fields beyond the neighbours are searched through Z. Empirical
+    (the_search_reaches_the_mark)."""
     max_fields: int = 400
-    """The most fields in one search. Empirical."""
+    """The most fields in one search. Empirical (a_search_in_a_wide_radius_ends)."""
     dark_level: float = 0.1
     """A field below this share of the reference's brightness is unlit. Empirical
     (with_the_lamp_off_the_search_is_short)."""
     rest_ratio: float = 30
     """A rest lasts this many times as long as the search. Derived: the light is then on for about
     3% of a long absence."""
-    shortest_rest_s: tuple[float, float] = (60.0, 1800.0)
-    """The shortest rest from the search in Z, and from that in XY. Empirical."""
     first_rest_count: tuple[int, int] = (1, 8)
-    """The measurements after which the first rest ends anyway, in Z and in XY. Empirical."""
+    """The measurements after which the first rest ends anyway, in Z and in XY. Empirical
+    (the_first_failed_search_is_repeated_at_once)."""
     disturbance: tuple[float, float] = (3, 0.002)
     """A rest ends when the image changes by this many times its usual change, which is taken as at
     least this RMS. Empirical (a_long_absence_costs_little_light_and_ends_in_a_lock)."""

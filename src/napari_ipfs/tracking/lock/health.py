@@ -47,7 +47,7 @@ class MarkerHealth:
         self.needs_renewal = (is_stale or is_faint) and (has_waited or is_urgent)
 
         self._relit_count = self._relit_count + 1 if candidate.illumination_change >= 1 else 0
-        self._walks_px.append(candidate.walk_px)
+        self._walks_px.append(fit.walk_px / calibrated.reference.scale)
 
         warnings = {}
         if self._relit_count >= THRESHOLDS.confirmations:

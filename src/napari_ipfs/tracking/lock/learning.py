@@ -57,7 +57,6 @@ _HALF_STACK = np.array([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3, 4.0
 _HEIGHTS = np.concatenate([-_HALF_STACK[::-1], [0.0], _HALF_STACK])
 _OVERVIEW_SIDE = 256
 _LEAST_REGION_SIDE = 256
-_STALE_SURVEY, _FOUND_AGAIN = 0.3, 0.6  # shares of the survey's most detail
 _ZERO_POSE = Pose(np.zeros(2))
 
 TRIPLETS_PER_RENEWAL = len(_HEIGHTS) / 3 + 2
@@ -75,7 +74,7 @@ def learn(
     centre = min(max(depth.centre_um, low + 1.5 * spacing), high - 1.5 * spacing)
     triplets = [acquire_valid_triplet(imager, centre, spacing, np.zeros(2))]
     # A jump during the survey looks like a peak, but the mark is no longer sharp there.
-    if may_repeat and _most_detail(triplets[-1]) < _STALE_SURVEY * survey_detail:
+    if may_repeat and _most_detail(triplets[-1]) < THRESHOLDS.survey_detail_left[0] * survey_detail:
         return learn(imager, marker, focus, may_repeat=False)
 
     shape, scale = triplets[0].images[0].shape, depth.scale
@@ -102,7 +101,7 @@ def learn(
         triplets.append(acquire_valid_triplet(imager, centre, spacing, np.zeros(2)))
 
     # A jump within the first triplet is taken for a small one, and leaves the stack far from focus.
-    least_share = _FOUND_AGAIN if attempt > 1 else _STALE_SURVEY
+    least_share = THRESHOLDS.survey_detail_left[attempt > 1]
     if may_repeat and _most_detail(triplets[-1]) < least_share * survey_detail:
         return learn(imager, marker, focus, may_repeat=False)
 

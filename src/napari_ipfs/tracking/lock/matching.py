@@ -1,5 +1,6 @@
 """Decides whether a triplet shows the mark, and converts its fit into drift."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -7,7 +8,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ipfs.focus import Floats
 from napari_ipfs.focus.lock import (
     THRESHOLDS,
     Detail,
@@ -101,11 +101,9 @@ class CandidateMatch(NamedTuple):
         reference = self.calibrated.reference
         opaque, slope = THRESHOLDS.transparent_error
         of_mark = THRESHOLDS.change_error[0] + slope * max(reference.asymmetry - opaque, 0)
-        errors = [of_mark * self._change, THRESHOLDS.tilt_error * np.linalg.norm(self.walk_px)]
-        if detail := self._detail:
-            error = THRESHOLDS.illumination_error * abs(detail.value.defocused)
-            errors.append(min(self.illumination_change, 1) * error)
-        return float(np.linalg.norm(errors)) * self.spacing_um
+        defocused = detail.value.defocused if (detail := self._detail) else 0.0
+        of_light = THRESHOLDS.illumination_error * defocused * min(self.illumination_change, 1)
+        return math.hypot(of_mark * self._change, of_light) * self.spacing_um
 
     @property
     def illumination_change(self) -> float:
@@ -120,11 +118,6 @@ class CandidateMatch(NamedTuple):
         return (
             max(abs(detail.value.defocused) - by_ink - sigmas * detail.sigma.defocused, 0) / clear
         )
-
-    @property
-    def walk_px(self) -> Floats:
-        """`Fit.walk_px`, in the pixels of tiles."""
-        return self.fit.walk_px / self.calibrated.reference.scale
 
     @property
     def correction_um(self) -> float:
@@ -147,9 +140,7 @@ class CandidateMatch(NamedTuple):
     def xy_sigma_um(self) -> float:
         """The XY error on each axis."""
         change_px = THRESHOLDS.change_error[1] * self._change * self.calibrated.reference.scale
-        covariance = self.fit.shift_covariance + (
-            change_px**2 + THRESHOLDS.min_xy_error_px**2
-        ) * np.eye(2)
+        covariance = self.fit.shift_covariance + change_px**2 * np.eye(2)
         return self.calibrated.stage_map.sigma_um(self.fit.pose.shift_px, covariance)
 
     @property

@@ -17,7 +17,7 @@ from napari_ipfs.tracking.lock.search import Search
 from napari_ipfs.tracking.lock.triplet import REPEATED, FrameTriplet, acquire_triplet
 from napari_ipfs.tracking.protocol import MarkerImager, Measurement, Shift
 
-_RENEWED = "renewed_"
+_RENEWED, _TREND = "renewed_", "trend_"
 _XY_WARNINGS = {
     0: "did not move in the frame as the stage did, so it corrects no XY drift. Check the stage.",
     1: "shows XY drift in one direction only, as a straight edge does. Choose a corner for both.",
@@ -70,6 +70,8 @@ class LockMethod:
             arrays |= {
                 _RENEWED + key: array for key, array in matcher.calibrated.to_arrays().items()
             }
+        if self._trend:  # the zero is not refined yet
+            arrays |= {_TREND + key: np.array(each) for key, each in self._trend._asdict().items()}
         return arrays
 
     def use_reference(self, reference: Mapping[str, NDArray[Any]]) -> None:
@@ -81,6 +83,8 @@ class LockMethod:
             CalibratedReference.from_arrays(reference),
             CalibratedReference.from_arrays(renewed) if renewed else None,
         )
+        trend: list[Any] = [reference.get(_TREND + key) for key in LearningTrend._fields]
+        self._trend = None if trend[0] is None else LearningTrend(*trend)
 
     def apply(self, stored: Measurement) -> None:
         """Note how the mark looked in a stored measurement."""
@@ -98,7 +102,7 @@ class LockMethod:
             triplet, found = self._try_probe(expected)
         else:
             triplet, candidate = self._find_at(expected)
-            found = self._recenter(candidate, expected)
+            found = self._recenter(candidate, expected, THRESHOLDS.max_centring_moves)
             if not found and not triplet.has_no_signal:
                 self._search.not_found(triplet, self._matcher.calibrated, expected)
         if not found and not triplet.has_no_signal:
@@ -144,13 +148,10 @@ class LockMethod:
         self._search.probe_done(triplet)
         x, y = map(float, triplet.offset_um)
         candidate = self._matcher.find_candidate(triplet, Shift(x, y, expected.z), nearby=False)
-        return triplet, self._recenter(candidate, expected)
+        return triplet, self._recenter(candidate, expected, THRESHOLDS.max_centring_moves)
 
     def _recenter(
-        self,
-        candidate: CandidateMatch | None,
-        expected: Shift,
-        moves_left: int = THRESHOLDS.max_centring_moves,
+        self, candidate: CandidateMatch | None, expected: Shift, moves_left: int
     ) -> CandidateMatch | None:
         """Move toward a candidate until it is centred. Return its last accepted match, if any."""
         centred, in_view = THRESHOLDS.centred
@@ -284,7 +285,7 @@ class LockMethod:
         drift[2] += correction_um
         z_errors_um = [
             weights.sum() ** -0.5,
-            (1 if last.is_changed else THRESHOLDS.systematic_share) * fit.focus_sigma_um,
+            fit.focus_sigma_um if last.is_changed else 0.0,  # averaging does not reduce that
             THRESHOLDS.applied_scatter * calibrated.baseline.repeatability_um,
             THRESHOLDS.drive_step_error_um,
             calibrated.baseline.sigma_um + last.change_sigma_um,

@@ -43,9 +43,7 @@ class Search:
         self.is_probe_due = False
         """There was no time for a probe after the last failure, so one comes first. With time for
         only one triplet, measurements thus alternate between the expected place and the search."""
-        self._z_queue, self._xy_queue = map(
-            _ProbeQueue, THRESHOLDS.shortest_rest_s, THRESHOLDS.first_rest_count, strict=True
-        )
+        self._z_queue, self._xy_queue = map(_ProbeQueue, THRESHOLDS.first_rest_count)
         self._last_thumbnail: Floats | None = None
         self._last_change = 0.0
         self._lit: set[tuple[float, ...]] = set()
@@ -162,8 +160,8 @@ class _ProbeQueue:
     doubles with each rest.
     """
 
-    def __init__(self, shortest_rest_s: float, rest_count: int) -> None:
-        self._shortest_rest_s, self._rest_count = shortest_rest_s, rest_count
+    def __init__(self, rest_count: int) -> None:
+        self._rest_count = rest_count
         self._due_s = -np.inf
         self.start(iter(()))
 
@@ -183,7 +181,7 @@ class _ProbeQueue:
     def advance(self, spent_s: float, now_s: float) -> None:
         self.probe = next(self._probes, None)
         self._spent_s += spent_s
-        self._due_s = now_s + max(self._shortest_rest_s, THRESHOLDS.rest_ratio * self._spent_s)
+        self._due_s = now_s + THRESHOLDS.rest_ratio * self._spent_s
 
 
 def _thumbnail(image: Image) -> Floats:
