@@ -8,8 +8,10 @@ import io
 import json
 import logging
 import math
+import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -40,6 +42,7 @@ from napari_ipfs.storage.tables import TableTail
 
 _logger = logging.getLogger(__name__)
 
+_MAX_THREADS = 4  # each holds one visit's stacks in memory
 _VISIT = ["time_point", "position"]
 _IN_Z = ["source", "channel_name", "note", "measured", "height_um", "uncertainty_um", "sharpest_um"]
 _IN_XY = ["row_px", "column_px", "xy_uncertainty_px"]
@@ -149,7 +152,7 @@ class SampleShifts:
         self, positions: Iterable[int] | None, stop: Callable[[], bool], *, needs_xy: bool
     ) -> pd.DataFrame:
         self._read_tables()
-        self.is_behind, manifest, rows = False, self._run.manifest, []
+        manifest = self._run.manifest
         plans = [
             (0, manifest.experiment),
             *((r.time_point, r.experiment) for r in manifest.revisions),
@@ -162,12 +165,19 @@ class SampleShifts:
             return following[max(start for start in following if start <= time_point)]
 
         chosen = [*self._positions] if positions is None else [*positions]
-        for position in chosen if not all(following.values()) else ():
-            source = STACK if _channels(manifest.layout.positions[position], STACK) else FRAME
-            if needs_xy or source == STACK:
-                self._measure(position, source, is_followed, stop)
-                looks = self._positions[position].looks.items()
-                rows += [(t, position, *_values(look)) for t, look in looks]
+        places = manifest.layout.positions
+        sources = {p: STACK if _channels(places[p], STACK) else FRAME for p in chosen}
+        wanted = [p for p in sources if needs_xy or sources[p] == STACK]
+        wanted = [] if all(following.values()) else wanted
+
+        def measure(position: int) -> bool:
+            return self._measure(position, sources[position], is_followed, stop)
+
+        # Each visit needs the one before it, so only positions can be measured side by side.
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as threads:
+            finished = list((threads.map if len(wanted) > 1 else map)(measure, wanted))
+        self.is_behind = not all(finished)
+        rows = [(t, p, *_values(v)) for p in wanted for t, v in self._positions[p].looks.items()]
         stored = self._stored
         measured = pd.DataFrame(rows, columns=stored.columns).astype(stored.dtypes)
         table = pd.concat([stored, measured], ignore_index=True)
@@ -191,12 +201,12 @@ class SampleShifts:
         source: str,
         is_followed: Callable[[int], bool],
         stop: Callable[[], bool],
-    ) -> None:
-        """Measure a position's visits that are new and whole, in order."""
+    ) -> bool:
+        """Measure a position's visits that are new and whole, in order. Return False if stopped."""
         own, place = self._positions[position], self._run.layout.positions[position]
         if own.follower is None:
             self._load(position)
-        count, latest = len(own.looks), max(own.times_s, default=0)
+        count, latest, is_stopped = len(own.looks), max(own.times_s, default=0), False
         for time_point in sorted(t for t in own.times_s if t > max(own.looks, default=-1)):
             is_whole = [
                 own.frame_counts[time_point, channel] >= len(place.channels[channel].planes)
@@ -205,8 +215,7 @@ class SampleShifts:
             # The latest visit may still be under way.
             if is_followed(time_point) or not (all if time_point == latest else any)(is_whole):
                 continue
-            self.is_behind = self.is_behind or stop()
-            if self.is_behind:
+            if is_stopped := stop():
                 break
             follower = self._follower_at(position, own.times_s[time_point])
             reference = follower.references.get(source)
@@ -219,6 +228,7 @@ class SampleShifts:
                 own.looks[time_point] = outcome.look
         if len(own.looks) > count:
             self._save(position)
+        return not is_stopped
 
     def _follower_at(self, position: int, time_s: float) -> SampleFollower:
         """Return the follower for a position's next visit: a new one, if the user has moved it."""
