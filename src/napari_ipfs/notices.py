@@ -55,6 +55,10 @@ class NoticeKind(StrEnum):
     ALERT = "alert"
 
 
+OUTCOMES = NoticeKind.COMPLETED, NoticeKind.CANCELED, NoticeKind.ERRORED
+"""The kinds of the notice that ends a run."""
+
+
 @dataclass(frozen=True)
 class Finding:
     """Something that was found out. Code reads its fields, and `str` gives it in words."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from napari_ipfs.notices import Notice, NoticeKind
+from napari_ipfs.notices import OUTCOMES, Notice, NoticeKind
 
 # The least time between the first alert of a fault and the second, and so on. The last repeats.
 _GAPS_S = (15 * 60, 3600, 4 * 3600, 8 * 3600)
@@ -11,7 +11,6 @@ _FORGET_AFTER_S = 24 * 3600
 _MAX_GROUPS_OF_A_KIND = 8
 _MAX_EXAMPLES = 4
 
-OUTCOMES = NoticeKind.COMPLETED, NoticeKind.CANCELED, NoticeKind.ERRORED
 _ALWAYS_SENT = NoticeKind.STARTED, NoticeKind.RESUMED, *OUTCOMES
 _RECOVERIES = NoticeKind.STATE, NoticeKind.MARKER, NoticeKind.STALL
 

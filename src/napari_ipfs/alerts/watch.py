@@ -11,12 +11,12 @@ from typing import Self
 
 from napari_ipfs.acquisition import FocusEngine, Status
 from napari_ipfs.alerts.addresses import Address, Heartbeat, Message, Service, split_urls
-from napari_ipfs.alerts.grouping import OUTCOMES, Grouper
+from napari_ipfs.alerts.grouping import Grouper
 from napari_ipfs.alerts.outbox import Outbox
 from napari_ipfs.alerts.review import Reviewer
 from napari_ipfs.cancel import Canceled
 from napari_ipfs.errors import AlertError, InputError, IPFSError
-from napari_ipfs.notices import Finding, Level, Notice, NoticeKind
+from napari_ipfs.notices import OUTCOMES, Finding, Level, Notice, NoticeKind
 from napari_ipfs.storage import format_duration
 
 NOTIFY_VARIABLE = "NAPARI_IPFS_NOTIFY"

@@ -14,12 +14,11 @@ from psygnal import SignalInstance
 
 from napari_ipfs.clock import Clock
 from napari_ipfs.hardware.watchdog import call_on_run_thread, in_background
-from napari_ipfs.notices import Detail, Level, Notice, NoticeKind, Notifier
+from napari_ipfs.notices import OUTCOMES, Detail, Level, Notice, NoticeKind, Notifier
 from napari_ipfs.storage import NoticeRow, RunWriter
 
 _logger = logging.getLogger(__name__)
 
-_OUTCOMES = NoticeKind.COMPLETED, NoticeKind.CANCELED, NoticeKind.ERRORED
 # An urgent notice is waited for this long, which keeps the notices in order where that is possible.
 _URGENT_WAIT_S = 2.0
 
@@ -128,7 +127,7 @@ class NoticeLog(Notifier):
         line = f"{moment.isoformat(' ', 'seconds')} {level.upper():7} {text}"
         if not (self.has_ended and kind == NoticeKind.STALL):  # the folder is closing
             self._unstored.append((row, line))
-        self.has_ended |= kind in _OUTCOMES
+        self.has_ended |= kind in OUTCOMES
         return notice
 
     def _store(self) -> None:

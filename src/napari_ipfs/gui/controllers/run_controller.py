@@ -25,11 +25,10 @@ from napari_ipfs.gui.viewer.run_layers import RunLayers
 from napari_ipfs.gui.workers.job_queue import OnError, action, error_message, log_if_unexpected
 from napari_ipfs.gui.workers.timers import repeating
 from napari_ipfs.hardware import StagePosition
-from napari_ipfs.notices import Notice, NoticeKind
+from napari_ipfs.notices import OUTCOMES, Notice, NoticeKind
 from napari_ipfs.storage import Run, open_run
 
 _STATUS_EVERY_MS = 200
-_OUTCOMES = NoticeKind.COMPLETED, NoticeKind.CANCELED, NoticeKind.ERRORED
 
 
 class RunController(QObject):
@@ -277,7 +276,7 @@ class RunController(QObject):
         is_refusal = event.kind == NoticeKind.PAUSED and event.level == "warning"
         if is_refusal and owner is Owner.CONTINUING:
             self._store.update(owner=Owner.PAUSING)
-        if event.kind in _OUTCOMES:
+        if event.kind in OUTCOMES:
             self._store.update(outcome=NoticeKind(event.kind))
 
     def _show_run(self) -> None:
