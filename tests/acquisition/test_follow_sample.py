@@ -242,3 +242,12 @@ def test_a_stack_that_lacks_a_frame_counts_as_not_measured(virtual, engine_for):
     assert result.sample_focus["note"].tolist()[2] == "device fault"
     stated_um = result.frames.groupby("time_point")["correction_error_um"].first()
     assert stated_um[2:].isna().tolist() == [False, True, False]
+
+
+def test_scatter_between_visits_starts_no_search_and_a_jump_does(virtual, engine_for):
+    heights_um = [0, 0.2, -0.2, 0.2, -0.2, 6, 6]
+    times_s = np.add.outer(600 * np.arange(7), [-200, 200]).ravel().clip(0)
+    scope = virtual(**HOUR, sample_trace=DriftTrace((times_s, np.repeat(heights_um, 2))))
+    result = engine_for(scope, **FOLLOW).run()
+    assert result.sample_focus["frame_count"][1:5].max() <= 4
+    assert np.abs(errors_um(scope, result)[5:]).max() < 0.3

@@ -97,6 +97,7 @@ class SampleFollower:
         self._sightings: dict[str, Floats | float] = {}
         self._seen_by = [""] * 3
         self._probed_um: list[float] = []
+        self._usual_error_um = 0.0
 
     @property
     def is_seen(self) -> NDArray[np.bool_]:
@@ -116,10 +117,9 @@ class SampleFollower:
         """Return one standard deviation of the predicted Z, or NaN if it is not known."""
         return self._motions[0].error(time_s) if self.is_seen[0] else math.nan
 
-    @property
-    def uncertainty_um(self) -> float:
-        """That of the latest measurement of Z, or NaN before the first."""
-        return self._motions[0].uncertainty
+    def is_doubtful(self, look: Look) -> bool:
+        """Return whether a look's images show Z much less clearly than those of the last one."""
+        return not self._image_error_um(look) < 3 * max(self._usual_error_um, self.step_um / 25)
 
     def set_offset(self, offset_um: float) -> None:
         """Continue from this Z, under conditions in which the earlier velocity means nothing."""
@@ -187,6 +187,8 @@ class SampleFollower:
         if is_seen.any():
             self._trusted.add(source)
         self.failures[source] = 0 if is_seen.any() else self.failures[source] + 1
+        if is_seen[0] and math.isfinite(look.uncertainty_um):
+            self._usual_error_um = self._image_error_um(look)
         if source == PROBE and is_seen[0]:
             self._probed_um = [*self._probed_um, look.offset_um][-MEMORY:]
         errors = look.uncertainty_um, look.xy_uncertainty_px, look.xy_uncertainty_px
@@ -209,6 +211,20 @@ class SampleFollower:
         other = copy.deepcopy(self, {id(self.references): self.references})
         other.apply(look)
         return other
+
+    def _drive_variance(self, source: str, offset_um: float) -> float:
+        """Return the variance that the Z drive adds to a probe and to the frames that follow it.
+
+        Its scatter makes successive steps opposite: −⟨Δ₁Δ₂⟩ is the variance of one move.
+        """
+        steps_um = np.diff([*self._probed_um, offset_um])
+        variance = -float(steps_um[1:] @ steps_um[:-1]) / max(len(steps_um) - 1, 1)
+        return 2 * variance if source == PROBE and variance > 0 else 0.0
+
+    def _image_error_um(self, look: Look) -> float:
+        """Return the part of a new look's uncertainty that is not from the drive."""
+        variance = look.uncertainty_um**2 - self._drive_variance(look.source, look.offset_um)
+        return math.sqrt(max(variance, 0))
 
     def _learn(
         self, look: Look, stacks: Mapping[str, SampleStack], imaged_at: Floats, expected: Floats
@@ -267,12 +283,6 @@ class SampleFollower:
             if math.isnan(found.xy_uncertainty_px):
                 key_at = found._replace(shift_px=at.shift_px, xy_uncertainty_px=float(reach_px))
             reference = reference.renewed(stack, key_at)
-        if look.source == PROBE and not found.problem:
-            # The scatter of the Z drive makes successive steps opposite: −⟨Δ₁Δ₂⟩ is its variance.
-            # It is in the frames that follow, as well as in the probe.
-            steps_um = np.diff([*self._probed_um, offset_um])
-            variance = -(steps_um[1:] @ steps_um[:-1]) / max(len(steps_um) - 1, 1)
-            error_um = math.sqrt(error_um**2 + 2 * max(float(variance), 0))
         row_px, column_px = found.shift_px + imaged_at[1:] if stack.is_mapped else NOWHERE
         if found.problem:
             look = look._replace(note=found.problem, sharpest_um=found.sharpest_um + imaged_at[0])
@@ -282,7 +292,7 @@ class SampleFollower:
         look = look._replace(
             offset_um=offset_um,
             place_px=(row_px, column_px),
-            uncertainty_um=error_um,
+            uncertainty_um=math.sqrt(error_um**2 + self._drive_variance(look.source, offset_um)),
             xy_uncertainty_px=found.xy_uncertainty_px,
             sharpest_um=found.sharpest_um + imaged_at[0],
         )

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable, Iterable
 
-import numpy as np
-
 from napari_ipfs.focus import Image
 from napari_ipfs.focus.sample import (
     MIN_PLANES,
@@ -68,13 +66,12 @@ class Probe:
             self._take((middle - 2, middle + 2))
         if len(self._frames) < MIN_PLANES:
             return None
-        worst_um = 3 * np.fmax(self._follower.uncertainty_um, self._step_um / 25)
         while True:
             heights_um = [step * self._step_um for step in self._frames]
             stack = SampleStack(list(self._frames.values()), heights_um, self._imager.saturation)
             outcome, low, high = look(stack), min(self._frames), max(self._frames)
             # Far from focus there are faint false layers, which are much less certain than usual.
-            if math.isfinite(outcome.height_um) and outcome.look.uncertainty_um < worst_um:
+            if math.isfinite(outcome.height_um) and not self._follower.is_doubtful(outcome.look):
                 moved = middle + outcome.height_um / self._step_um
                 if low + 1 - _CENTRED_STEPS <= moved <= high - 1 + _CENTRED_STEPS:
                     return outcome
