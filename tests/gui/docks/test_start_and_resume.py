@@ -3,6 +3,7 @@
 import logging
 
 from napari_ipfs.gui.viewer.view_bar import View
+from napari_ipfs.gui.widgets.basic import problem
 from tests.gui.docks.test_drift_dock import STEADY
 from tests.gui.docks.test_plan_changes import times
 
@@ -41,3 +42,20 @@ def test_a_run_with_a_dropped_position_is_resumed_quietly_from_its_kymographs(us
         user.until(lambda: session.running.layers.monitor.verdict)
         user.press(drift.panel.outputs.report_button, "Later")
     assert [text for text in caplog.messages if "cannot be read" in text] == []
+
+
+def test_a_run_with_no_marker_does_not_start_if_the_objective_was_turned_meanwhile(user):
+    scope = user.connect(STEADY.replace(markers=()))
+    user.session.setup.load(scope.experiment(time_points=1, follow_sample={}))
+
+    def turn_and_start(dialog):
+        scope.core.setConfig("Objective", "100x")
+        return "Start"
+
+    user.press(user.drift.start_button, "Confirm", turn_and_start, "OK")
+    assert "its objective has changed" in user.read[-1]
+    assert not user.session.state.has_run
+
+
+def test_a_warning_is_not_a_window_of_its_own(qtbot):
+    assert not problem("The marker will not be used.").isVisible()

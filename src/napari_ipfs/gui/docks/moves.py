@@ -42,7 +42,7 @@ async def move_on_virtual_slide(session: Session, start: StagePosition, x: float
     assert connection.virtual is not None
     slope_x, slope_y = connection.virtual.scene.tilt
     z = start.z + slope_x * (x - start.x) + slope_y * (y - start.y)
-    if session.setup.is_outside_limits(z):
+    if session.setup.limits is None or session.setup.is_outside_limits(z):
         await review_limits(session, also_um=[z])
     await move(session, "Moving…", lambda control, _: control.go_to(x, y, z))
 

@@ -81,8 +81,8 @@ def tooltip(text: str) -> str:
 
 def problem(text: str) -> Text:
     """Return a label that shows a problem."""
-    label = Text()
-    label.set_message(text, is_problem=True)
+    label = Text(f"⚠ {text}")  # showing it before it has a parent would open a window
+    set_style(label, _PROBLEM_STYLE)
     return label
 
 

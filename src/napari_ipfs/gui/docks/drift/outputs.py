@@ -13,7 +13,7 @@ from qtpy.QtGui import QColor, QDesktopServices
 from qtpy.QtWidgets import QCheckBox, QFormLayout, QListWidget, QProgressBar, QWidget
 
 from napari_ipfs.acquisition.manual.run_names import unused_path
-from napari_ipfs.analysis import focus_by_visit
+from napari_ipfs.analysis import focus_by_visit, write_movie, write_report
 from napari_ipfs.atomic_write import replace_file
 from napari_ipfs.errors import StorageError
 from napari_ipfs.gui.viewer.run_layers import RunLayers, ShownRun
@@ -83,7 +83,7 @@ class Outputs(QWidget):
 
     def _report(self) -> None:
         if folder := self.run.path if self.run else choose_folder(self, "Choose a run"):
-            self._write("report", partial(_write_report, folder))
+            self._write("report", lambda progress: write_report(folder, progress=progress))
 
     def _save_table(self) -> None:
         if (run := self.run) and (path := self._choose_file("the table", "focus.csv")):
@@ -103,7 +103,8 @@ class Outputs(QWidget):
             for name, layer in shown.items()
         }
         if path := self._choose_file("the movie", "movie.mp4"):
-            self._write("movie", partial(_write_movie, run.path, path, options))
+            write = partial(write_movie, run.path, path, overwrite=True, **options)
+            self._write("movie", lambda progress: write(progress=progress))
 
     def _export(self) -> None:
         if not (self._layers and (run := self.run)):
@@ -145,18 +146,6 @@ class Outputs(QWidget):
         path = await self._worker.run(Task(f"Writing the {noun}"), work, refuse)
         if ask(window, f"The {noun} is ready", str(path), "Open it", cancel="Later"):
             QDesktopServices.openUrl(QUrl.fromLocalFile(str(path)))
-
-
-def _write_report(folder: Path, progress: Progress) -> Path:
-    from napari_ipfs.analysis import write_report  # matplotlib is slow to import
-
-    return write_report(folder, progress=progress)
-
-
-def _write_movie(folder: Path, path: Path, options: dict[str, Any], progress: Progress) -> Path:
-    from napari_ipfs.analysis.movie import write_movie  # the encoder is slow to import
-
-    return write_movie(Run(folder), path, overwrite=True, progress=progress, **options)
 
 
 def _write_table(run: Run, path: Path, progress: Progress) -> Path:

@@ -215,14 +215,14 @@ async def _check_markers(session: Session) -> None:
     """Check the markers, and ask about those that are poor or have moved."""
     draft = session.setup.draft
     focus = draft.focus_settings()
-    if focus.method == "none" or not draft.markers:
-        return
+    markers = () if focus.method == "none" else draft.markers
 
     def check(control: ManualControl) -> list[MarkerCheck]:
-        return [control.check(each, focus, index=index) for index, each in enumerate(draft.markers)]
+        return [control.check(each, focus, index=index) for index, each in enumerate(markers)]
 
+    # Even with no marker, because the job reads the objective, which may have been changed.
     checks = await session.devices.run("Checking the markers…", check, session.refusal(_CANNOT))
-    for marker, found in zip(draft.markers, checks, strict=True):
+    for marker, found in zip(markers, checks, strict=True):
         session.setup.note_check(marker, found)
     if text := "\n\n".join(f"⚠ {with_labels(each.message)}" for each in checks if not each.good):
         await session.ask("Start with this marker?", text, "Start anyway", is_risky=True)
