@@ -25,6 +25,7 @@ from benchmarks.sample_stacks import real_stack_rows
 from benchmarks.scan import DATA
 from napari_ipfs import run
 from napari_ipfs.focus import sharpness
+from napari_ipfs.focus.arrays import rms
 from napari_ipfs.simulation import SCENARIOS, DriftTrace, Scene, VirtualMicroscope
 
 SEEDS = (301, 302, 303)  # never tune on these
@@ -33,11 +34,6 @@ POSITIONS = ((900, 400), (1300, 400))
 SMALL = {"frame_shape": (96, 96), "positions": POSITIONS, "duration_s": TIME_POINTS * INTERVAL_S}
 KEPT_STEPS, KEPT_PX = 0.5, 10.0
 OURS, NOTHING = "napari-ipfs", "Doing nothing"
-
-
-def rms(values: Any) -> float:
-    """Return the root mean square."""
-    return float(np.sqrt(np.mean(np.square(values)))) if len(values) else np.nan
 
 
 def visits_of_run(microscope: VirtualMicroscope, **settings: Any) -> pd.DataFrame:
@@ -293,7 +289,7 @@ def brent(
 def best_brent_um(case: Case, seeds: tuple[int, ...], time_points: int) -> float:
     """Return the error with the best of the search's settings, chosen on these very seeds."""
     return min(
-        rms([brent(case, turn, seed, time_points, *choice) for turn, seed in enumerate(seeds)])
+        rms(np.array([brent(case, i, seed, time_points, *choice) for i, seed in enumerate(seeds)]))
         for choice in ((0.25, 0.3), (0.5, 0.3), (0.5, 0.0), (1.0, 0.0))
     )
 
