@@ -119,6 +119,12 @@ class Notifier:
         """Pass on a finding."""
         self.emit(level, kind, str(finding), finding.detail)
 
+    def warn(
+        self, kind: NoticeKind, code: str, wording: str, subject: str = "", **values: object
+    ) -> None:
+        """Pass on a warning, given the fields of its `Finding`."""
+        self.report("warning", kind, Finding(code, wording, subject, values))
+
     def warn_once(
         self, condition: bool, kind: NoticeKind, subject: Hashable, message: Finding | str
     ) -> None:

@@ -1,12 +1,15 @@
 """A resumed run follows its samples as if it had never stopped."""
 
+import json
 import shutil
 
 import pytest
 
-from napari_ipfs import resume
+from napari_ipfs import Alerts, PlanChange, resume, run
+from napari_ipfs.alerts import watch
 from napari_ipfs.analysis import RunAnalysis, focus_by_visit, verdict_of
 from napari_ipfs.focus.sample import SampleFollower
+from napari_ipfs.simulation import Fault
 from tests.acquisition.mid_run import on_frame
 
 STACK = {"z_plan": {"range": 6, "step": 1}}
@@ -62,3 +65,25 @@ def test_the_stacks_of_a_run_that_did_not_follow_are_measured_once(
     visits = focus_by_visit(resume(folder, core=scope.core, clock=scope.clock))
     assert len(looks) == 4
     assert visits["error_um"].tolist() == pytest.approx([0, 0.33, 0.67, 1], abs=0.1)
+
+
+def test_a_probed_sample_whose_images_are_lost_is_warned_of(virtual, engine_for):
+    scope = virtual()
+    folder = stopped(scope, engine_for(scope, follow_sample={}, positions=1), t=1)
+    shutil.rmtree(folder / "samples")
+    result = resume(folder, core=scope.core, clock=scope.clock)
+    assert result.notices["message"].str.contains('"Pos0" cannot be read').sum() == 1
+
+
+def test_a_warning_of_lost_focus_is_not_repeated_and_hides_no_other(virtual, tmp_path, monkeypatch):
+    monkeypatch.setattr(watch, "_LAST_WARNING_S", 60)  # the virtual run outpaces the review
+    scope = virtual(duration_s=4800, pad_shrinkage=5)
+    experiment = scope.experiment(time_points=5, positions=1, sequence=STACK, method="none")
+    devices = {"core": scope.core, "clock": scope.clock, "alerts": Alerts()}
+    folder = run(experiment, output=tmp_path / "run", **devices).path
+    resume(folder, change=PlanChange(add_time_points=1), **devices)
+    scope.faults = [Fault("dark_frame")]
+    change = PlanChange(add_time_points=2, follow_sample=True)
+    warnings = resume(folder, change=change, **devices).notices.query("kind == 'sample'")
+    codes = [json.loads(detail)["code"] for detail in warnings["detail"]]
+    assert codes == ["out of focus", "sample empty"]

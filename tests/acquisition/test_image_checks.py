@@ -6,7 +6,9 @@ import pytest
 
 import napari_ipfs
 from napari_ipfs.acquisition.planning.checks import check_experiment
+from napari_ipfs.analysis import focus_by_visit
 from napari_ipfs.focus import ImageInspector
+from napari_ipfs.simulation import Fault
 
 QUICK = {"time_points": 3, "watch_interval": 600, "method": "none"}
 
@@ -144,3 +146,15 @@ def test_a_slow_check_does_not_keep_the_light_on(virtual, tmp_path, monkeypatch,
     sequence = {"z_plan": {"range": 8, "step": 2}, "keep_shutter_open_across": ["z"]}
     warnings_of(scope, tmp_path, sequence=sequence)
     assert checks == [True] * 15
+
+
+def test_a_fault_that_returns_is_warned_of_again_after_a_resume(virtual, tmp_path):
+    scope = virtual(frame_shape=(64, 64), positions=[(900, 400)])
+    scope.faults = [Fault("dark_frame", between=(-1, 300))]
+    run, _ = warnings_of(scope, tmp_path, time_points=12)
+    assert focus_by_visit(run)["image_fault"].iloc[[0, -1]].tolist() == ["dark", ""]
+    scope.faults = [Fault("dark_frame")]
+    change = napari_ipfs.PlanChange(add_time_points=1)
+    run = napari_ipfs.resume(run.path, core=scope.core, clock=scope.clock, change=change)
+    notices = run.notices.query("kind == 'image'")
+    assert [json.loads(each)["code"] for each in notices["detail"]] == ["dark", "ended", "dark"]

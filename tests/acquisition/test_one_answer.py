@@ -59,3 +59,13 @@ def test_a_probed_run_that_skipped_half_of_its_frames_is_not_green(virtual, engi
     visits = focus_by_visit(result).groupby("position")["judgement"].agg(set)
     assert visits.tolist() == [{"in focus"}, {"not measured"}]
     assert verdict_of(RunAnalysis(result)).grade == "caution"
+
+
+def test_each_fault_has_its_own_code_so_that_alerts_do_not_take_it_for_a_repeat(
+    virtual, engine_for
+):
+    scope = virtual(empty_positions=(1,), faults=[Fault("failed_snap", between=(500, 602))])
+    channels = ["GFP", {"config": "BF", "exposure": 500}]
+    warnings = engine_for(scope, channels=channels).run().notices.query("level == 'warning'")
+    codes = {json.loads(detail)["code"] for detail in warnings["detail"]}
+    assert {"saturated", "dark", "not measured"} <= codes

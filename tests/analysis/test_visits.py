@@ -1,6 +1,9 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 
+from napari_ipfs.alerts import review
 from napari_ipfs.alerts.review import Reviewer
 from napari_ipfs.analysis import VisitTable, describe_visit, focus_by_visit, latest_visits
 
@@ -37,15 +40,21 @@ def test_old_evidence_lasts_until_the_next_is_overdue(made_up, missing, expected
 
 
 @pytest.mark.parametrize(
-    ("errors_um", "since", "warned"),
+    ("errors_um", "time_point", "warned"),
     [
-        ([[0, 1.8, 2.1], [0, 0, -5]], 0, [0, 1]),
-        ([[0, 1.8, 2.1], [0, 0, -5]], 2, [1]),  # as after a resume
+        ([[0, 1.8, 2.1], [0, 0, -5]], 2, [0, 1]),  # also if a kill came before the first warning
+        ([[0, 2.1] + [0] * 11], 12, None),
         ([[0, 0, 0], [2, 2, 2]], 0, None),
     ],
 )
-def test_a_position_that_leaves_focus_is_warned_of_once(made_up, errors_um, since, warned):
+def test_a_position_that_leaves_focus_is_warned_of_once(made_up, errors_um, time_point, warned):
     reviewer = Reviewer(made_up(errors_um).path, lambda _: None)
-    finding = reviewer.leaving_focus(since)
+    finding = reviewer.leaving_focus(time_point)
     assert (finding and finding.values["positions"]) == warned
-    assert reviewer.leaving_focus(since) is None
+    assert reviewer.leaving_focus(time_point) is None
+
+
+def test_the_sheet_of_an_alert_marks_what_the_table_judges(made_up, monkeypatch):
+    monkeypatch.setattr(review, "contact_sheet", sheet := mock.Mock(wraps=review.contact_sheet))
+    Reviewer(made_up([[0, 0], [0, 2.1]]).path, lambda _: None).contact_sheet(1)
+    assert [tile[-1] for (tile,) in sheet.call_args.args[0]] == ["", OUT]

@@ -507,7 +507,8 @@ def run(
     on_notice
         Called on the run's thread with each warning, each change of state, and the end.
     alerts
-        An `Alerts`, which sends them to a user who is away.
+        An `Alerts`, which sends them to a user who is away. Even with no URL, it warns of each
+        position that leaves focus.
     before_time_point, after_time_point
         Called on the run's thread with the index of each time point, with the light off. The
         markers are measured after them. If one raises, the run warns and continues.
@@ -604,7 +605,7 @@ def _run(
         raise InputError("alerts must be an Alerts object. Pass Alerts(URL), and not the URL.")
     if on_notice is not None:
         engine.notified.connect(on_notice)
-    with alerts.watching(engine) if alerts else nullcontext():
+    with nullcontext() if alerts is None else alerts.watching(engine):
         return engine.run()
 
 

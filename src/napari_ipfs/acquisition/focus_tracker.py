@@ -139,7 +139,7 @@ class FocusTracker:
         )
         self._borrow = Borrow(microscope, self._clock)
         for warning in self._warnings:
-            notifier.emit("warning", NoticeKind.CHECK, warning)
+            notifier.warn(NoticeKind.CHECK, "check", "{text}", text=warning)
         self._borrow.run(self._read_baseline)
         tracker = Tracker(
             self._experiment.followed_markers, focus, microscope, notifier, _NoRecord()
@@ -348,7 +348,7 @@ class FocusTracker:
     def _park(self) -> None:
         """Switch off any light that was off at the start, and back the objective off."""
         for problem in self._borrow.give_back(park=True, leave_on=self._lit_at_start):
-            self._notifier.emit("warning", NoticeKind.PARKING, problem)
+            self._notifier.warn(NoticeKind.PARKING, "not parked", "{text}", text=problem)
 
 
 def _other_setups(microscope: Microscope, group: str) -> Iterator[ChannelSetup]:

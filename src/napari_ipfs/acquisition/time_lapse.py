@@ -197,8 +197,11 @@ class TimeLapse:
         try:
             self.tracker.replace_marker(*edit)
         except (MarkerError, DeviceFault) as error:
-            self._run.notifier.emit(
-                "warning", NoticeKind.MARKER, f"{error} The old marker is kept."
+            self._run.notifier.warn(
+                NoticeKind.MARKER,
+                "not replaced",
+                "{cause} The old marker is kept.",
+                cause=str(error),
             )
 
     def _revise_plan(self) -> None:

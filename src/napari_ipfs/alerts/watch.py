@@ -255,7 +255,7 @@ class _Watcher:
         return Message(self._heading, notice.level, (_line(notice.time_s, notice.message),))
 
     def _review(self) -> None:
-        reviewer, since, has_failed = None, None, False
+        reviewer, has_failed = None, False
         for job in iter(self._stored.get, None):
             try:
                 self._raise_if_closed(0.0)
@@ -265,8 +265,7 @@ class _Watcher:
                     level: Level = "warning" if grade in ("bad", "caution") else "info"
                     self._verdict = Message(self._heading, level, (headline,))
                 else:
-                    since = job[0] if since is None else since
-                    self._review_time_point(reviewer, since, *job)
+                    self._review_time_point(reviewer, *job)
             except Canceled:
                 return
             except Exception:  # the next time point may be readable
@@ -275,10 +274,8 @@ class _Watcher:
                     self._engine.warn(NoticeKind.IMAGE, _UNREADABLE)
                 has_failed = True
 
-    def _review_time_point(
-        self, reviewer: Reviewer, since: int, time_point: int, status: Status
-    ) -> None:
-        if finding := reviewer.leaving_focus(since):
+    def _review_time_point(self, reviewer: Reviewer, time_point: int, status: Status) -> None:
+        if finding := reviewer.leaving_focus(time_point):
             self._engine.warn(NoticeKind.SAMPLE, finding)
         if time_point + 1 == status.time_point_count:
             self._is_reviewed.set()

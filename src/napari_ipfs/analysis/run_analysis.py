@@ -13,13 +13,20 @@ from numpy.typing import NDArray
 from napari_ipfs.analysis.image_review import ImageReview
 from napari_ipfs.analysis.markers import MarkerKymographs
 from napari_ipfs.analysis.measure_stacks import Progress
-from napari_ipfs.analysis.visits import Judgement, Reason, VisitTable, tolerance_of
+from napari_ipfs.analysis.visits import Judgement, Reason, VisitTable
 from napari_ipfs.experiment import markers_by_carrier
 from napari_ipfs.experiment.carriers import carrier_of
 from napari_ipfs.focus import DriftField, Floats, ImageFault, ImageFinding
 from napari_ipfs.focus.sample import LEARNT, STACK
 from napari_ipfs.notices import NoticeKind
-from napari_ipfs.storage import MarkerReplaced, Run, outcome_of, position_labels, time_points_begun
+from napari_ipfs.storage import (
+    MarkerReplaced,
+    Run,
+    outcome_of,
+    position_labels,
+    time_points_begun,
+    tolerance_of,
+)
 
 
 @dataclass(frozen=True)
@@ -88,6 +95,12 @@ class RunAnalysis:
         if finding.fault in (None, ImageFault.SATURATED, ImageFault.DUPLICATE):
             return finding.fault is not None
         return (time_point, finding.position, finding.channel) not in self._sharp_stacks
+
+    def picture_warning(self, time_point: int, position: int, finding: ImageFinding | None) -> str:
+        """Return the words that mark a picture of a visit, given what its own check found."""
+        if finding and self.is_image_fault(time_point, finding):
+            return str(finding.fault)
+        return str(Judgement.OUT_OF_FOCUS) if self.out_of_focus[position, time_point] else ""
 
     @cached_property
     def _sharp_stacks(self) -> set[tuple[int, int, str]]:

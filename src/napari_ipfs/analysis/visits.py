@@ -11,13 +11,12 @@ import time
 from collections.abc import Callable, Iterable
 from enum import StrEnum
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from napari_ipfs.analysis.image_review import stored_findings
-from napari_ipfs.experiment import preset_for
 from napari_ipfs.focus import ImageFault
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import (
@@ -30,12 +29,11 @@ from napari_ipfs.storage import (
     SampleShifts,
     SkippedRow,
     TableTail,
-    objective_of,
+    tolerance_of,
 )
 
 _VISIT = ["time_point", "position"]
 _SIGMAS = 2
-_STEPS_IN_A_DEPTH_OF_FIELD = 5
 # A sample with no sharpest plane is in focus as long as its stack still covers nearly all of it.
 _THICK_SHARE_OF_STACK = 0.1
 
@@ -74,25 +72,6 @@ _WORDS = {
     Reason.SKIPPED: "No frame could be taken.",
     Reason.NO_EVIDENCE: "Only a stack or a probe of the sample can show its focus.",
 }
-
-
-class Tolerance(NamedTuple):
-    """The focus error that still counts as in focus, and how it was chosen."""
-
-    um: float
-    basis: str
-
-
-def tolerance_of(run: Run) -> Tolerance:
-    """Return half the depth of field."""
-    if preset := preset_for(objective_of(run)):
-        return Tolerance(
-            preset.depth_of_field_um / 2, f"half the depth of field of a {preset.name} objective"
-        )
-    return Tolerance(
-        run.experiment.focus.z_step * _STEPS_IN_A_DEPTH_OF_FIELD / 2,
-        "half the depth of field, taken as five times z_step since the objective is unknown",
-    )
 
 
 def focus_by_visit(
@@ -293,15 +272,15 @@ def _standing_faults(
 ) -> np.ndarray:
     """Return for each visit the fault of its images that the run last warned of.
 
-    A run does not say when a fault ends. It is taken to end when the user moves the position or
-    changes the channel's exposure, or when a channel that seemed to show nothing is measured to be
-    sharp.
+    A fault ends when the run says so, when the user moves the position or changes the channel's
+    exposure, or when a channel that seemed to show nothing is measured to be sharp.
     """
     faults = np.full(len(visits), "", object)
     rows_of = visits.groupby("position").indices
     time_points, times_s = visits["time_point"].to_numpy(), visits["time_s"].to_numpy()
     channels = visits["channel_name"].to_numpy()
-    edits = notices[notices["kind"].isin([PositionMoved.kind, NoticeKind.PLAN_CHANGED])]
+    kinds = PositionMoved.kind, NoticeKind.PLAN_CHANGED, NoticeKind.IMAGE
+    edits = notices[notices["kind"].isin(kinds) & (notices["level"] == "info")]
     changes = [
         (json.loads(d or "{}"), t) for d, t in zip(edits["detail"], edits["time_s"], strict=True)
     ]
@@ -312,7 +291,10 @@ def _standing_faults(
         ends &= finding.fault not in (ImageFault.SATURATED, ImageFault.DUPLICATE)
         for change, time_s in changes:
             is_moved = change.get("position") == finding.position
-            is_ours = is_moved or finding.channel in change.get("exposures_ms", {})
+            has_ended = [finding.position, finding.channel] in (
+                each[:2] for each in change.get("ended", ())
+            )
+            is_ours = is_moved or has_ended or finding.channel in change.get("exposures_ms", {})
             if is_ours and rows.size and time_s > times_s[rows[0]]:
                 ends |= times_s[rows] >= time_s
         faults[rows[~np.logical_or.accumulate(ends)]] = str(finding.fault)

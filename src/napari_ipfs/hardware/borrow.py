@@ -83,8 +83,10 @@ class Borrow:
                 essential=False,
             )
         except DeviceFault as fault:
-            message = f"{fault} Its state will not be restored at the end."
-            microscope.notifier.emit("warning", NoticeKind.HARDWARE_LOCK, message)
+            wording = "{cause} Its state will not be restored at the end."
+            microscope.notifier.warn(
+                NoticeKind.HARDWARE_LOCK, "not saved", wording, cause=str(fault)
+            )
 
     def give_back(
         self, *, park: bool = False, leave_on: Collection[Switch] | None = None

@@ -231,19 +231,20 @@ class Camera:
         is_first_test, self.lags[camera] = camera not in self.lags, lag or 0
         self._blank_in.pop(camera, None)
         if lag:
-            message = (
-                f'"{camera}" returns each image {lag} snap{"s" * (lag > 1)} late. So every frame '
-                f"is exposed {lag + 1} times, and the last image is kept. To spare the sample that "
-                "light, check the camera's trigger mode and buffering."
+            snaps = f"{lag} snap{'s' * (lag > 1)}"
+            wording = (
+                '"{subject}" returns each image {lag} late. So every frame is exposed {count} '
+                "times, and the last image is kept. To spare the sample that light, check the "
+                "camera's trigger mode and buffering."
             )
-            self._notifier.emit("warning", NoticeKind.DEVICE, message)
+            self._notifier.warn(NoticeKind.DEVICE, "lag", wording, camera, lag=snaps, count=lag + 1)
         elif lag is None and is_first_test:
             self._blank_in[camera] = channel
-            message = (
-                f'The frames of "{camera}" change neither with the light nor with the exposure, so '
+            wording = (
+                'The frames of "{subject}" change neither with the light nor with the exposure, so '
                 "they do not show that it returns the exposure just taken. Check the light path."
             )
-            self._notifier.emit("warning", NoticeKind.DEVICE, message)
+            self._notifier.warn(NoticeKind.DEVICE, "lag unknown", wording, camera)
 
     def check_scale(self) -> None:
         """Find out from a dark frame whether a camera of, say, 12 bits scales its values to 16."""

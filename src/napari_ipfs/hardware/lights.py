@@ -271,11 +271,11 @@ class Lights:
 
     def _tell_of(self, switches: Collection[Switch]) -> None:
         for switch in switches if self.channel else ():  # at the start, the check has told of them
-            message = (
-                f'"{switch.device}" was found on, and was switched off. If it should stay on, name '
+            wording = (
+                '"{subject}" was found on, and was switched off. If it should stay on, name '
                 "it in hardware.keep_on."
             )
-            self._notifier.emit("warning", NoticeKind.DEVICE, message)
+            self._notifier.warn(NoticeKind.DEVICE, "found on", wording, switch.device)
 
     def _switch(self, switch: Switch, value: str | None, *, essential: bool) -> bool:
         """Switch a light on, or with None off, and return whether its reading confirms that."""

@@ -265,8 +265,8 @@ class Microscope:
             try:
                 step()
             except DeviceFault as fault:
-                message = f"{fault} Check that device before you move the stage or refocus."
-                self.notifier.emit("warning", NoticeKind.DEVICE, message)
+                wording = "{cause} Check that device before you move the stage or refocus."
+                self.notifier.warn(NoticeKind.DEVICE, "not at rest", wording, cause=str(fault))
 
     def invalidate_cache(self) -> None:
         """Assume nothing about the state of the devices, because the user has had them."""

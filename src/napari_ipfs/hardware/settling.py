@@ -83,11 +83,13 @@ class LampTimer:
         if found.time_s:
             waits_s = self._camera.lamp_waits_s
             waits_s[shutter] = waits_s.get(shutter, 0.0) + found.time_s
-            self._notifier.emit(
-                "warning",
+            self._notifier.warn(
                 NoticeKind.DEVICE,
-                f'The lamp that "{shutter}" switches is slow to come up, so {found.time_s:g} s '
+                "slow lamp",
+                'The lamp that "{subject}" switches is slow to come up, so {wait_s:g} s '
                 "more than lamp_settle_time is waited each time that it is switched on.",
+                shutter,
+                wait_s=float(found.time_s),
             )
         return found
 

@@ -40,6 +40,7 @@ from napari_ipfs.storage.reader import (
     read_reference,
     read_sample_reference,
     read_stage_map,
+    tolerance_of,
 )
 from napari_ipfs.storage.reuse import check_unused, has_begun
 from napari_ipfs.storage.rows import (
@@ -150,6 +151,7 @@ __all__ = [
     "stack_of",
     "time_points_begun",
     "time_without_lock_s",
+    "tolerance_of",
     "widened",
     "write_script_logs",
 ]

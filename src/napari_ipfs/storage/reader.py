@@ -4,14 +4,14 @@ import logging
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from napari_ipfs.errors import InputError, StorageError
-from napari_ipfs.experiment import Experiment
+from napari_ipfs.experiment import Experiment, preset_for
 from napari_ipfs.focus.lock import StageMap
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import manifest as names
@@ -36,6 +36,7 @@ from napari_ipfs.storage.tables import TableTail, decode_rows
 
 _logger = logging.getLogger(__name__)
 
+_STEPS_IN_A_DEPTH_OF_FIELD = 5
 _ROW_ORDER: dict[type[Row], list[str]] = {
     FrameRow: ["time_point", "time_s"],
     TimePointRow: ["time_point"],
@@ -238,6 +239,25 @@ def edited_experiment(folder: Path, known: Experiment) -> Experiment | None:
 def objective_of(run: RunReader) -> str | None:
     """Return the label of the objective, if the run recorded it."""
     return " ".join(map(str, run.manifest.microscope.get("objectives", {}).values())) or None
+
+
+class Tolerance(NamedTuple):
+    """The focus error that still counts as in focus, and how it was chosen."""
+
+    um: float
+    basis: str
+
+
+def tolerance_of(run: RunReader) -> Tolerance:
+    """Return half the depth of field."""
+    if preset := preset_for(objective_of(run)):
+        return Tolerance(
+            preset.depth_of_field_um / 2, f"half the depth of field of a {preset.name} objective"
+        )
+    return Tolerance(
+        run.experiment.focus.z_step * _STEPS_IN_A_DEPTH_OF_FIELD / 2,
+        "half the depth of field, taken as five times z_step since the objective is unknown",
+    )
 
 
 def position_labels(run: RunReader) -> list[str]:

@@ -45,10 +45,14 @@ _NO_MAP = (
     "that the first positions show something in focus, and that the XY stage moves. Then pause the "
     "run and continue it."
 )
-_FAR_FROM_SAVED_Z = (
-    "{subject} is sharpest about {distance_um:.0f} µm from its saved Z. Only later drift is "
-    "corrected. If the slide has moved since you saved the positions, they are out of focus by as "
-    "much: refocus them."
+_FAR = (
+    "{subject} is sharpest about {um:.0f} µm from its saved Z. Only later drift is corrected. If "
+    "the slide has moved since you saved the positions, they are out of focus by as much: refocus "
+    "them."
+)
+_ON_OTHER_CARRIER = (
+    "The mark that replaces {subject} counts as being on {own}, but it is nearer to {other}. If it "
+    "is on that one, replace it again."
 )
 _WORST_FIRST = FocusState.HOLDING, FocusState.SEARCHING, FocusState.STARTING, FocusState.LOCKED
 _STATE_MESSAGES = {
@@ -274,11 +278,13 @@ class Tracker:
             )
         nearest = self.carrier_at(marker.x, marker.y)
         if nearest and nearest is not carrier and marker.carrier is None:
-            self._notifier.emit(
-                "warning",
+            self._notifier.warn(
                 NoticeKind.CARRIER,
-                f"The mark that replaces {old.label} counts as being on {carrier.label}, but it is "
-                f"nearer to {nearest.label}. If it is on that one, replace it again.",
+                "other carrier",
+                _ON_OTHER_CARRIER,
+                old.label,
+                own=carrier.label,
+                other=nearest.label,
             )
         marker = marker.model_copy(update={"carrier": carrier.name})
         tracked = self._track(index, marker, old.generation + 1, _drift_under(marker, carrier))
@@ -416,8 +422,8 @@ class Tracker:
             )
             self._notifier.emit("info", NoticeKind.DEVICE, message)
         if lack := self._lack_of_run_up(tracked):
-            message, detail = f"The focus may be wrong. {lack}", {"code": "run-up"}
-            self._notifier.emit("warning", NoticeKind.LIMIT, message, detail)
+            wording = "The focus may be wrong. {cause}"
+            self._notifier.warn(NoticeKind.LIMIT, "run-up", wording, tracked.label, cause=lack)
 
     def _lack_of_run_up(self, tracked: TrackedMarker) -> str:
         """Return advice if the backlash is unknown, and a limit cuts the marker's run-up short."""
@@ -436,9 +442,9 @@ class Tracker:
         """Drift is zero at the start, so an earlier move of the slide is never corrected."""
         sharpest_um, _ = max(learnt.curve, key=lambda plane: plane[1], default=(math.nan, 0))
         if (distance_um := abs(sharpest_um - tracked.marker.z)) > self._focus.z_range:
-            values = {"marker": tracked.index, "distance_um": distance_um}
-            finding = Finding("far from saved z", _FAR_FROM_SAVED_Z, tracked.label, values)
-            self._notifier.report("warning", NoticeKind.JUMP, finding)
+            self._notifier.warn(
+                NoticeKind.JUMP, "far from saved z", _FAR, tracked.label, um=distance_um
+            )
 
     def _previous_drift(self, tracked: TrackedMarker) -> Shift:
         """Return a marker's drift before this round. The other markers predict a lost one."""
@@ -458,8 +464,13 @@ class Tracker:
         try:
             result = tracked.method.measure(expected.minus(tracked.prior_drift), deadline_s)
         except DeviceFault as fault:
-            message = f"{tracked.label} was not measured: {fault}"
-            self._notifier.emit("warning", NoticeKind.DEVICE, message)
+            self._notifier.warn(
+                NoticeKind.DEVICE,
+                "not measured",
+                "{subject} was not measured: {cause}",
+                tracked.label,
+                cause=str(fault),
+            )
             result = Measurement(drift=None, note=str(fault))
         return self._report(tracked, result)
 

@@ -11,6 +11,7 @@ from napari_ipfs.alerts import NOTIFY_VARIABLE
 from napari_ipfs.analysis import read_status
 from napari_ipfs.gui.docks.drift.outputs import SelectionDialog
 from napari_ipfs.gui.viewer.run_monitor import Focus
+from napari_ipfs.simulation import Fault
 from tests.gui.docks.test_drift_dock import STEADY
 
 STACK = {"z_plan": {"range": 4, "step": 1}}
@@ -128,3 +129,13 @@ def test_the_aligned_view_keeps_up_with_a_run(user, viewer):
     finish(user)
     user.until(lambda: re.search("time point 1, .*, aligned$", caption.text))
     assert SelectionDialog(None, layers, "", "", "Export").options["aligned"]
+
+
+def test_a_device_that_fails_in_a_pause_is_stored_in_the_run(user):
+    scope = user.connect(STEADY)
+    start_and_pause(user, scope.experiment(time_points=2, watch_interval=600))
+    scope.faults = [Fault("failed_snap")]
+    user.press(user.markers.source.live_button)
+    user.until(lambda: user.session.state.message_is_problem)
+    shown, scope.faults = user.session.state.message, []
+    assert shown in finish(user).notices.query("level == 'warning'")["message"].tolist()

@@ -18,6 +18,7 @@ _USUAL_LIMIT_S = 600.0
 # A function may be slow only at every tenth time point, so the longest of many calls is allowed.
 _REMEMBERED_CALLS = 100
 _HEADROOM = 1.05
+_FAILED = "Your {subject} function failed at time point {time_point} ({cause}). The run continues."
 
 _logger = logging.getLogger(__name__)
 
@@ -64,12 +65,9 @@ class Callbacks:
         microscope.camera.stop_live_view()
         microscope.camera.light_off_or_warn()
         self._durations_s[name].append(microscope.clock.now() - began_s)
-        for error in errors:
-            microscope.notifier.emit(
-                "warning",
-                NoticeKind.CALLBACK,
-                f"Your {name} function failed at time point {time_point} "
-                f"({type(error).__name__}: {error}). The run continues.",
+        for cause in (f"{type(error).__name__}: {error}" for error in errors):
+            microscope.notifier.warn(
+                NoticeKind.CALLBACK, "failed", _FAILED, name, time_point=time_point, cause=cause
             )
 
 

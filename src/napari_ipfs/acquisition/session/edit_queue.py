@@ -83,8 +83,10 @@ class EditQueue:
         try:
             self.request(None, time_point)
         except (InputError, OSError) as error:
-            message = f"{error} The run continues without the edits in that file."
-            self._microscope.notifier.emit("warning", NoticeKind.PLAN_CHANGED, message)
+            wording = "{cause} The run continues without the edits in that file."
+            self._microscope.notifier.warn(
+                NoticeKind.PLAN_CHANGED, "refused", wording, cause=str(error)
+            )
 
     def revise(self, writer: RunWriter, drift_at: DriftAt) -> list[PlanRevision]:
         """Store the waiting revisions together, and put them in force. Return them as requested."""
@@ -103,7 +105,7 @@ class EditQueue:
             detail = {"exposures_ms": dict(revision.exposures_ms)}
             self._microscope.notifier.emit("info", NoticeKind.PLAN_CHANGED, message, detail)
         for warning in warnings:
-            self._microscope.notifier.emit("warning", NoticeKind.CHECK, warning)
+            self._microscope.notifier.warn(NoticeKind.CHECK, "check", "{text}", text=warning)
         return requested
 
     def warn_of_unapplied(self, writer: RunWriter) -> None:
@@ -114,7 +116,7 @@ class EditQueue:
             for revision in self._revisions
         ]
         if len(self.pending) > len(messages):
-            self._microscope.notifier.emit("warning", NoticeKind.PAUSED, _EDITS_LOST)
+            self._microscope.notifier.warn(NoticeKind.PAUSED, "edits lost", _EDITS_LOST)
         try:
             if writer.is_experiment_file_touched() and edited_experiment(
                 self._folder, self._in_file
@@ -126,7 +128,9 @@ class EditQueue:
         except InputError as error:
             messages.append(str(error))
         for message in messages:
-            self._microscope.notifier.emit("warning", NoticeKind.PLAN_CHANGED, message)
+            self._microscope.notifier.warn(
+                NoticeKind.PLAN_CHANGED, "not applied", "{text}", text=message
+            )
 
     def _check(self, experiment: Experiment, plan: Plan, checks_space: bool) -> CheckResult:
         core, rest_um = self._microscope.core, self._microscope.stack_rest_um

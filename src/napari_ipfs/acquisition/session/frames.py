@@ -178,8 +178,8 @@ class FrameAcquirer:
             self.has_skipped = True
             self.skip(visit.time_point, [planned], str(fault))
             name = self._run.plan.positions[visit.position].name
-            message = f'A frame of position "{name}" was skipped: {fault}'
-            self._run.notifier.emit("warning", NoticeKind.SKIPPED, message)
+            wording = 'A frame of position "{subject}" was skipped: {cause}'
+            self._run.notifier.warn(NoticeKind.SKIPPED, "skipped", wording, name, cause=str(fault))
         else:
             try:
                 self._light_off_after(batch)  # first, because the disk may keep us waiting

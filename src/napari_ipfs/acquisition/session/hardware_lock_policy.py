@@ -12,6 +12,10 @@ from napari_ipfs.tracking.calibration import offset_moves_objective
 
 # At a position's first visit, a hardware lock that is this far from the saved Z is suspect.
 _DISAGREEMENT_UM = 0.7
+_FAR = (
+    'The hardware lock holds position "{subject}" {um:.1f} µm from its saved Z plus the drift, and '
+    "is followed. If that is not meant, check the position's offset."
+)
 
 
 class HardwareLockPolicy:
@@ -121,12 +125,7 @@ class HardwareLockPolicy:
             if self._obeys_offset is False:
                 self._wrong_offset.add(position)
         if distance_um > 2 * _DISAGREEMENT_UM and position not in self._wrong_offset:
-            self._notifier.emit(
-                "warning",
-                NoticeKind.HARDWARE_LOCK,
-                f'The hardware lock holds position "{self._positions.name(position)}" '
-                f"{distance_um:.1f} µm from its saved Z plus the drift, and is followed. If that "
-                "is not meant, check the position's offset.",
-            )
+            name = self._positions.name(position)
+            self._notifier.warn(NoticeKind.HARDWARE_LOCK, "far", _FAR, name, um=distance_um)
         self._checked.add(position)
         return z

@@ -14,8 +14,9 @@ from napari_ipfs.focus import (
     ImageInspector,
     describe_findings,
     distinct_names,
+    name_positions,
 )
-from napari_ipfs.notices import Notice, NoticeKind
+from napari_ipfs.notices import Finding, Notice, NoticeKind
 
 _logger = logging.getLogger(__name__)
 
@@ -26,6 +27,8 @@ _VISITS_TO_RECOVER = 10
 _PROMPT_WARNINGS = 4
 # The run waits for the checks only if this many frames are held in memory for them.
 _MOST_UNCHECKED = 32
+
+_ENDED = "A fault of the images that was reported at {subject} has ended."
 
 _Group = tuple[str, ImageFault]
 
@@ -54,6 +57,7 @@ class ImageChecks:
         self._warned_now: set[_Group] = set()
         self._warnings: Counter[_Group] = Counter()
         self._positions_named: Counter[_Group] = Counter()
+        self._ended: list[tuple[int, str, ImageFault]] = []
         self._has_failed = False
 
     def add_new(self) -> None:
@@ -72,6 +76,8 @@ class ImageChecks:
             groups = Counter((each["channel"], ImageFault(each["fault"])) for each in findings)
             self._warnings.update(groups.keys())
             self._positions_named.update(groups)
+            for position, channel, fault in cast(list[Any], record.detail.get("ended", [])):
+                self._good_visits[position, channel].pop(ImageFault(fault), None)
             for each in findings:
                 known = self._good_visits[each["position"], each["channel"]]
                 known.setdefault(_family(ImageFault(each["fault"])), 0)
@@ -113,6 +119,11 @@ class ImageChecks:
         for group, findings in list(self._waiting.items()):
             if is_last or self._is_prompt(group) or len(findings) >= self._positions_named[group]:
                 self._warn(group)
+        if ended := self._ended:
+            self._ended = []
+            where = name_positions(sorted({each[0] for each in ended}), self._run.plan.names)
+            finding = Finding("ended", _ENDED, where, {"ended": ended})
+            self._run.notifier.report("info", NoticeKind.IMAGE, finding)
         self._warned_now.clear()
         self._inspector.start_time_point()
 
@@ -123,17 +134,17 @@ class ImageChecks:
                 _logger.debug("A frame could not be checked.", exc_info=error)
                 if not self._has_failed:
                     self._has_failed = True
-                    message = "Some images could not be checked. Look at them yourself."
-                    self._run.notifier.emit("warning", NoticeKind.IMAGE, message)
+                    wording = "Some images could not be checked. Look at them yourself."
+                    self._run.notifier.warn(NoticeKind.IMAGE, "not checked", wording)
 
     def _collect(self, position: int) -> None:
         for finding in self._inspector.finish(position):
             known = self._good_visits[position, finding.channel]
             if finding.fault is None:
-                for fault in list(known):
+                for fault in known:
                     known[fault] += 1
                     if known[fault] >= _VISITS_TO_RECOVER:
-                        del known[fault]
+                        self._ended.append((position, finding.channel, fault))
                 continue
             fault = _family(finding.fault)
             is_new, known[fault] = fault not in known, 0
@@ -149,9 +160,11 @@ class ImageChecks:
     def _warn(self, group: _Group) -> None:
         findings = self._waiting.pop(group)
         self._warned_now.add(group)
-        detail = {"findings": [finding._asdict() for finding in findings]}
-        message = describe_findings(findings, self._run.plan.names)
-        self._run.notifier.emit("warning", NoticeKind.IMAGE, message, detail)
+        (channel, fault), values = group, [finding._asdict() for finding in findings]
+        text = describe_findings(findings, self._run.plan.names)
+        self._run.notifier.warn(
+            NoticeKind.IMAGE, fault, "{text}", channel, text=text, findings=values
+        )
 
 
 def _family(fault: ImageFault) -> ImageFault:

@@ -106,5 +106,6 @@ class JumpCheck:
 
     def _warn(self, code: str, time_point: int, message: str) -> None:
         advice = "Check that the slide is clamped, and that nothing touches the microscope."
-        detail = {"code": code, "time_point": time_point}
-        self._notifier.emit("warning", NoticeKind.JUMP, f"{message} {advice}", detail)
+        self._notifier.warn(
+            NoticeKind.JUMP, code, "{text} " + advice, text=message, time_point=time_point
+        )

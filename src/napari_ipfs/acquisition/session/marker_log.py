@@ -19,6 +19,8 @@ from napari_ipfs.storage import (
 )
 from napari_ipfs.tracking import FocusState, Measurement, Shift, TrackedMarker, Tracker
 
+_NO_REFERENCE = "{subject} was replaced, but the new reference is missing. The old marker is used."
+
 
 class MarkerLog:
     """Makes a run's `tracker`, and writes its measurements, references and marker images."""
@@ -134,11 +136,8 @@ class MarkerLog:
             reference = read_reference(run, edit.index, edit.generation)
             tracker.use_reference(edit.index, edit.marker, edit.generation, reference)
         else:
-            self._notice_log.emit(
-                "warning",
-                NoticeKind.MARKER,
-                f"{tracker.markers[edit.index].label} was replaced, but the new reference is "
-                "missing. The old marker is used.",
+            self._notice_log.warn(
+                NoticeKind.MARKER, "no reference", _NO_REFERENCE, tracker.markers[edit.index].label
             )
 
 

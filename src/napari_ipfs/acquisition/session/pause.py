@@ -110,5 +110,7 @@ class RunControl:
         except DeviceFault as fault:
             cause = f"{fault} Check it, then continue."
         self.pause.set()
-        self._notifier.emit("warning", NoticeKind.PAUSED, f"The run stays paused, because {cause}")
+        self._notifier.warn(
+            NoticeKind.PAUSED, "stays paused", "The run stays paused, because {cause}", cause=cause
+        )
         return True

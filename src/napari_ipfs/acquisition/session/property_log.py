@@ -130,8 +130,10 @@ class PropertyLog:
             p: v for p, v in self._differences("other").items() if not core.isPropertyReadOnly(*p)
         }
         if left:
-            message = f"Not put back, so check whether it matters: {self._describe(left)}."
-            microscope.notifier.emit("warning", NoticeKind.CHECK, message)
+            wording = "Not put back, so check whether it matters: {left}."
+            microscope.notifier.warn(
+                NoticeKind.CHECK, "not put back", wording, left=self._describe(left)
+            )
 
     def _watch(self, rows: Iterable[PropertyRow]) -> None:
         labelled = set(self._core.getLoadedDevicesOfType(DeviceType.State))

@@ -48,6 +48,10 @@ _DISK_ABANDONED = (
     "The disk has not answered, so the run was stopped without storing its last frames. "
     "Check the disk, start this program again, and resume the run."
 )
+_SET_ASIDE = (
+    "{count} frames were on disk but in no table, as after a power cut. They were moved to "
+    '"{subject}".'
+)
 _ONE_MARKER = (
     "Only one marker is measured on a slide or dish, and not the sample. Bending and movement of "
     "the sample are not included, so the focus error at the sample is unknown."
@@ -181,7 +185,7 @@ class RunSession:
                         self.watchdog.clean_up(self.time_lapse.scheduler.warn_if_slept)
                         self.watchdog.clean_up(self._property_log.check)
                 for problem in self._borrow.give_back(park=True):
-                    self.notice_log.emit("warning", NoticeKind.PARKING, problem)
+                    self.notice_log.warn(NoticeKind.PARKING, "not parked", "{text}", text=problem)
             finally:
                 close_folder = partial(self._close_folder, outcome, error)
                 error = self.watchdog.clean_up(close_folder, uses_disk=True)
@@ -281,18 +285,13 @@ class RunSession:
         return RunWriter.create(self.folder, manifest, text)
 
     def _announce_start(self, writer: RunWriter) -> None:
-        emit = self.notice_log.emit
+        emit, warn = self.notice_log.emit, self.notice_log.warn
         kind = NoticeKind.RESUMED if self._stored else NoticeKind.STARTED
         emit("info", kind, f'Run {kind} in "{self.folder.name}".')
         if count := writer.frames_set_aside:
-            emit(
-                "warning",
-                NoticeKind.SKIPPED,
-                f"{count} frames were on disk but in no table, as after a power cut. They were "
-                f'moved to "{UNLISTED}".',
-            )
+            warn(NoticeKind.SKIPPED, "unlisted", _SET_ASIDE, UNLISTED, count=count)
         for warning in self._warnings:
-            emit("warning", NoticeKind.CHECK, warning)
+            warn(NoticeKind.CHECK, "check", "{text}", text=warning)
         carriers = markers_by_carrier(self.experiment.followed_markers).values()
         if 1 in map(len, carriers) and not self.editor.current.experiment.focus.follow_sample:
             emit("info", NoticeKind.BENDING, _ONE_MARKER)
@@ -314,8 +313,8 @@ class RunSession:
             self.microscope.camera.learn_noise()
             self.microscope.lamp.check()
         except DeviceFault as fault:
-            message = f"{fault} A camera that repeats a frame will not be noticed in this run."
-            self.notice_log.emit("warning", NoticeKind.DEVICE, message)
+            wording = "{cause} A camera that repeats a frame will not be noticed in this run."
+            self.notice_log.warn(NoticeKind.DEVICE, "noise unknown", wording, cause=str(fault))
         self.microscope.camera.light_off_or_warn()
 
     def _require_frames(self, outcome: Outcome) -> None:

@@ -15,7 +15,6 @@ from napari_ipfs.acquisition.planning.plan import PlannedFrame
 from napari_ipfs.acquisition.planning.sample_plan import SampleImages, plan_sample_images
 from napari_ipfs.acquisition.session.positions import CorrectedPositions, Target
 from napari_ipfs.acquisition.session.sample_log import DEVICE_FAULT, NO_ROOM, SampleWarnings
-from napari_ipfs.acquisition.session.sample_stacks import VisitStacks
 from napari_ipfs.acquisition.session.state import RunState
 from napari_ipfs.experiment import FollowSample, Marker
 from napari_ipfs.focus import Floats, Image
@@ -32,14 +31,19 @@ from napari_ipfs.focus.sample import (
     Window,
 )
 from napari_ipfs.hardware import CAMERA, ChannelSetup, DeviceFault
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import (
     FrameRow,
+    Layout,
     PositionMoved,
     Run,
     SampleFocusRow,
     look_in,
+    planes_to_measure,
     read_sample_reference,
     read_stacks,
+    stack_of,
+    tolerance_of,
 )
 from napari_ipfs.tracking import (
     Base,
@@ -57,6 +61,10 @@ from napari_ipfs.tracking import (
 _logger = logging.getLogger(__name__)
 
 _MAX_PENDING = 3  # visits whose frames wait in memory
+_FORGOTTEN = (
+    'The stored images of the sample at position "{subject}" cannot be read, so it is learnt '
+    "again. If it moved while the run was stopped, pause the run and focus again."
+)
 
 
 class _Visit(NamedTuple):
@@ -99,6 +107,41 @@ class _Sample:
         return self.offset.follower
 
 
+class _VisitStacks:
+    """The frames of some of a position's channels, as they are stored."""
+
+    def __init__(self, layout: Layout, position: int, images: SampleImages) -> None:
+        self.position = position
+        self.source = STACK if images.channels else FRAME
+        self._layout, self._place = layout, layout.positions[position]
+        self._planned_channels = images.channels or images.single
+        self._frames: defaultdict[int, dict[int, Image]] = defaultdict(dict)
+        self._is_mapped: dict[int, bool] = {}
+
+    def add(self, planned: PlannedFrame, channel: int, image: Image, *, is_mapped: bool) -> None:
+        """Keep a frame of a stored channel, if it is needed."""
+        if planned.channel in self._planned_channels and planned.plane in self._planes(channel):
+            self._frames[channel][planned.plane] = image
+            self._is_mapped[channel] = is_mapped
+
+    def is_begun(self, name: str) -> bool:
+        """Return whether any frame of a channel was kept."""
+        return any(self._place.channels[channel].name == name for channel in self._frames)
+
+    def whole(self) -> dict[str, SampleStack]:
+        """Return each stack that lacks no frame, by the name of its channel."""
+        return {
+            self._place.channels[channel].name: stack_of(
+                self._layout, self.position, channel, frames
+            )._replace(is_mapped=self._is_mapped[channel])
+            for channel, frames in self._frames.items()
+            if len(frames) == len(self._planes(channel))
+        }
+
+    def _planes(self, channel: int) -> list[int]:
+        return planes_to_measure(self._place, channel, self.source)
+
+
 class SampleFocus:
     """Follows the samples of a run. Their stacks are evaluated on the `worker`'s thread.
 
@@ -110,11 +153,11 @@ class SampleFocus:
     ) -> None:
         self._run, self._tracker, self._positions = run, tracker, positions
         self._focus, self._microscope, self._writer = run.focus, run.microscope, run.writer
-        self._warnings = SampleWarnings(run.notifier, run.focus.z_range / 4)
+        self._warnings = SampleWarnings(run.notifier, tolerance_of(Run(run.writer.folder)).um)
         self._worker = worker
         self._samples: list[_Sample] = []
         self._regions: dict[int, Window | None] = {}
-        self._stacks: VisitStacks | None = None
+        self._stacks: _VisitStacks | None = None
         self._pending: deque[tuple[_Visit, Future[Outcome]]] = deque()
         self._at_limit: set[int] = set()
         self._time_point = -1
@@ -175,7 +218,7 @@ class SampleFocus:
         """Keep a frame of the visit that is under way, if it shows where the sample is."""
         if self._settings:
             layout, position = self._run.layout, planned.position
-            self._stacks = self._stacks or VisitStacks(layout, position, self._images[position])
+            self._stacks = self._stacks or _VisitStacks(layout, position, self._images[position])
             self._stacks.add(planned, channel, image, is_mapped=planned.setup in self._mapped)
 
     def finish_visit(self) -> None:
@@ -252,11 +295,12 @@ class SampleFocus:
                     arrays = read_sample_reference(run, position, source)
                     sample.follower.references[source] = SampleReference.from_arrays(arrays)
                 except (OSError, BadZipFile, EOFError, ValueError, KeyError) as error:
-                    _logger.warning(
-                        "The sample at position %d is learnt again: %r", position, error
-                    )
+                    _logger.info("The sample at position %d is learnt again: %r", position, error)
                     if source != PROBE and (outcome := self._stored_look(run, visit, source)):
                         self._remember(position, outcome)
+                    else:
+                        name = self._positions.name(position)
+                        self._run.notifier.warn(NoticeKind.SAMPLE, "forgotten", _FORGOTTEN, name)
         frames, looks = run.frames, run.sample_focus
         time_point = frames["time_point"].max()
         done = looks["position"][(looks["time_point"] == time_point) & (looks["source"] != PROBE)]

@@ -61,7 +61,7 @@ class SampleWarnings:
             self._rows.pop(record.position, None)
         elif isinstance(record, Notice) and record.kind == NoticeKind.SAMPLE:
             problem, positions = record.detail.get("problem"), record.detail.get("positions")
-            for position in positions if isinstance(positions, list) else ():
+            for position in positions if problem and isinstance(positions, list) else ():
                 self._warned[position].add(_group(str(problem)))
 
     def warn(self, names: Sequence[str], at_limit: set[int], failures: Mapping[int, int]) -> None:

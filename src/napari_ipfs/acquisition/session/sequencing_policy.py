@@ -72,8 +72,8 @@ class SequencingPolicy:
                 self._notifier.emit("info", NoticeKind.DEVICE, message)
         else:
             self._is_given_up = True
-            message = f'"{self._drive}" {SEQUENCING_ADVICE[verdict]} Planes are taken singly.'
-            self._notifier.emit("warning", NoticeKind.DEVICE, message)
+            wording = f'"{{subject}}" {SEQUENCING_ADVICE[verdict]} Planes are taken singly.'
+            self._notifier.warn(NoticeKind.DEVICE, f"sequence {verdict}", wording, self._drive)
 
     def add_image(self, frames: Sequence[PlannedFrame], index: int, image: Image) -> None:
         """Measure an image for `accepts`, while the camera exposes the next one."""
@@ -98,12 +98,12 @@ class SequencingPolicy:
         except Exception as error:
             if not (is_device_failure(error) or isinstance(error, DeviceFault)):
                 raise
-            message = f"A hardware sequence failed ({error}), so its frames are taken one by one."
+            wording = "A hardware sequence failed ({cause}), so its frames are taken one by one."
             self._failures += 1
             if self._failures == _FAILURES_IN_A_ROW:
                 self._is_given_up = True
-                message += " All later stacks are taken frame by frame too."
-            self._notifier.emit("warning", NoticeKind.DEVICE, message)
+                wording += " All later stacks are taken frame by frame too."
+            self._notifier.warn(NoticeKind.DEVICE, "sequence failed", wording, cause=str(error))
 
     def _is_possible(self, frames: Sequence[PlannedFrame]) -> bool:
         if len(frames) == 1 or self._is_given_up:

@@ -21,6 +21,10 @@ _logger = logging.getLogger(__name__)
 
 _NAMES_IN_A_WARNING = 400  # a 384-well plate
 _NO_ROOM, _NO_MARKER, _DEVICE_FAULT = "no room", "no marker", "device fault"
+_NOT_FOUND = (
+    "No sample was found at {subject}. {cause}. The starting Z is kept there. To change it, pause "
+    "the run and focus."
+)
 _CAUSES = {
     SampleProblem.EMPTY: "The field looks empty, or is far out of focus",
     SampleProblem.NO_LAYER: "Nothing comes into focus within the range and the limits",
@@ -131,9 +135,10 @@ class ZRefiner:
                 failed[result].append(position)
         for problem, own in failed.items():
             listed = name_positions(own, names, _NAMES_IN_A_WARNING)
-            self._run.notifier.emit(
-                "warning",
+            self._run.notifier.warn(
                 NoticeKind.SAMPLE,
-                f"No sample was found at {listed}. {_CAUSES[problem]}. The starting Z is kept "
-                "there. To change it, pause the run and focus.",
+                f"not refined: {problem}",
+                _NOT_FOUND,
+                listed,
+                cause=_CAUSES[problem],
             )

@@ -80,10 +80,7 @@ def _filmstrip(
                 frames[t] = shrink(colours if frame.ndim == 3 else colours[..., 0], side_px)
     images, pictures = _encoded(frames, raw, side_px), []
     for t in due:
-        finding = review.findings.get((t, position, channel))
-        warning = "out of focus" if analysis.out_of_focus[position, t] else ""
-        if finding and analysis.is_image_fault(t, finding):
-            warning = str(finding.fault)
+        warning = analysis.picture_warning(t, position, review.findings.get((t, position, channel)))
         remark = aligned.remark(position, t) if t in images else ""
         time = format_duration(analysis.times_s[t])
         pictures.append(Picture(time, images.get(t), warning, remark))

@@ -12,7 +12,7 @@ from useq import MDAEvent
 
 from napari_ipfs.acquisition import Activity, FocusEngine, ManualControl
 from napari_ipfs.cancel import Canceled, CancelToken
-from napari_ipfs.errors import InputError
+from napari_ipfs.errors import DeviceError, InputError
 from napari_ipfs.experiment import HardwareSettings, Limits
 from napari_ipfs.gui.controllers.connection import Connection
 from napari_ipfs.gui.controllers.experiment_model import ExperimentModel
@@ -28,6 +28,7 @@ from napari_ipfs.gui.workers.job_queue import (
     result_of,
 )
 from napari_ipfs.hardware import MicroscopeInfo, StagePosition
+from napari_ipfs.notices import Finding, NoticeKind
 
 _logger = logging.getLogger(__name__)
 
@@ -100,8 +101,7 @@ class DeviceQueue(QObject):
             try:
                 control.stop_live_view()
                 self._token.raise_if_canceled()
-                with _core_signals_blocked(context.connection):
-                    return work(control)
+                return self._do(work, control, context.connection)
             finally:
                 self._token = CancelToken()  # what follows is done even after a cancel
                 if not self.keep_light:
@@ -159,8 +159,7 @@ class DeviceQueue(QObject):
         def job() -> T:
             self._require_free(context.connection)
             try:
-                with _core_signals_blocked(context.connection):
-                    return work(self._control(context))
+                return self._do(work, self._control(context), context.connection)
             finally:
                 if not self.keep_light:
                     self._release()
@@ -190,6 +189,18 @@ class DeviceQueue(QObject):
         self.cancel()
         self.release()
         self._jobs.close()
+
+    def _do[T](
+        self, work: Callable[[ManualControl], T], control: ManualControl, connection: Connection
+    ) -> T:
+        try:
+            with _core_signals_blocked(connection):
+                return work(control)
+        except DeviceError as error:
+            if engine := self.engine:  # the run is paused, and keeps every warning
+                finding = Finding("in a pause", "{text}", "", {"text": str(error)})
+                engine.warn(NoticeKind.DEVICE, finding)
+            raise
 
     def _context(self, failed: OnError) -> _JobContext:
         setup = self.setup
