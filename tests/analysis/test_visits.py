@@ -1,11 +1,13 @@
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from napari_ipfs.alerts import review
 from napari_ipfs.alerts.review import Reviewer
 from napari_ipfs.analysis import VisitTable, describe_visit, focus_by_visit, latest_visits
+from napari_ipfs.analysis.visits import _scatter_um
 
 IN, OUT, UNKNOWN = "in focus", "out of focus", "not measured"
 
@@ -58,3 +60,23 @@ def test_the_sheet_of_an_alert_marks_what_the_table_judges(made_up, monkeypatch)
     monkeypatch.setattr(review, "contact_sheet", sheet := mock.Mock(wraps=review.contact_sheet))
     Reviewer(made_up([[0, 0], [0, 2.1]]).path, lambda _: None).contact_sheet(1)
     assert [tile[-1] for (tile,) in sheet.call_args.args[0]] == ["", OUT]
+
+
+def probe_scatter_um(*offsets_um):
+    rows = [(p, "", um) for p, own in enumerate(offsets_um) for um in own]
+    return _scatter_um(pd.DataFrame(rows, columns=["position", "note", "offset_um"]))
+
+
+def test_a_few_probes_seldom_hide_the_scatter_of_a_drive_and_many_show_its_size():
+    random = np.random.default_rng(0)
+    few = [probe_scatter_um(random.normal(0, 0.8, 6)) for _ in range(100)]
+    assert np.mean(np.less(few, 0.55)) < 0.2  # two of these would be within a usual tolerance
+    many = probe_scatter_um(*random.normal(0, 0.8, (10, 100)))
+    assert many == pytest.approx(0.8 * 2**0.5, rel=0.15)
+
+
+def test_a_creep_a_jump_and_a_long_random_walk_are_not_taken_for_scatter():
+    random = np.random.default_rng(0)
+    creep_um = 2.0 * np.arange(12) + 10 * (np.arange(12) > 5) + random.normal(0, 0.02, 12)
+    assert probe_scatter_um(creep_um) < 0.1
+    assert probe_scatter_um(*random.normal(0, 1, (10, 100)).cumsum(axis=1)) < 0.45

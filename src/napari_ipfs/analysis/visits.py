@@ -18,6 +18,7 @@ import pandas as pd
 
 from napari_ipfs.analysis.image_review import stored_findings
 from napari_ipfs.focus import ImageFault
+from napari_ipfs.focus.sample import LEARNT, PROBE
 from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import (
     FrameRow,
@@ -157,7 +158,8 @@ class VisitTable:
         if self._read_rows() or self.is_behind or self._table is None:
             layout = self._run.layout
             visits = self._visits(layout).merge(self._looks(max_s), how="left", on=_VISIT)
-            self._table = _judge(visits, layout, self._tolerance_um, self._rows[NoticeRow])
+            scatter_um, notices = _scatter_um(self._rows[SampleFocusRow]), self._rows[NoticeRow]
+            self._table = _judge(visits, layout, self._tolerance_um, scatter_um, notices)
             self.share_done = (self._table["source"] != "").mean() if self.is_behind else 1.0
         return self._table
 
@@ -177,8 +179,9 @@ class VisitTable:
             has_changed |= not rows.empty
             if row_type in (FrameRow, SkippedRow):
                 rows = rows[[*_VISIT, "time_s"]].drop_duplicates(_VISIT)
-            if row_type is SampleFocusRow:  # `SampleShifts` reads these
-                continue
+            if row_type is SampleFocusRow:  # `SampleShifts` reads the rest
+                is_probe = (rows["source"] == PROBE) & rows["measured"]
+                rows = rows.loc[is_probe, ["position", "note", "offset_um"]]
             if row_type not in self._rows:
                 self._rows[row_type] = rows
             elif not rows.empty:
@@ -201,8 +204,28 @@ class VisitTable:
         return looks.rename(columns={"height_um": "error_um"})[[*_VISIT, *columns]]
 
 
+def _scatter_um(probes: pd.DataFrame) -> float:
+    """Return the error that the Z drive may add to any probed visit, from all of a run's probes.
+
+    Scatter makes successive steps opposite: −⟨Δ₁Δ₂⟩ is the variance of one move, and a visit has
+    two. A few probes can hide it by chance, so one standard error of that estimate is added.
+    """
+    series = [probes["position"], (probes["note"] == LEARNT).groupby(probes["position"]).cumsum()]
+    steps = probes["offset_um"].groupby(series).diff()
+    if (changes := steps.groupby(series).diff().dropna()).empty:
+        return 0.0
+    spread = 1.48 * changes.abs().median()  # a standard deviation that ignores a rare jump
+    steps = (steps - steps.groupby(series).transform("median")).clip(-2 * spread, 2 * spread)
+    variance = -(steps * steps.groupby(series).shift()).mean()
+    return math.sqrt(2 * max(variance + spread**2 / 3 / math.sqrt(len(changes)), 0))
+
+
 def _judge(
-    visits: pd.DataFrame, layout: Layout, tolerance_um: float, notices: pd.DataFrame
+    visits: pd.DataFrame,
+    layout: Layout,
+    tolerance_um: float,
+    scatter_um: float,
+    notices: pd.DataFrame,
 ) -> pd.DataFrame:
     visits = visits.fillna({"source": "", "channel_name": "", "note": ""})
     position, is_stack = visits["position"].to_numpy(int), visits["source"].to_numpy() == "stack"
@@ -219,9 +242,7 @@ def _judge(
 
     # The visit that defines the chosen plane is taken to be as certain as the one after it.
     stated = visits["uncertainty_um"].astype(float).groupby(position)
-    # The scatter of a Z drive shows only after some probes, and holds for the earlier ones too.
-    later = np.minimum(stated.shift(-2), stated.shift(-3)).where(~is_stack)
-    sigma = np.fmax(stated.bfill().to_numpy(), later.to_numpy())
+    sigma = np.maximum(stated.bfill().to_numpy(), np.where(is_stack, 0.0, scatter_um))
     is_only = is_stack & (np.bincount(position, is_stack)[position] == 1)
     sigma = np.where(np.isnan(sigma) & np.isfinite(sharpest) & is_only, 0.0, sigma)
     sigma = np.where(np.isnan(chosen), np.nan, sigma)
