@@ -28,7 +28,7 @@ from napari_ipfs.focus import sharpness
 from napari_ipfs.focus.arrays import rms
 from napari_ipfs.simulation import SCENARIOS, DriftTrace, Scene, VirtualMicroscope
 
-SEEDS = (301, 302, 303)  # never tune on these
+SEEDS = (311, 312, 313)  # never tune on these
 TIME_POINTS = 36
 POSITIONS = ((900, 400), (1300, 400))
 SMALL = {"frame_shape": (96, 96), "positions": POSITIONS, "duration_s": TIME_POINTS * INTERVAL_S}

@@ -33,6 +33,7 @@ PROBE, STACK, FRAME = "probe", "stack", "frame"
 STEPS_PER_Z_RANGE = 4
 """This makes a step about 0.6 depths of field."""
 
+_PLANES_TO_CONFIRM = 7
 _NEAR = 0.1  # of the frame's shorter side
 
 
@@ -118,8 +119,14 @@ class SampleFollower:
         return self._motions[0].error(time_s) if self.is_seen[0] else math.nan
 
     def is_doubtful(self, look: Look) -> bool:
-        """Return whether a look's images show Z much less clearly than those of the last one."""
-        return not self._image_error_um(look) < 3 * max(self._usual_error_um, self.step_um / 25)
+        """Return whether a look is much less certain than the last one, as a false layer is.
+
+        A step that goes back on the last one raises the uncertainty too. More planes settle that.
+        """
+        least_um = self.step_um / 25
+        is_unclear = self._image_error_um(look) > 3 * max(self._usual_error_um, least_um)
+        is_surprising = look.uncertainty_um > 3 * np.fmax(self._motions[0].uncertainty, least_um)
+        return bool(is_unclear or (is_surprising and look.frame_count < _PLANES_TO_CONFIRM))
 
     def set_offset(self, offset_um: float) -> None:
         """Continue from this Z, under conditions in which the earlier velocity means nothing."""

@@ -70,7 +70,7 @@ class Probe:
             heights_um = [step * self._step_um for step in self._frames]
             stack = SampleStack(list(self._frames.values()), heights_um, self._imager.saturation)
             outcome, low, high = look(stack), min(self._frames), max(self._frames)
-            # Far from focus there are faint false layers, which are much less certain than usual.
+            # Far from focus there are faint false layers.
             if math.isfinite(outcome.height_um) and not self._follower.is_doubtful(outcome.look):
                 moved = middle + outcome.height_um / self._step_um
                 if low + 1 - _CENTRED_STEPS <= moved <= high - 1 + _CENTRED_STEPS:
