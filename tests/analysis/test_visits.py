@@ -63,8 +63,8 @@ def test_the_sheet_of_an_alert_marks_what_the_table_judges(made_up, monkeypatch)
 
 
 def probe_scatter_um(*offsets_um):
-    rows = [(p, "", um) for p, own in enumerate(offsets_um) for um in own]
-    return _scatter_um(pd.DataFrame(rows, columns=["position", "note", "offset_um"]))
+    rows = [(t, p, "", um) for p, own in enumerate(offsets_um) for t, um in enumerate(own)]
+    return _scatter_um(pd.DataFrame(rows, columns=["time_point", "position", "note", "offset_um"]))
 
 
 def test_a_few_probes_seldom_hide_the_scatter_of_a_drive_and_many_show_its_size():
@@ -75,8 +75,9 @@ def test_a_few_probes_seldom_hide_the_scatter_of_a_drive_and_many_show_its_size(
     assert many == pytest.approx(0.8 * 2**0.5, rel=0.15)
 
 
-def test_a_creep_a_jump_and_a_long_random_walk_are_not_taken_for_scatter():
+def test_a_creep_a_jump_a_random_walk_and_shared_motion_are_not_taken_for_scatter():
     random = np.random.default_rng(0)
     creep_um = 2.0 * np.arange(12) + 10 * (np.arange(12) > 5) + random.normal(0, 0.02, 12)
     assert probe_scatter_um(creep_um) < 0.1
+    assert probe_scatter_um(*random.normal(0, 1, 6) + random.normal(0, 0.02, (2, 6))) < 0.1
     assert probe_scatter_um(*random.normal(0, 1, (10, 100)).cumsum(axis=1)) < 0.45

@@ -181,7 +181,7 @@ class VisitTable:
                 rows = rows[[*_VISIT, "time_s"]].drop_duplicates(_VISIT)
             if row_type is SampleFocusRow:  # `SampleShifts` reads the rest
                 is_probe = (rows["source"] == PROBE) & rows["measured"]
-                rows = rows.loc[is_probe, ["position", "note", "offset_um"]]
+                rows = rows.loc[is_probe, [*_VISIT, "note", "offset_um"]]
             if row_type not in self._rows:
                 self._rows[row_type] = rows
             elif not rows.empty:
@@ -212,6 +212,10 @@ def _scatter_um(probes: pd.DataFrame) -> float:
     """
     series = [probes["position"], (probes["note"] == LEARNT).groupby(probes["position"]).cumsum()]
     steps = probes["offset_um"].groupby(series).diff()
+    # What several positions do together is not the drive. The factor keeps the variance.
+    together = steps.groupby(probes["time_point"])
+    count = together.transform("count")
+    steps = steps.mask(count > 1, (steps - together.transform("mean")) * (1 - 1 / count) ** -0.5)
     if (changes := steps.groupby(series).diff().dropna()).empty:
         return 0.0
     spread = 1.48 * changes.abs().median()  # a standard deviation that ignores a rare jump
