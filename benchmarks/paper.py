@@ -159,8 +159,8 @@ def remarks(case: Case, analysis: RunAnalysis) -> Iterator[str]:
     if case.bandwidth_um and (spread := spread_of(sharpest_um, case.bandwidth_um)):
         yield f"RMS {spread.rms_um:.2f}; FWHM {spread.fwhm_um:.2f} ({spread.bandwidth_um:g})"
     if (visits["source"] != "").any():
-        judged = int((visits["judgement"] != "not measured").sum())
-        yield f"{analysis.out_of_focus.sum()} of {judged} stacks out of focus"
+        if judged := int((visits["judgement"] != "not measured").sum()):
+            yield f"{analysis.out_of_focus.sum()} of {judged} stacks out of focus"
         if unknown := len(visits) - judged:
             yield f"{unknown} not measurable"
     attempts = len(analysis.drift.drop_duplicates(["round", "marker"]))
