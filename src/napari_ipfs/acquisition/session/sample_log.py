@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from napari_ipfs.focus import name_positions
 from napari_ipfs.focus.sample import FRAME, SampleProblem
-from napari_ipfs.notices import Finding, Notice, NoticeKind, Notifier
+from napari_ipfs.notices import Notice, NoticeKind, Notifier
 from napari_ipfs.storage import PositionMoved, SampleFocusRow
 
 NO_ROOM = "no room"
@@ -78,10 +78,15 @@ class SampleWarnings:
             if problem and not is_passing and _group(problem) not in self._warned[position]:
                 found[problem].append(position)
         for problem, positions in found.items():
-            where = name_positions(positions, names)
-            values = {"positions": positions, "problem": problem, "where": where}
-            finding = Finding(f"sample {problem}", _WARNINGS[problem], names[positions[0]], values)
-            self._notifier.report("warning", NoticeKind.SAMPLE, finding)
+            self._notifier.warn(
+                NoticeKind.SAMPLE,
+                f"sample {problem}",
+                _WARNINGS[problem],
+                names[positions[0]],
+                positions=positions,
+                problem=problem,
+                where=name_positions(positions, names),
+            )
 
 
 def _problem(rows: Sequence[SampleFocusRow]) -> str:

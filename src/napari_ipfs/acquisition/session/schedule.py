@@ -13,7 +13,7 @@ from napari_ipfs.acquisition.session.property_log import READING_S, PropertyLog
 from napari_ipfs.acquisition.session.state import Interruption, MarkerRound, RunState
 from napari_ipfs.acquisition.status import Activity, Status
 from napari_ipfs.hardware.watchdog import waiting_for
-from napari_ipfs.notices import Finding, NoticeKind
+from napari_ipfs.notices import NoticeKind
 from napari_ipfs.storage import TimePointRow, format_duration
 from napari_ipfs.tracking import FocusState, Tracker
 
@@ -175,9 +175,14 @@ class Scheduler:
         """Warn, once, that the computer has slept. Return whether the clock counted that time."""
         counted_s, uncounted_s = self._clock.take_gaps_s()
         if gap_s := counted_s + uncounted_s:
-            values = {"gap_s": gap_s, "uncounted_s": uncounted_s, "gap": format_duration(gap_s)}
-            finding = Finding("slept", _SLEPT + _UNCOUNTED * bool(uncounted_s), "", values)
-            self._run.notifier.report("warning", NoticeKind.SLEEP, finding)
+            self._run.notifier.warn(
+                NoticeKind.SLEEP,
+                "slept",
+                _SLEPT + _UNCOUNTED * bool(uncounted_s),
+                gap_s=gap_s,
+                uncounted_s=uncounted_s,
+                gap=format_duration(gap_s),
+            )
         return bool(counted_s)
 
     @contextmanager
