@@ -109,9 +109,9 @@ def test_the_offset_passes_no_limit(virtual, engine_for, limit, sequence):
         "z_limits": {"z_limits": (1250, top)},
     }[limit]
     result = engine_for(scope, sequence=sequence, **FOLLOW | settings).run()
-    assert 3.9 < result.sample_focus["applied_offset_um"].max() <= 8.02
+    assert 3.9 < result.sample_focus["applied_offset_um"].max() <= 4.02
     bounded = "applied_offset_um" if limit == "max_offset" else "base_um + applied_offset_um"
-    assert result.sample_focus.eval(bounded).max() <= 8.001
+    assert result.sample_focus.eval(bounded).max() <= 4.001
     assert unsafe_moves(result, scope.truth.moves) == []
     assert warnings_of(result)
     if sequence:  # a probe may not look past the limits, so it loses the sample there
